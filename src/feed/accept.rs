@@ -1,0 +1,223 @@
+//! Verifies what peers send, and stores it.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+
+use super::{Answer, News, Query, Store, proof_file};
+use crate::merkle::{Fork, Node, NodeIndex, NodeProof, ProofError, Proven, Slice};
+use crate::storage::bitfield::Bits;
+use crate::storage::{Mode, Name, StorageError, TreeFile};
+
+/// How many conflicting nodes are tried as evidence of a fork. One is enough unless ours rotted.
+const FORK_ATTEMPTS: usize = 8;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum AcceptError {
+    /// The peer's fault.
+    #[error(transparent)]
+    Invalid(#[from] ProofError),
+    #[error("the feed has forked")]
+    Forked,
+    /// Only a fork can cause this, but the heads that would prove it are not linked yet.
+    #[error("blocks {0:?} would overwrite others that are held")]
+    Overlap(Range<u64>),
+    #[error("the feed would outgrow its size cap of {0} bytes")]
+    OverCap(u64),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+impl Store {
+    /// Stores `answer` if it is proven and answers `query`. It is durable after a checkpoint.
+    pub fn accept(&self, query: &Query, answer: &Answer) -> Result<(), AcceptError> {
+        let misplaced = |unit, asked: &Range<u64>, found| ProofError::Position {
+            unit,
+            asked: asked.clone(),
+            found,
+        };
+        match (query, answer) {
+            (Query::Blocks(asked), Answer::Slice(slice)) => {
+                let proven = self.verifier().slice(slice)?;
+                let found = slice.range();
+                if found.start != asked.start || found.end > asked.end {
+                    return Err(misplaced("blocks", asked, found).into());
+                }
+                self.store(proven, Some(slice))
+            }
+            (Query::Bytes(asked), Answer::Slice(slice)) => {
+                let proven = self.verifier().slice(slice)?;
+                let (found, sizes) = (slice.byte_range(), slice.blocks.sizes());
+                let first = found.start..found.start + sizes.first().map_or(0, |&size| size.into());
+                let last_start = found.end - sizes.last().map_or(0, |&size| size.into());
+                if !first.contains(&asked.start) || last_start >= asked.end {
+                    return Err(misplaced("bytes", asked, found).into());
+                }
+                self.store(proven, Some(slice))
+            }
+            (Query::Link(length), Answer::Link(link)) => {
+                let proven = self.verifier().node(link)?;
+                if link.index() != NodeIndex::last_root(*length) || proven.head.length <= *length {
+                    return Err(ProofError::Link(*length).into());
+                }
+                self.store_link(link, proven)
+            }
+            (Query::Head, Answer::Head(head)) => self.store(self.verifier().head(head)?, None),
+            _ => Err(ProofError::Kind.into()),
+        }
+    }
+
+    /// Stores a head that a peer announced, and what came with it.
+    pub fn accept_news(&self, news: &News) -> Result<(), AcceptError> {
+        if let Some(link) = &news.link {
+            self.store_link(link, self.verifier().node(link)?)?;
+        }
+        if let Some(slice) = &news.push {
+            self.store(self.verifier().slice(slice)?, Some(slice))?;
+        }
+        if let Some(head) = &news.head {
+            self.store(self.verifier().head(head)?, None)?;
+        }
+        Ok(())
+    }
+
+    /// Keeps a peer's evidence of a fork, if it is valid.
+    pub fn accept_fork(&self, fork: Fork) -> Result<(), AcceptError> {
+        self.verifier().fork(&fork)?;
+        let _writing = self.writing.lock();
+        Ok(self.record_fork(fork)?)
+    }
+
+    pub(super) fn check_size_cap(&self, more: u64) -> Result<(), AcceptError> {
+        let Some(cap) = self.state.lock().size_cap else { return Ok(()) };
+        let mut size = more;
+        for name in [Name::Data, Name::Tree, Name::Signatures, Name::Bitfield] {
+            size += self.folder.open(name, Mode::Read)?.allocated()?;
+        }
+        if size > cap { Err(AcceptError::OverCap(cap)) } else { Ok(()) }
+    }
+
+    /// A link proves sizes only together with a proven size for the node that it starts from.
+    fn store_link(&self, link: &NodeProof, proven: Proven) -> Result<(), AcceptError> {
+        let index = link.index();
+        if !self.state.lock().holds(index) {
+            return Ok(());
+        }
+        let ours = self.prove_node(index)?;
+        if ours.node == link.node {
+            return self.store(proven, None);
+        }
+        let _writing = self.writing.lock();
+        self.look_for_fork(&proven, vec![index])?;
+        match ours.node.hash == link.node.hash && self.verifier().node(&ours).is_ok() {
+            true => Err(ProofError::Link(index.blocks().end).into()),
+            // Our own node is damaged. Blocks with their proof will mend it.
+            false => Ok(()),
+        }
+    }
+
+    fn store(&self, proven: Proven, slice: Option<&Slice>) -> Result<(), AcceptError> {
+        let _writing = self.writing.lock();
+        let (known, new): (Vec<_>, Vec<_>) = match self.state.lock() {
+            state if state.fork.is_some() => return Err(AcceptError::Forked),
+            // Another head settled the hash while this one was being verified.
+            state if state.kind.is_some_and(|kind| kind != proven.kind) => {
+                return Err(ProofError::Signature(proven.head.length).into());
+            }
+            state => proven.nodes.iter().partition(|(index, _)| state.holds(*index)),
+        };
+        let tree = TreeFile::open(&self.folder, Mode::Write)?;
+        let (mut nodes, mut conflicts): (Vec<(NodeIndex, Node)>, _) = (new, Vec::new());
+        for (index, node) in known {
+            let ours = tree.node(index)?;
+            if ours.hash != node.hash {
+                conflicts.push(index);
+            }
+            if ours != node {
+                nodes.push((index, node));
+            }
+        }
+        self.look_for_fork(&proven, conflicts)?;
+
+        // Whatever still differs is damage on our side, and is overwritten.
+        let slice = slice.filter(|slice| self.first_gap(slice.range()).is_some());
+        let head = proven.head;
+        let is_signed = self.signature(head.length)? == head.signature;
+        if nodes.is_empty() && slice.is_none() && is_signed {
+            return Ok(());
+        }
+        self.check_size_cap(slice.map_or(0, |slice| slice.blocks.data().len() as u64))?;
+        if self.summary().kind.is_none() {
+            tree.0.write(0, &TreeFile::header(proven.kind))?;
+        }
+        if let Some(slice) = slice {
+            self.check_overlap(slice, &tree)?;
+            let data = self.folder.open(Name::Data, Mode::Write)?;
+            data.write_through(slice.path.byte_offset(), slice.blocks.data())?;
+        }
+        nodes.sort_by_key(|&(index, _)| index);
+        tree.write(&nodes)?;
+
+        let runs = nodes.chunk_by(|(left, _), (right, _)| left.0 + 1 == right.0);
+        let nodes = runs.map(|run| run[0].0.0..run[0].0.0 + run.len() as u64).collect();
+        let mut state = self.state.lock();
+        state.kind = Some(proven.kind);
+        state.changed += 1;
+        state.gain(&Bits { blocks: slice.map(Slice::range).into_iter().collect(), nodes });
+        if !is_signed {
+            state.pending.signatures.insert(head.length, head.signature);
+        }
+        state.add_head(head);
+        Ok(())
+    }
+
+    /// Fails if one of `conflicts` has another hash under a head of ours. Needs `writing`.
+    fn look_for_fork(
+        &self,
+        theirs: &Proven,
+        mut conflicts: Vec<NodeIndex>,
+    ) -> Result<(), AcceptError> {
+        conflicts.sort_by_key(|index| Reverse(index.depth()));
+        for index in conflicts.into_iter().take(FORK_ATTEMPTS) {
+            let Some(theirs) = theirs.prove(index) else { continue };
+            let fork = Fork([self.prove_node(index)?, theirs]);
+            if self.verifier().fork(&fork).is_ok() {
+                self.record_fork(fork)?;
+                return Err(AcceptError::Forked);
+            }
+        }
+        Ok(())
+    }
+
+    /// The feed stops even if the evidence cannot be written.
+    fn record_fork(&self, fork: Fork) -> Result<(), StorageError> {
+        let bytes = proof_file::write_fork(&fork);
+        match &mut self.state.lock().fork {
+            Some(_) => return Ok(()),
+            slot => *slot = Some(fork.into()),
+        }
+        self.folder.write(Name::Fork, &bytes)?;
+        self.folder.flush(Name::Fork)
+    }
+
+    /// Blocks under heads that are not linked could be from two histories, and claim the same
+    /// bytes of the data file.
+    fn check_overlap(&self, slice: &Slice, tree: &TreeFile) -> Result<(), AcceptError> {
+        let (blocks, bytes) = (slice.range(), slice.byte_range());
+        let (before, after) = match self.state.lock() {
+            state if state.loose.is_empty() && slice.path.length == state.length => return Ok(()),
+            state => {
+                let held = &state.held.blocks;
+                (held.within(0..blocks.start).next_back(), held.within(blocks.end..u64::MAX).next())
+            }
+        };
+        // A direct neighbour shares nodes with the slice, and those were compared.
+        let before = before.map(|run| run.end).filter(|&end| end < blocks.start);
+        let after = after.map(|run| run.start).filter(|&start| start > blocks.end);
+        let free = before.map_or(Ok(0), |end| tree.byte_offset(end))?
+            ..after.map_or(Ok(u64::MAX), |start| tree.byte_offset(start))?;
+        match free.start <= bytes.start && bytes.end <= free.end {
+            true => Ok(()),
+            false => Err(AcceptError::Overlap(blocks)),
+        }
+    }
+}

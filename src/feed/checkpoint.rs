@@ -1,0 +1,144 @@
+//! Makes the state durable, and undoes what could not be.
+
+use std::mem;
+
+use super::state::State;
+use super::{AcceptError, Store, open};
+use crate::merkle::{Node, NodeIndex};
+use crate::storage::journal::Record;
+use crate::storage::{File, Mode, Name, SignatureFile, StorageError, TreeFile};
+
+impl Store {
+    /// Whether a checkpoint has anything to do.
+    pub fn needs_checkpoint(&self) -> bool {
+        let state = self.state.lock();
+        let idle_tail = state.has_tail && !state.appending && !state.summary().head_damaged;
+        state.settled != state.changed || !state.pending.is_empty() || idle_tail
+    }
+
+    /// Makes everything durable that was held when it was called.
+    ///
+    /// If data or tree cannot be flushed, the blocks that were accepted since the last
+    /// checkpoint are no longer held afterwards.
+    pub fn checkpoint(&self) -> Result<(), StorageError> {
+        let mut unfinished = self.journal.lock();
+        if self.state.lock().has_tail {
+            let _writing = self.writing.lock();
+            self.drop_tail()?;
+        }
+        self.commit_record(&mut unfinished)?;
+
+        let (record, changed, must_flush) = {
+            let mut state = self.state.lock();
+            // Readers look for signatures in the state until the file has them.
+            let signatures = state.pending.signatures.clone();
+            let record =
+                mem::replace(&mut state.pending, Record { signatures, ..Record::default() });
+            (record, state.changed, state.settled != state.changed || state.poisoned)
+        };
+        if must_flush && let Err(error) = self.flush_accepted() {
+            self.forget_unsettled()?;
+            return Err(error);
+        }
+        *unfinished = Some(record).filter(|record| !record.is_empty());
+        self.commit_record(&mut unfinished).inspect_err(|_| self.state.lock().changed += 1)?;
+        self.state.lock().settled = changed;
+        Ok(())
+    }
+
+    /// Tests whether `bytes` more could be stored, without asking a peer for them.
+    pub fn probe(&self, bytes: u64) -> Result<(), AcceptError> {
+        self.checkpoint()?;
+        self.check_size_cap(bytes)?;
+        let unfinished = self.journal.lock();
+        if unfinished.is_none() {
+            // Zeros are no record, so the journal can serve as scratch space.
+            let journal = self.folder.open(Name::Journal, Mode::Create)?;
+            let written = journal.write(0, &vec![0; bytes as usize]).and_then(|()| journal.flush());
+            journal.shrink(0)?;
+            written?;
+        }
+        Ok(())
+    }
+
+    /// Flushes data and tree. A failure may have cost any write since the last checkpoint.
+    pub(super) fn flush_blocks(&self, data: &File, tree: &TreeFile) -> Result<(), StorageError> {
+        let _flushing = self.flushing.lock();
+        data.flush().and_then(|()| tree.0.flush()).inspect_err(|_| {
+            let mut state = self.state.lock();
+            state.poisoned |= state.settled != state.changed;
+        })
+    }
+
+    /// Removes what an unfinished append left beyond the head. Needs the `writing` lock.
+    pub(super) fn drop_tail(&self) -> Result<(), StorageError> {
+        let summary = match self.state.lock() {
+            state if !state.has_tail || state.appending => return Ok(()),
+            state => state.summary(),
+        };
+        if summary.head_damaged {
+            return Ok(());
+        }
+        // A signature must be gone for good before the blocks that it covers are.
+        let signatures = SignatureFile::open(&self.folder, Mode::Write)?;
+        signatures.0.shrink(SignatureFile::end_of(summary.length))?;
+        signatures.0.flush()?;
+
+        self.folder.open(Name::Data, Mode::Write)?.shrink(summary.byte_length)?;
+        let tree = TreeFile::open(&self.folder, Mode::Write)?;
+        tree.0.shrink(TreeFile::end_of(summary.length))?;
+        // Between two roots lies a parent that only a longer feed completes.
+        for root in NodeIndex::roots(summary.length).rev().skip(1) {
+            let between = NodeIndex(root.subtree().end);
+            if tree.node(between)? != Node::ABSENT {
+                tree.write(&[(between, Node::ABSENT)])?;
+            }
+        }
+        self.state.lock().has_tail = false;
+        Ok(())
+    }
+
+    fn flush_accepted(&self) -> Result<(), StorageError> {
+        let data = self.folder.open(Name::Data, Mode::Write)?;
+        self.flush_blocks(&data, &TreeFile::open(&self.folder, Mode::Write)?)?;
+        match self.state.lock().poisoned {
+            true => Err(Name::Data.damaged("lost recent writes in a failed flush")),
+            false => Ok(()),
+        }
+    }
+
+    fn commit_record(&self, unfinished: &mut Option<Record>) -> Result<(), StorageError> {
+        if let Some(record) = unfinished {
+            record.commit(&self.folder)?;
+            let mut state = self.state.lock();
+            state
+                .pending
+                .signatures
+                .retain(|length, signature| record.signatures.get(length) != Some(signature));
+            *unfinished = None;
+        }
+        Ok(())
+    }
+
+    /// Goes back to the state that a restart would find.
+    fn forget_unsettled(&self) -> Result<(), StorageError> {
+        let _writing = self.writing.lock();
+        self.state.lock().poisoned = true;
+        let (loaded, _) = open::load(&self.folder, &self.key, &self.secret)?;
+        let mut state = self.state.lock();
+        let old = mem::take(&mut *state);
+        let mut touched = old.touched;
+        touched.insert_all(&old.held.blocks.without(&loaded.held.blocks));
+        touched.insert_all(&loaded.held.blocks.without(&old.held.blocks));
+        *state = State {
+            touched,
+            fork: old.fork,
+            size_cap: old.size_cap,
+            appending: old.appending,
+            has_tail: old.has_tail || loaded.has_tail,
+            suspect: old.suspect || loaded.suspect,
+            ..loaded
+        };
+        Ok(())
+    }
+}

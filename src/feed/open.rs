@@ -1,0 +1,188 @@
+//! Creates a feed's files, and recovers its state from them.
+
+use parking_lot::{Mutex, RwLock};
+use zeroize::Zeroizing;
+
+use super::state::State;
+use super::{Secret, Store, proof_file};
+use crate::merkle::{HashKind, Head, Key, NodeIndex, NodeProof, SecretKey, Verifier};
+use crate::storage::journal::Record;
+use crate::storage::{Folder, Mode, Name, SignatureFile, StorageError, TreeFile, bitfield};
+
+impl Store {
+    /// Durably writes the files of an empty feed. A copy learns its real `kind` later.
+    pub fn create(
+        folder: &Folder,
+        key: &Key,
+        secret: Option<&SecretKey>,
+        kind: HashKind,
+    ) -> Result<(), StorageError> {
+        folder.write(Name::Journal, &[])?;
+        create_sleep_files(folder, key, secret, kind)
+    }
+
+    /// Opens a feed, and recovers it from a crash. A damaged feed is left as it is.
+    ///
+    /// The work grows with the bitfield and with the appends since the last checkpoint. No
+    /// block is read.
+    pub fn open(folder: Folder) -> Result<Self, StorageError> {
+        let key = read_key(&folder)?;
+        let secret = read_secret(&folder, &key)?;
+        let (mut state, unfinished) = load(&folder, &key, &secret)?;
+        state.touched = state.held.blocks.clone();
+        state.fork = folder
+            .read(Name::Fork, proof_file::MAX_FORK_FILE)?
+            .and_then(|bytes| proof_file::read_fork(&bytes, key))
+            .map(Into::into);
+        Ok(Self {
+            key,
+            secret,
+            folder,
+            pin: RwLock::new(()),
+            journal: Mutex::new(unfinished),
+            writing: Mutex::new(()),
+            flushing: Mutex::new(()),
+            state: Mutex::new(state),
+        })
+    }
+}
+
+pub(super) fn create_sleep_files(
+    folder: &Folder,
+    key: &Key,
+    secret: Option<&SecretKey>,
+    kind: HashKind,
+) -> Result<(), StorageError> {
+    folder.write(Name::Key, key.as_bytes())?;
+    if let Some(secret) = secret {
+        folder.write(Name::SecretKey, &*secret.to_bytes())?;
+    }
+    folder.write(Name::Data, &[])?;
+    folder.write(Name::Tree, &TreeFile::header(kind))?;
+    folder.write(Name::Signatures, &SignatureFile::header())?;
+    folder.write(Name::Bitfield, &bitfield::header())?;
+    folder.flush(Name::Key)
+}
+
+pub(super) fn read_key(folder: &Folder) -> Result<Key, StorageError> {
+    let bytes = folder.open(Name::Key, Mode::Read)?.read(0, 33)?;
+    let key = bytes.try_into().ok().and_then(Key::from_bytes);
+    key.ok_or(Name::Key.damaged("does not hold an ed25519 public key"))
+}
+
+pub(super) fn read_secret(folder: &Folder, key: &Key) -> Result<Secret, StorageError> {
+    let Some(bytes) = folder.read(Name::SecretKey, 65)?.map(Zeroizing::new) else {
+        return Ok(Secret::Absent);
+    };
+    Ok(match SecretKey::from_bytes(&bytes) {
+        Some(secret) if secret.key() == *key => Secret::Valid(secret.into()),
+        _ if bytes.is_empty() => Secret::Absent,
+        _ => Secret::Mismatched,
+    })
+}
+
+/// Reads the state that the files prove, and the record of an unfinished checkpoint.
+pub(super) fn load(
+    folder: &Folder,
+    key: &Key,
+    secret: &Secret,
+) -> Result<(State, Option<Record>), StorageError> {
+    let data_length = folder.open(Name::Data, Mode::Read)?.len()?;
+    let tree = TreeFile::open(folder, Mode::Read)?;
+    let signatures = SignatureFile::open(folder, Mode::Read)?;
+    signatures.check_header()?;
+    let (held, whole_pages) = bitfield::read(&folder.open(Name::Bitfield, Mode::Read)?)?;
+    let mut state = State { held, kind: tree.kind()?, ..State::default() };
+
+    let unfinished = Record::read(folder)?;
+    if let Some(record) = &unfinished {
+        state.held.blocks.remove_all(&record.lost);
+        state.held.blocks.insert_all(&record.gained.blocks);
+        state.held.nodes.insert_all(&record.gained.nodes);
+        state.pending.signatures = record.signatures.clone();
+        state.changed = 1;
+    } else if !whole_pages {
+        return Err(Name::Bitfield.damaged("is truncated"));
+    }
+    state.derive_heads();
+
+    let has_secret = !matches!(secret, Secret::Absent);
+    if state.length == 0 && !has_secret {
+        state.kind = None;
+    } else if state.kind.is_none() {
+        return Err(Name::Tree.damaged("names an unknown hash"));
+    }
+    if tree.0.len()? < TreeFile::offset(state.held.nodes.end()) {
+        return Err(Name::Tree.damaged("is truncated"));
+    }
+    let kind = state.kind.unwrap_or_default();
+    let verified = |length: u64, signature| {
+        let head = Head { length, roots: tree.roots(length)?, signature };
+        Ok::<_, StorageError>(head.is_signed_by(key, kind).then_some(head))
+    };
+    if state.length > 0 {
+        let signature = match state.pending.signatures.get(&state.length) {
+            Some(signature) => *signature,
+            None if signatures.0.len()? < SignatureFile::end_of(state.length) => {
+                return Err(Name::Signatures.damaged("is truncated"));
+            }
+            None => signatures.get(state.length)?,
+        };
+        state.head = verified(state.length, signature)?.map(Into::into);
+    }
+
+    // Signatures beyond the bitfield are appends since the last checkpoint.
+    let (mut recent, mut newest) = (Vec::new(), None);
+    signatures.scan(state.length, |length, signature| {
+        let head = verified(length, signature)?;
+        recent.push((length, head.as_ref().map_or(SignatureFile::ABSENT, |_| signature)));
+        newest = head.or(newest.take());
+        Ok::<_, StorageError>(())
+    })?;
+    if let Some(head) = newest {
+        if !has_secret {
+            return Err(Name::Bitfield.damaged("is older than the signatures"));
+        }
+        recent.retain(|&(length, _)| length <= head.length);
+        state.extend(head);
+    } else {
+        recent.clear();
+    }
+
+    // Sizes in the tree may have rotted, so only a proven end can show that data is missing.
+    if let Some(end) = proven_end(&state, &tree, key)?
+        && data_length < end
+    {
+        return Err(Name::Data.damaged("is truncated"));
+    }
+    if !recent.is_empty() {
+        // The process that wrote these may have died before its flush, or seen that flush fail.
+        let file = SignatureFile::open(folder, Mode::Write)?;
+        recent.iter().try_for_each(|(length, signature)| file.put(*length, signature))?;
+        file.0.flush()?;
+    }
+    let summary = state.summary();
+    state.suspect = summary.head_damaged;
+    state.has_tail = data_length > summary.byte_length
+        || tree.0.len()? > TreeFile::end_of(state.length)
+        || signatures.0.len()? > SignatureFile::end_of(state.length);
+    Ok((state, unfinished))
+}
+
+/// Where the last held block that is not empty ends, if the newest head vouches for that.
+fn proven_end(state: &State, tree: &TreeFile, key: &Key) -> Result<Option<u64>, StorageError> {
+    let (Some(head), Some(last)) = (&state.head, state.held.blocks.iter().next_back()) else {
+        return Ok(None);
+    };
+    let index = NodeIndex::last_root(last.end);
+    if state.head_above(index) != head.length {
+        return Ok(None);
+    }
+    let proof = NodeProof::build(index, head.length, head.signature, |index| tree.node(index))?;
+    let verifier = Verifier { key: *key, kind: state.kind, trusted: Some(head.clone()) };
+    if verifier.node(&proof).is_err() {
+        return Ok(None);
+    }
+    let end = tree.byte_offset(last.end)?;
+    Ok((end > tree.byte_offset(last.start)?).then_some(end))
+}

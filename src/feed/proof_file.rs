@@ -1,0 +1,157 @@
+//! Proof files: a claim and its evidence, which anyone with the feed's key can check offline.
+//!
+//! A file is read one record at a time, so its size is not limited by memory. Records must be
+//! encoded exactly as they are written here, so that no byte can change unnoticed.
+
+use std::io::{self, Read};
+use std::ops::Range;
+
+use bytes::Bytes;
+use prost::Message;
+
+use crate::merkle::{Fork, Key, Malformed, NodeIndex, ProofError, Proven, Slice, Verifier};
+use crate::proto::{self, claim::Kind};
+
+const MAGIC: &[u8; 15] = b"feedmesh proof\n";
+const VERSION: u8 = 1;
+const MAX_RECORD: usize = 128 << 10;
+pub(super) const MAX_FORK_FILE: usize = 16 << 10;
+
+/// What a proof file proves.
+#[derive(Clone, Debug)]
+pub(crate) enum Claim {
+    Blocks(Range<u64>),
+    Fork(Box<Fork>),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum CheckError {
+    #[error("it is not a feedmesh proof file")]
+    NotAProof,
+    #[error("it has format version {0}, which needs a newer feedmesh")]
+    Version(u8),
+    #[error("it ends too early")]
+    Truncated,
+    #[error("its parts are from two histories of the feed")]
+    Inconsistent,
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+    #[error(transparent)]
+    Invalid(#[from] ProofError),
+    #[error(transparent)]
+    Io(io::Error),
+}
+
+/// Checks a proof file as it reads it.
+pub(crate) struct Checker<R> {
+    input: R,
+    verifier: Verifier,
+    pub claim: Claim,
+    /// The blocks that are claimed and not yet proven.
+    remaining: Range<u64>,
+    previous: Option<Proven>,
+}
+
+/// The start of a file that proves `blocks`. Their slices follow in order.
+pub(crate) fn write_claim(blocks: Range<u64>) -> Vec<u8> {
+    start(Kind::Blocks(blocks.into()))
+}
+
+pub(crate) fn write_slice(slice: &Slice) -> [Bytes; 2] {
+    [proto::frame(&proto::Slice::from(slice)), slice.blocks.data().clone()]
+}
+
+pub(crate) fn write_fork(fork: &Fork) -> Vec<u8> {
+    start(Kind::Fork(fork.into()))
+}
+
+pub(super) fn read_fork(bytes: &[u8], key: Key) -> Option<Fork> {
+    match Checker::new(bytes, key).ok()?.claim {
+        Claim::Fork(fork) => Some(*fork),
+        Claim::Blocks(_) => None,
+    }
+}
+
+impl<R: Read> Checker<R> {
+    /// Reads the claim. It is proven once [`Self::next_slice`] has returned `None`.
+    pub fn new(mut input: R, key: Key) -> Result<Self, CheckError> {
+        let header = read_up_to(&mut input, MAGIC.len() + 1)?;
+        match header.strip_prefix(MAGIC) {
+            Some([VERSION]) => {}
+            Some(&[version]) => return Err(CheckError::Version(version)),
+            _ => return Err(CheckError::NotAProof),
+        }
+        let verifier = Verifier::new(key);
+        let (claim, remaining) = match read_record::<proto::Claim>(&mut input)?.kind {
+            Some(Kind::Blocks(range)) if range.start < range.end => {
+                (Claim::Blocks(range.into()), range.into())
+            }
+            Some(Kind::Fork(fork)) => {
+                let fork = fork.try_into()?;
+                verifier.fork(&fork)?;
+                (Claim::Fork(Box::new(fork)), 0..0)
+            }
+            _ => return Err(Malformed("claim").into()),
+        };
+        Ok(Self { input, verifier, claim, remaining, previous: None })
+    }
+
+    /// The next of the claimed blocks, verified.
+    pub fn next_slice(&mut self) -> Result<Option<Slice>, CheckError> {
+        if self.remaining.is_empty() {
+            return match read_up_to(&mut self.input, 1)?.is_empty() {
+                true => Ok(None),
+                false => Err(Malformed("end: more follows the proof").into()),
+            };
+        }
+        let message: proto::Slice = read_record(&mut self.input)?;
+        let data = read_exactly(&mut self.input, message.data_length()?)?;
+        let slice = message.with_data(data.into())?;
+        let proven = self.verifier.slice(&slice)?;
+        let found = slice.range();
+        if found.start != self.remaining.start || found.end > self.remaining.end {
+            return Err(ProofError::Position {
+                unit: "blocks",
+                asked: self.remaining.clone(),
+                found,
+            }
+            .into());
+        }
+        if let Some(previous) = &self.previous
+            && NodeIndex::roots(found.start).any(|root| previous.node(root) != proven.node(root))
+        {
+            return Err(CheckError::Inconsistent);
+        }
+        self.remaining.start = found.end;
+        self.verifier.kind = Some(proven.kind);
+        self.verifier.trusted = Some(proven.head.clone().into());
+        self.previous = Some(proven);
+        Ok(Some(slice))
+    }
+}
+
+fn start(kind: Kind) -> Vec<u8> {
+    [MAGIC, &[VERSION][..], &proto::frame(&proto::Claim { kind: Some(kind) })].concat()
+}
+
+fn read_record<M: Message + Default>(input: &mut impl Read) -> Result<M, CheckError> {
+    let length = proto::frame_length(&read_exactly(input, 4)?);
+    if length > MAX_RECORD {
+        return Err(Malformed("record: over 128 KiB").into());
+    }
+    let bytes = read_exactly(input, length)?;
+    let message = M::decode(&bytes[..]).ok().filter(|message| message.encode_to_vec() == bytes);
+    Ok(message.ok_or(Malformed("record"))?)
+}
+
+fn read_exactly(input: &mut impl Read, length: usize) -> Result<Vec<u8>, CheckError> {
+    Some(read_up_to(input, length)?)
+        .filter(|bytes| bytes.len() == length)
+        .ok_or(CheckError::Truncated)
+}
+
+fn read_up_to(input: &mut impl Read, length: usize) -> Result<Vec<u8>, CheckError> {
+    let mut bytes = Vec::with_capacity(length);
+    input.take(length as u64).read_to_end(&mut bytes).map_err(CheckError::Io)?;
+    Ok(bytes)
+}

@@ -1,0 +1,71 @@
+//! What one copy of a feed can ask of another, and tell it.
+
+use std::fmt;
+use std::ops::Range;
+
+use crate::merkle::{Head, NodeProof, Slice};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Query {
+    /// These blocks, or some from their start.
+    Blocks(Range<u64>),
+    /// The blocks that hold these bytes, or some from their start.
+    Bytes(Range<u64>),
+    /// A proof that the head of this length leads to a longer one.
+    Link(u64),
+    /// The newest head.
+    Head,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Answer {
+    Slice(Slice),
+    Link(NodeProof),
+    Head(Head),
+}
+
+/// A new head, with what a follower needs to reach it from the one before.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct News {
+    pub head: Option<Head>,
+    pub link: Option<NodeProof>,
+    pub push: Option<Slice>,
+}
+
+impl Answer {
+    /// The bytes of the blocks that it carries.
+    pub fn data_length(&self) -> u64 {
+        match self {
+            Self::Slice(slice) => slice.blocks.data().len() as u64,
+            Self::Link(_) | Self::Head(_) => 0,
+        }
+    }
+
+    /// The length of the head that it claims.
+    pub fn length(&self) -> u64 {
+        match self {
+            Self::Slice(Slice { path, .. }) | Self::Link(NodeProof { path, .. }) => path.length,
+            Self::Head(head) => head.length,
+        }
+    }
+}
+
+impl News {
+    /// The length of the longest head that it claims.
+    pub fn length(&self) -> u64 {
+        let link = self.link.as_ref().map(|link| link.path.length);
+        let push = self.push.as_ref().map(|push| push.path.length);
+        self.head.as_ref().map(|head| head.length).max(link).max(push).unwrap_or(0)
+    }
+}
+
+impl fmt::Display for Query {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Blocks(range) => write!(f, "blocks {range:?}"),
+            Self::Bytes(range) => write!(f, "bytes {range:?}"),
+            Self::Link(length) => write!(f, "a link from length {length}"),
+            Self::Head => f.write_str("the newest head"),
+        }
+    }
+}

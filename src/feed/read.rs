@@ -1,0 +1,200 @@
+//! Reads blocks with their proofs, for local readers and for peers.
+
+use std::ops::Range;
+
+use super::{Answer, News, Query, Store};
+use crate::merkle::{
+    Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, NodeIndex, NodeProof, Path, Signature, Slice,
+};
+use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile};
+
+/// A slice stops before it passes this size, unless it has one block only.
+const SLICE_BYTES: u64 = 2 << 20;
+const SIZES_PER_READ: u64 = 512;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ReadError {
+    #[error("block {0} is not held")]
+    Missing(u64),
+    #[error("blocks {0:?} do not match their signed hashes")]
+    Corrupt(Range<u64>),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+/// Where a byte of the feed is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Seek {
+    /// In this block, which is held.
+    Held(u64),
+    /// Probably in one of these blocks. Only a held block proves the sizes around it.
+    Among(Range<u64>),
+}
+
+impl Store {
+    /// Verifies and returns some blocks from the start of `blocks`, up to the last that starts
+    /// before byte `until`.
+    ///
+    /// Damage is mended if it can be. Otherwise the damaged blocks become missing.
+    pub fn read(&self, blocks: Range<u64>, until: u64) -> Result<Slice, ReadError> {
+        let verified = || {
+            let slice = self.prove(blocks.clone(), until)?;
+            self.verifier().slice(&slice).map_err(|_| ReadError::Corrupt(slice.range()))?;
+            Ok(slice)
+        };
+        match verified() {
+            Err(ReadError::Corrupt(suspects)) => {
+                self.recheck(suspects)?;
+                verified()
+            }
+            other => other,
+        }
+    }
+
+    /// Answers a peer, if we can. The peer verifies the answer, so we do not.
+    pub fn answer(&self, query: &Query) -> Result<Option<Answer>, StorageError> {
+        let (forked, suspect) = {
+            let state = self.state.lock();
+            (state.fork.is_some(), state.suspect)
+        };
+        if forked {
+            return Ok(None);
+        }
+        self.build_answer(query, suspect)
+    }
+
+    /// Looks for damage behind an answer that a peer rejected.
+    pub fn recheck_answer(&self, query: &Query) -> Result<(), StorageError> {
+        self.build_answer(query, true).map(drop)
+    }
+
+    /// The newest head, for a peer that last heard of length `since`, with the blocks to `push`.
+    pub fn news(&self, since: u64, push: Option<Range<u64>>) -> Result<News, StorageError> {
+        let mut news = News::default();
+        if let Some(Answer::Slice(slice)) =
+            push.map_or(Ok(None), |blocks| self.answer(&Query::Blocks(blocks)))?
+        {
+            news.push = Some(slice);
+        } else if let Some(Answer::Link(link)) = self.answer(&Query::Link(since))? {
+            news.link = Some(link);
+        }
+        news.head = self.state.lock().head.as_deref().cloned();
+        Ok(news)
+    }
+
+    /// Finds the block that holds `byte`.
+    pub fn seek(&self, byte: u64) -> Result<Seek, StorageError> {
+        let tree = TreeFile::open(&self.folder, Mode::Read)?;
+        let length = self.summary().length;
+        let (mut blocks, mut offset) = (0..length, 0u64);
+        for depth in (0..u64::BITS - length.leading_zeros()).rev() {
+            let index = NodeIndex::new(depth, blocks.start >> depth);
+            if self.state.lock().holds(index) {
+                match offset.saturating_add(tree.node(index)?.size) {
+                    end if end <= byte => (blocks.start, offset) = (index.blocks().end, end),
+                    _ => blocks.end = index.blocks().end,
+                }
+            }
+        }
+        let found = self.held(|held| held.contains(blocks.start))
+            && byte - offset < tree.node(NodeIndex::leaf(blocks.start))?.size;
+        Ok(if found { Seek::Held(blocks.start) } else { Seek::Among(blocks) })
+    }
+
+    /// The stored signature for `length`, unverified.
+    pub(super) fn signature(&self, length: u64) -> Result<Signature, StorageError> {
+        let known = {
+            let state = self.state.lock();
+            let head = state.head.as_ref().filter(|head| head.length == length);
+            head.map(|head| head.signature).or(state.pending.signatures.get(&length).copied())
+        };
+        known.map_or_else(|| SignatureFile::open(&self.folder, Mode::Read)?.get(length), Ok)
+    }
+
+    /// Proves a held node under the newest head that it has a path to.
+    pub(super) fn prove_node(&self, index: NodeIndex) -> Result<NodeProof, StorageError> {
+        let length = self.state.lock().head_above(index);
+        let tree = TreeFile::open(&self.folder, Mode::Read)?;
+        NodeProof::build(index, length, self.signature(length)?, |index| tree.node(index))
+    }
+
+    fn build_answer(&self, query: &Query, verify: bool) -> Result<Option<Answer>, StorageError> {
+        let (blocks, until) = match query {
+            Query::Head => return Ok(self.state.lock().head.as_deref().cloned().map(Answer::Head)),
+            Query::Link(length) => return Ok(self.link(*length, verify)?.map(Answer::Link)),
+            Query::Blocks(blocks) => (blocks.clone(), u64::MAX),
+            Query::Bytes(bytes) => match self.seek(bytes.start)? {
+                Seek::Held(block) if !bytes.is_empty() => (block..u64::MAX, bytes.end),
+                _ => return Ok(None),
+            },
+        };
+        let slice = match verify {
+            true => self.read(blocks, until),
+            false => self.prove(blocks.clone(), until).or_else(|_| self.read(blocks, until)),
+        };
+        match slice {
+            Ok(slice) => Ok(Some(Answer::Slice(slice))),
+            Err(ReadError::Missing(_) | ReadError::Corrupt(_)) => Ok(None),
+            Err(ReadError::Storage(error)) => Err(error),
+        }
+    }
+
+    fn link(&self, length: u64, verify: bool) -> Result<Option<NodeProof>, StorageError> {
+        if !(1..self.summary().length).contains(&length) {
+            return Ok(None);
+        }
+        let index = NodeIndex::last_root(length);
+        if !self.state.lock().holds(index) {
+            return Ok(None);
+        }
+        let proof = self.prove_node(index)?;
+        if verify && self.verifier().node(&proof).is_err() {
+            self.recheck(length - 1..length)?;
+            return Ok(None);
+        }
+        Ok(Some(proof).filter(|proof| proof.path.length > length))
+    }
+
+    /// Reads blocks from the start of `blocks` that start before byte `until`, unverified.
+    fn prove(&self, blocks: Range<u64>, until: u64) -> Result<Slice, ReadError> {
+        let start = blocks.start;
+        let held = self.state.lock().held_prefix(blocks).ok_or(ReadError::Missing(start))?;
+        let tree = TreeFile::open(&self.folder, Mode::Read)?;
+        let offset = tree.byte_offset(start)?;
+        let sizes = pick_sizes(&tree, held, until.saturating_sub(offset))?;
+        let blocks = start..start + sizes.len() as u64;
+        let corrupt = || ReadError::Corrupt(blocks.clone());
+
+        // The nodes left of a held block are held, so the last block decides the head.
+        let length = self.state.lock().head_above(NodeIndex::leaf(blocks.end - 1));
+        let path = Path::build(0, blocks.clone(), length, self.signature(length)?, |index| {
+            tree.node(index)
+        })?;
+        let total = sizes.iter().map(|&size| size as usize).sum();
+        let data = self.folder.open(Name::Data, Mode::Read)?.read(offset, total)?;
+        // The blocks may have been cleared while they were read.
+        if self.first_gap(blocks.clone()).is_some() {
+            return Err(corrupt());
+        }
+        Ok(Slice { path, blocks: Blocks::new(sizes, data.into()).ok_or_else(corrupt)? })
+    }
+}
+
+/// The sizes of as many of `blocks` as fit a slice and start within `bytes`: at least one.
+fn pick_sizes(tree: &TreeFile, blocks: Range<u64>, bytes: u64) -> Result<Vec<u32>, ReadError> {
+    let end = blocks.end.min(blocks.start + MAX_SLICE_BLOCKS);
+    let (mut sizes, mut total) = (Vec::new(), 0u64);
+    for start in (blocks.start..end).step_by(SIZES_PER_READ as usize) {
+        for size in tree.sizes(start..end.min(start + SIZES_PER_READ))? {
+            if !sizes.is_empty() && (total >= bytes || total.saturating_add(size) > SLICE_BYTES) {
+                return Ok(sizes);
+            }
+            if size > MAX_BLOCK_SIZE as u64 {
+                return Err(ReadError::Corrupt(start..start + 1));
+            }
+            sizes.push(size as u32);
+            total += size;
+        }
+    }
+    Ok(sizes)
+}

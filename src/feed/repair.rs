@@ -1,0 +1,239 @@
+//! Finds and mends damage, and gives up blocks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use super::audit::Audit;
+use super::{Meter, Store};
+use crate::merkle::{Head, Node, NodeIndex, Signature};
+use crate::runs::Runs;
+use crate::storage::bitfield::Bits;
+use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile};
+
+/// A stored signature that shares this many of its 64 bytes with ours covered the same roots.
+const SAME_SIGNATURE: usize = 24;
+
+/// The result of hashing everything that a feed holds.
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    /// The newest head, if it verifies or can be restored.
+    pub(super) head: Option<Head>,
+    pub proven: Bits,
+    /// Held blocks that do not verify.
+    pub damaged: Runs,
+    /// The right values of tree nodes that are wrong.
+    pub mends: Vec<(NodeIndex, Node)>,
+    /// Signatures that are wrong, with the right one or else zeros.
+    pub signatures: BTreeMap<u64, Signature>,
+}
+
+impl Findings {
+    pub fn is_clean(&self) -> bool {
+        self.damaged.is_empty() && self.mends.is_empty() && self.signatures.is_empty()
+    }
+}
+
+impl Store {
+    /// Hashes every held block and node, and checks every signature.
+    pub fn verify(&self, meter: &Meter) -> Result<Findings, StorageError> {
+        let _pin = self.pin.read();
+        self.survey(&Runs::default(), meter)
+    }
+
+    /// Verifies, rewrites the nodes and signatures that can be restored, and drops the blocks
+    /// that cannot. Blocks that are intact but not marked as held are taken back, except for
+    /// those that were `cleared`.
+    pub fn repair(&self, cleared: &Runs, meter: &Meter) -> Result<Findings, StorageError> {
+        let _pin = self.pin.read();
+        let unmarked = Runs::from(0..self.summary().length).without(cleared);
+        let findings = self.survey(&unmarked, meter)?;
+        self.mend(&findings)?;
+        self.checkpoint()?;
+        Ok(findings)
+    }
+
+    /// Stops holding `blocks`, and frees their disk space. Their tree nodes stay.
+    pub fn clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+        let _pin = self.pin.write();
+        let blocks = blocks.start..blocks.end.min(self.summary().length);
+        if blocks.is_empty() {
+            return Ok(());
+        }
+        let released = self.held(|held| held.within(blocks.clone()).collect());
+        self.state.lock().lose(&released);
+        // No bit may still claim the blocks once their bytes are gone.
+        self.checkpoint()?;
+
+        let _writing = self.writing.lock();
+        let tree = TreeFile::open(&self.folder, Mode::Read)?;
+        let data = self.folder.open(Name::Data, Mode::Write)?;
+        // Whole gaps are freed, since a disk block may span the edge of an earlier clear.
+        let length = self.summary().length;
+        let gaps: Vec<_> = self.held(|held| held.gaps(0..length).collect());
+        for gap in gaps.into_iter().filter(|gap| gap.start < blocks.end && blocks.start < gap.end) {
+            let bytes =
+                self.proven_offset(&tree, gap.start)?..self.proven_offset(&tree, gap.end)?;
+            if !bytes.is_empty() {
+                data.punch(bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Audits `blocks` after they failed to verify. Blocks under a head that does not verify
+    /// are kept, since a peer may still restore that head.
+    pub(super) fn recheck(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+        let (held, lengths) = {
+            let state = self.state.lock();
+            let held_blocks: Runs = state.held.blocks.within(blocks.clone()).collect();
+            let leaves = held_blocks
+                .iter()
+                .flatten()
+                .map(NodeIndex::leaf)
+                .chain([NodeIndex::last_root(blocks.end)]);
+            let lengths: BTreeSet<_> = leaves.map(|index| state.head_above(index)).collect();
+            (Bits { blocks: held_blocks, nodes: state.held.nodes.clone() }, lengths)
+        };
+        let (verifier, meter) = (self.verifier(), Meter::default());
+        let mut audit =
+            Audit::new(&self.folder, self.key, verifier.kind.unwrap_or_default(), &held, &meter)?;
+        audit.scope = blocks;
+        let mut findings = Findings::default();
+        let mut keep_blocks = false;
+        for length in lengths.into_iter().rev() {
+            let trusted = verifier.trusted.as_deref().filter(|head| head.length == length).cloned();
+            match trusted.map_or_else(
+                || audit.find_head(length, self.signature(length)?),
+                |head| Ok(Some(head)),
+            )? {
+                Some(head) => {
+                    audit.walk(&head)?;
+                    findings.head.get_or_insert(head);
+                }
+                None => keep_blocks |= length == self.summary().length,
+            }
+        }
+        if !keep_blocks {
+            findings.damaged = audit.unproven(&held.blocks);
+        }
+        findings.mends = audit.mend_list();
+        self.mend(&findings)
+    }
+
+    /// Audits the whole feed. The `unmarked` blocks are hashed along with the held ones.
+    pub(super) fn survey(&self, unmarked: &Runs, meter: &Meter) -> Result<Findings, StorageError> {
+        let (held, summary, trusted, pending) = {
+            let state = self.state.lock();
+            (
+                state.held.clone(),
+                state.summary(),
+                state.head.clone(),
+                state.pending.signatures.clone(),
+            )
+        };
+        let mut findings = Findings::default();
+        let (Some(kind), length @ 1..) = (summary.kind, summary.length) else {
+            return Ok(findings);
+        };
+        let mut candidates = held.clone();
+        candidates.blocks.insert_all(unmarked);
+        meter.expect(
+            (u128::from(summary.byte_length) * u128::from(held.blocks.count()) / u128::from(length))
+                as u64,
+        );
+        let mut audit = Audit::new(&self.folder, self.key, kind, &candidates, meter)?;
+
+        // The newest head goes first: its walk mends the nodes that older heads have as roots.
+        let file = SignatureFile::open(&self.folder, Mode::Read)?;
+        let stored =
+            pending.get(&length).map_or_else(|| file.get(length), |signature| Ok(*signature))?;
+        findings.head = match trusted {
+            Some(head) => Some(Head::clone(&head)),
+            None => self.restore_head(&audit, length, stored)?,
+        };
+        match &findings.head {
+            Some(head) => {
+                audit.walk(head)?;
+                findings
+                    .signatures
+                    .extend((head.signature != stored).then_some((length, head.signature)));
+            }
+            None => _ = findings.signatures.insert(length, stored),
+        }
+
+        let mut visit = |older: u64, signature: Signature| {
+            // A head that arrived during the survey is no part of it.
+            if older >= length || !NodeIndex::roots(older).all(|root| held.nodes.contains(root.0)) {
+                return Ok(());
+            }
+            let head = self.restore_head(&audit, older, signature)?;
+            let right = head.as_ref().map_or(SignatureFile::ABSENT, |head| head.signature);
+            findings.signatures.extend((right != signature).then_some((older, right)));
+            head.map_or(Ok(()), |head| audit.walk(&head))
+        };
+        pending.iter().try_for_each(|(&older, &signature)| visit(older, signature))?;
+        file.scan(0, |older, signature| match pending.contains_key(&older) {
+            true => Ok(()),
+            false => visit(older, signature),
+        })?;
+
+        findings.damaged = audit.unproven(&held.blocks);
+        findings.mends = audit.mend_list();
+        findings.proven = audit.proven;
+        Ok(findings)
+    }
+
+    /// A writer can sign again, but only roots that the damaged signature evidently covered:
+    /// signing any others would fork the feed.
+    fn restore_head(
+        &self,
+        audit: &Audit<'_>,
+        length: u64,
+        stored: Signature,
+    ) -> Result<Option<Head>, StorageError> {
+        let found = audit.find_head(length, stored)?;
+        let (None, Some(secret), Some(kind)) = (&found, self.secret(), self.summary().kind) else {
+            return Ok(found);
+        };
+        let head = Head::sign(secret, kind, length, audit.roots(length)?);
+        let shared =
+            head.signature.iter().zip(stored).filter(|&(ours, theirs)| *ours == theirs).count();
+        Ok((shared >= SAME_SIGNATURE).then_some(head))
+    }
+
+    fn mend(&self, findings: &Findings) -> Result<(), StorageError> {
+        let _writing = self.writing.lock();
+        if !findings.mends.is_empty() {
+            TreeFile::open(&self.folder, Mode::Write)?.write(&findings.mends)?;
+        }
+        let mut state = self.state.lock();
+        let regained = findings.proven.blocks.without(&state.held.blocks);
+        if !findings.is_clean() || !regained.is_empty() {
+            state.changed += 1;
+        }
+        state.suspect |= !findings.is_clean();
+        state.mended += findings.mends.len() as u64;
+        let nodes = findings.mends.iter().map(|(index, _)| index.run()).collect();
+        state.gain(&Bits { blocks: regained, nodes });
+        // A block that was cleared while it was read is not damaged.
+        let damaged = findings.damaged.without(&findings.damaged.without(&state.held.blocks));
+        state.lose(&damaged);
+        state.damaged.insert_all(&damaged);
+        state.pending.signatures.extend(&findings.signatures);
+        if let Some(head) = &findings.head {
+            state.add_head(head.clone());
+        }
+        Ok(())
+    }
+
+    /// Where `block` starts. It borders on a held block or an end of the feed, so the nodes
+    /// before it are held. They are verified, because a wrong offset would free held bytes.
+    fn proven_offset(&self, tree: &TreeFile, block: u64) -> Result<u64, StorageError> {
+        if block > 0
+            && self.verifier().node(&self.prove_node(NodeIndex::last_root(block))?).is_err()
+        {
+            return Err(Name::Tree.damaged("does not match the signatures"));
+        }
+        tree.byte_offset(block)
+    }
+}

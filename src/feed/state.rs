@@ -1,0 +1,179 @@
+//! What a feed holds, in memory, and what follows from it without reading a file.
+
+use std::collections::BTreeSet;
+use std::mem;
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::merkle::{Fork, HashKind, Head, MAX_LENGTH, NodeIndex};
+use crate::runs::Runs;
+use crate::storage::bitfield::Bits;
+use crate::storage::journal::Record;
+
+/// How many unlinked heads we ask peers about. Older ones can still prove their blocks.
+const MAX_LOOSE: usize = 32;
+const MAX_DEPTH: u32 = MAX_LENGTH.ilog2();
+
+#[derive(Default)]
+pub(super) struct State {
+    /// `None` in a copy that has not seen a head yet.
+    pub kind: Option<HashKind>,
+    pub length: u64,
+    /// The verified head at `length`. `None` while the feed is empty, or that head is damaged.
+    pub head: Option<Arc<Head>>,
+    pub held: Bits,
+    /// The lengths of older heads that are not yet known to lead to the newest.
+    pub loose: BTreeSet<u64>,
+    pub fork: Option<Arc<Fork>>,
+    pub size_cap: Option<u64>,
+
+    /// What the next checkpoint records.
+    pub pending: Record,
+    /// Counts the changes that only a checkpoint makes durable, and those that it has.
+    pub changed: u64,
+    pub settled: u64,
+    /// A flush failed, so whatever is not settled must be forgotten.
+    pub poisoned: bool,
+    pub appending: bool,
+    /// The files may reach past the head.
+    pub has_tail: bool,
+    /// Damage was seen, so answers to peers are verified before they leave.
+    pub suspect: bool,
+
+    /// For [`Changes`]: the blocks whose bit changed, those that were found damaged, and the
+    /// number of tree nodes that were rewritten.
+    pub touched: Runs,
+    pub damaged: Runs,
+    pub mended: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Summary {
+    pub kind: Option<HashKind>,
+    pub length: u64,
+    pub byte_length: u64,
+    pub head_damaged: bool,
+    pub forked: bool,
+}
+
+/// The state of a feed, with the difference from the last time it was asked for.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Changes {
+    pub summary: Summary,
+    pub loose: Vec<u64>,
+    pub gained: Runs,
+    pub lost: Runs,
+    /// Blocks that were dropped because they no longer verify.
+    pub damaged: Runs,
+    pub mended: u64,
+}
+
+impl State {
+    pub fn summary(&self) -> Summary {
+        Summary {
+            kind: self.kind,
+            length: self.length,
+            byte_length: self.head.as_deref().map_or(0, Head::byte_length),
+            head_damaged: self.length > 0 && self.head.is_none(),
+            forked: self.fork.is_some(),
+        }
+    }
+
+    pub fn take_changes(&mut self) -> Changes {
+        let touched = mem::take(&mut self.touched);
+        let lost = touched.without(&self.held.blocks);
+        Changes {
+            summary: self.summary(),
+            loose: self.loose.iter().copied().collect(),
+            gained: touched.without(&lost),
+            lost,
+            damaged: mem::take(&mut self.damaged),
+            mended: mem::take(&mut self.mended),
+        }
+    }
+
+    pub fn gain(&mut self, gained: &Bits) {
+        for bits in [&mut self.held, &mut self.pending.gained] {
+            bits.blocks.insert_all(&gained.blocks);
+            bits.nodes.insert_all(&gained.nodes);
+        }
+        self.pending.lost.remove_all(&gained.blocks);
+        self.touched.insert_all(&gained.blocks);
+    }
+
+    pub fn lose(&mut self, blocks: &Runs) {
+        self.held.blocks.remove_all(blocks);
+        self.pending.gained.blocks.remove_all(blocks);
+        self.pending.lost.insert_all(blocks);
+        self.touched.insert_all(blocks);
+    }
+
+    /// Records an append: every block up to `head`, and every node that those complete.
+    pub fn extend(&mut self, head: Head) {
+        let complete = |length| NodeIndex::roots(length).map(NodeIndex::subtree).collect::<Runs>();
+        let nodes = complete(head.length).without(&complete(self.length));
+        self.gain(&Bits { blocks: (self.length..head.length).into(), nodes });
+        self.add_head(head);
+    }
+
+    /// Records a verified head whose roots are held.
+    pub fn add_head(&mut self, head: Head) {
+        let mut older = mem::take(&mut self.loose);
+        older.insert(head.length.min(self.length));
+        if head.length >= self.length {
+            self.length = head.length;
+            self.head = Some(head.into());
+        }
+        self.set_loose(older.into_iter().filter(|&length| length > 0).map(NodeIndex::last_root));
+    }
+
+    /// Derives the length and the loose heads from the bits.
+    pub fn derive_heads(&mut self) {
+        self.length = self.longest_prefix(0, MAX_DEPTH + 1);
+        self.held.blocks.remove(self.length..u64::MAX);
+        // Of the nodes at one depth in a run, only the last can lack its right sibling.
+        let lasts = self.held.nodes.iter().flat_map(|run| {
+            let last = move |depth: u32| {
+                let offset = run.end.checked_sub(1 << depth)? >> (depth + 1);
+                Some(NodeIndex::new(depth, offset)).filter(|index| index.0 >= run.start)
+            };
+            (0..=MAX_DEPTH).filter_map(last)
+        });
+        let tops: Vec<_> = lasts.filter(|index| !self.holds(index.sibling())).collect();
+        self.set_loose(tops.into_iter());
+    }
+
+    pub fn holds(&self, index: NodeIndex) -> bool {
+        self.held.nodes.contains(index.0)
+    }
+
+    /// The length of the newest head that the held node `index` has a path to.
+    pub fn head_above(&self, mut index: NodeIndex) -> u64 {
+        while index.depth() < MAX_DEPTH && self.holds(index.sibling()) {
+            index = index.parent();
+        }
+        self.longest_prefix(index.blocks().end, index.depth())
+    }
+
+    /// The held blocks from the start of `blocks` on, without a gap.
+    pub fn held_prefix(&self, blocks: Range<u64>) -> Option<Range<u64>> {
+        let run = self.held.blocks.run_at(blocks.start)?;
+        Some(blocks.start..run.end.min(blocks.end)).filter(|prefix| !prefix.is_empty())
+    }
+
+    /// Extends `length` by held nodes of ever smaller depths below `depth`. The last of them has
+    /// no right sibling, or its parent would have been taken, so a head ends there.
+    fn longest_prefix(&self, length: u64, depth: u32) -> u64 {
+        (0..depth).rev().fold(length, |length, depth| {
+            length + (u64::from(self.holds(NodeIndex::new(depth, length >> depth))) << depth)
+        })
+    }
+
+    fn set_loose(&mut self, nodes: impl Iterator<Item = NodeIndex>) {
+        let heads = nodes.map(|index| self.head_above(index));
+        self.loose = heads.filter(|&length| length < self.length).collect();
+        while self.loose.len() > MAX_LOOSE {
+            self.loose.pop_first();
+        }
+    }
+}

@@ -1,0 +1,9 @@
+#![allow(dead_code, unused_imports)]
+mod feed;
+mod merkle;
+mod net;
+mod proto;
+mod replication;
+mod runs;
+mod storage;
+mod text;

@@ -1,0 +1,61 @@
+//! Neighbouring blocks in one buffer.
+
+use bytes::Bytes;
+
+use super::MAX_BLOCK_SIZE;
+
+/// A row of blocks. The sizes add up to the length of the data, and none is over the limit.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Blocks {
+    sizes: Vec<u32>,
+    data: Bytes,
+}
+
+impl Blocks {
+    pub fn new(sizes: Vec<u32>, data: Bytes) -> Option<Self> {
+        let total: u64 = sizes.iter().copied().map(u64::from).sum();
+        let fits = sizes.iter().all(|&size| size as usize <= MAX_BLOCK_SIZE);
+        (fits && total == data.len() as u64).then_some(Self { sizes, data })
+    }
+
+    /// Copies `blocks` into one buffer. The error is the size of a block that is too large.
+    pub fn join(blocks: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Self, usize> {
+        let (mut sizes, mut data) = (Vec::new(), Vec::new());
+        for block in blocks {
+            let block = block.as_ref();
+            if block.len() > MAX_BLOCK_SIZE {
+                return Err(block.len());
+            }
+            sizes.push(block.len() as u32);
+            data.extend_from_slice(block);
+        }
+        Ok(Self { sizes, data: data.into() })
+    }
+
+    /// Cuts `data` into blocks of `size` bytes, from 1 to the limit. The last may be shorter.
+    pub fn chunked(data: Bytes, size: usize) -> Self {
+        assert!((1..=MAX_BLOCK_SIZE).contains(&size));
+        Self { sizes: data.chunks(size).map(|chunk| chunk.len() as u32).collect(), data }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.sizes.len() as u64
+    }
+
+    pub fn sizes(&self) -> &[u32] {
+        &self.sizes
+    }
+
+    pub fn data(&self) -> &Bytes {
+        &self.data
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        let mut rest = &self.data[..];
+        self.sizes.iter().map(move |&size| {
+            let block;
+            (block, rest) = rest.split_at(size as usize);
+            block
+        })
+    }
+}

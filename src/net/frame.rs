@@ -1,0 +1,140 @@
+//! Length-prefixed messages on QUIC streams.
+
+use std::time::Duration;
+
+use bytes::{BufMut, Bytes};
+use prost::Message;
+use tokio::io::AsyncReadExt;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::{Control, NetError, Request};
+use crate::feed::Answer;
+use crate::merkle::Malformed;
+use crate::proto::{self, response};
+
+const MAX_CONTROL_FRAME: usize = 256 << 10;
+const MAX_REQUEST_FRAME: usize = 16 << 10;
+/// Without the blocks, which follow the frame.
+const MAX_RESPONSE_FRAME: usize = 128 << 10;
+/// Answers over this size are one large block each, and are received one at a time.
+const LARGE_ANSWER: usize = 2 << 20;
+/// How long a stream may go without moving a byte, once a message is due.
+const STALL: Duration = Duration::from_secs(60);
+
+pub(crate) struct Sender(pub quinn::SendStream);
+
+pub(crate) struct Receiver(pub quinn::RecvStream);
+
+impl Sender {
+    pub async fn control(&mut self, message: &Control) -> Result<(), NetError> {
+        self.write(&mut [proto::frame(&proto::Control::from(message))]).await
+    }
+
+    pub async fn request(mut self, request: &Request) -> Result<(), NetError> {
+        self.write(&mut [proto::frame(&proto::Request::from(request))]).await
+    }
+
+    /// Puts this stream ahead of bulk answers.
+    pub fn hurry(&self) {
+        _ = self.0.set_priority(1);
+    }
+
+    /// The blocks go out in the buffer that they were read into.
+    pub async fn response(mut self, answer: Option<Answer>) -> Result<(), NetError> {
+        let (answer, data) = match answer {
+            Some(Answer::Slice(slice)) => {
+                (Some(response::Answer::Slice((&slice).into())), slice.blocks.data().clone())
+            }
+            Some(Answer::Link(link)) => {
+                (Some(response::Answer::Link((&link).into())), Bytes::new())
+            }
+            Some(Answer::Head(head)) => {
+                (Some(response::Answer::Head((&head).into())), Bytes::new())
+            }
+            None => (None, Bytes::new()),
+        };
+        self.write(&mut [proto::frame(&proto::Response { answer }), data]).await
+    }
+
+    async fn write(&mut self, chunks: &mut [Bytes]) -> Result<(), NetError> {
+        while chunks.iter().any(|chunk| !chunk.is_empty()) {
+            let Ok(written) = timeout(STALL, self.0.write_chunks(chunks)).await else {
+                // Frees what is buffered for a peer that does not read.
+                _ = self.0.reset(0u32.into());
+                return Err(NetError::Stalled);
+            };
+            written?;
+        }
+        Ok(())
+    }
+}
+
+impl Receiver {
+    /// Waits for the next message of a kind that we know.
+    pub async fn control(&mut self) -> Result<Control, NetError> {
+        loop {
+            let mut length = [0; 4];
+            self.0.read_exact(&mut length).await.map_err(|error| match error {
+                quinn::ReadExactError::ReadError(error) => error.into(),
+                quinn::ReadExactError::FinishedEarly(_) => NetError::Abandoned,
+            })?;
+            let message = self.body(&length, MAX_CONTROL_FRAME).await?;
+            if let Some(message) = Control::decode(message)? {
+                return Ok(message);
+            }
+        }
+    }
+
+    /// `None` is a request of a kind that we do not know.
+    pub async fn request(mut self) -> Result<Option<Request>, NetError> {
+        let length = self.bytes(4).await?;
+        Ok(Request::decode(self.body(&length, MAX_REQUEST_FRAME).await?)?)
+    }
+
+    /// `large` limits the large answers that one connection holds in memory.
+    pub async fn response(mut self, large: &Semaphore) -> Result<Option<Answer>, NetError> {
+        let length = self.bytes(4).await?;
+        let response: proto::Response = self.body(&length, MAX_RESPONSE_FRAME).await?;
+        let answer = match response.answer {
+            None => None,
+            Some(response::Answer::Link(link)) => Some(Answer::Link(link.try_into()?)),
+            Some(response::Answer::Head(head)) => Some(Answer::Head(head.try_into()?)),
+            Some(response::Answer::Slice(slice)) => {
+                let length = slice.data_length()?;
+                let _turn = if length > LARGE_ANSWER { large.acquire().await.ok() } else { None };
+                Some(Answer::Slice(slice.with_data(self.bytes(length).await?)?))
+            }
+        };
+        Ok(answer)
+    }
+
+    async fn body<M: Message + Default>(
+        &mut self,
+        length: &[u8],
+        limit: usize,
+    ) -> Result<M, NetError> {
+        let size = proto::frame_length(length);
+        if size > limit {
+            return Err(NetError::Oversized { size, limit });
+        }
+        Ok(M::decode(self.bytes(size).await?).map_err(|_| Malformed("protobuf"))?)
+    }
+
+    async fn bytes(&mut self, length: usize) -> Result<Bytes, NetError> {
+        let mut buffer = Vec::with_capacity(length).limit(length);
+        while buffer.has_remaining_mut() {
+            match timeout(STALL, self.0.read_buf(&mut buffer)).await {
+                Err(_) => return Err(NetError::Stalled),
+                Ok(Ok(0)) => return Err(NetError::Abandoned),
+                Ok(Ok(_)) => {}
+                Ok(Err(error)) => {
+                    return Err(error
+                        .downcast::<quinn::ReadError>()
+                        .map_or_else(Into::into, Into::into));
+                }
+            }
+        }
+        Ok(buffer.into_inner().into())
+    }
+}

@@ -1,0 +1,155 @@
+//! The wire messages, checked and typed.
+
+use crate::feed::{News, Query};
+use crate::merkle::{DiscoveryKey, Fork, MAX_LENGTH, Malformed, fixed, required};
+use crate::proto::{self, control::Kind, request};
+use crate::replication::MAX_ANNOUNCED_RUNS;
+use crate::runs::Runs;
+
+const MAX_AGENT_CHARS: usize = 64;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Control {
+    Hello { instance: u64, agent: String },
+    Open { feed: DiscoveryKey, capability: [u8; 32] },
+    Close { feed: DiscoveryKey },
+    Update(Box<Update>),
+    Rejected(Request),
+    Forked { feed: DiscoveryKey, fork: Box<Fork> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Update {
+    pub feed: DiscoveryKey,
+    pub news: News,
+    pub gained: Runs,
+    pub lost: Runs,
+    pub follow: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Request {
+    pub feed: DiscoveryKey,
+    pub query: Query,
+}
+
+impl Control {
+    /// `None` is a kind that a later version added.
+    pub fn decode(message: proto::Control) -> Result<Option<Self>, Malformed> {
+        let Some(kind) = message.kind else { return Ok(None) };
+        Ok(Some(match kind {
+            Kind::Hello(hello) => Self::Hello {
+                instance: hello.instance,
+                agent: hello.agent.chars().take(MAX_AGENT_CHARS).collect(),
+            },
+            Kind::Open(open) => Self::Open {
+                feed: feed(&open.feed)?,
+                capability: fixed(&open.capability, "capability")?,
+            },
+            Kind::Close(close) => Self::Close { feed: feed(&close.feed)? },
+            Kind::Update(update) => Self::Update(Box::new(update.try_into()?)),
+            Kind::Rejected(rejected) => {
+                return Ok(Request::decode(rejected.request.ok_or(Malformed("rejection"))?)?
+                    .map(Self::Rejected));
+            }
+            Kind::Forked(forked) => Self::Forked {
+                feed: feed(&forked.feed)?,
+                fork: Box::new(required(forked.fork, "fork")?),
+            },
+        }))
+    }
+}
+
+impl Request {
+    /// `None` is a kind that a later version added.
+    pub fn decode(message: proto::Request) -> Result<Option<Self>, Malformed> {
+        let query = match message.query {
+            Some(request::Query::Blocks(range)) => Query::Blocks(range.into()),
+            Some(request::Query::Bytes(range)) => Query::Bytes(range.into()),
+            Some(request::Query::Link(length)) => Query::Link(length),
+            Some(request::Query::Head(_)) => Query::Head,
+            None => return Ok(None),
+        };
+        Ok(Some(Self { feed: feed(&message.feed)?, query }))
+    }
+}
+
+impl From<&Control> for proto::Control {
+    fn from(message: &Control) -> Self {
+        let kind = match message {
+            Control::Hello { instance, agent } => {
+                Kind::Hello(proto::Hello { instance: *instance, agent: agent.clone() })
+            }
+            Control::Open { feed, capability } => {
+                Kind::Open(proto::Open { feed: feed.0.into(), capability: capability.into() })
+            }
+            Control::Close { feed } => Kind::Close(proto::Close { feed: feed.0.into() }),
+            Control::Update(update) => Kind::Update((&**update).into()),
+            Control::Rejected(request) => {
+                Kind::Rejected(proto::Rejected { request: Some(request.into()) })
+            }
+            Control::Forked { feed, fork } => {
+                Kind::Forked(proto::Forked { feed: feed.0.into(), fork: Some((&**fork).into()) })
+            }
+        };
+        Self { kind: Some(kind) }
+    }
+}
+
+impl From<&Request> for proto::Request {
+    fn from(Request { feed, query }: &Request) -> Self {
+        let query = match query.clone() {
+            Query::Blocks(range) => request::Query::Blocks(range.into()),
+            Query::Bytes(range) => request::Query::Bytes(range.into()),
+            Query::Link(length) => request::Query::Link(length),
+            Query::Head => request::Query::Head(true),
+        };
+        Self { feed: feed.0.into(), query: Some(query) }
+    }
+}
+
+impl From<&Update> for proto::Update {
+    fn from(Update { feed, news, gained, lost, follow }: &Update) -> Self {
+        Self {
+            feed: feed.0.into(),
+            head: news.head.as_ref().map(Into::into),
+            link: news.link.as_ref().map(Into::into),
+            push: news.push.as_ref().map(Into::into),
+            push_data: news
+                .push
+                .as_ref()
+                .map(|push| push.blocks.data().clone())
+                .unwrap_or_default(),
+            gained: gained.to_deltas(),
+            lost: lost.to_deltas(),
+            follow: *follow,
+        }
+    }
+}
+
+impl TryFrom<proto::Update> for Update {
+    type Error = Malformed;
+
+    fn try_from(update: proto::Update) -> Result<Self, Malformed> {
+        if update.gained.len() + update.lost.len() > 2 * MAX_ANNOUNCED_RUNS {
+            return Err(Malformed("update: over 4096 runs"));
+        }
+        let runs = |deltas| Runs::from_deltas(deltas, MAX_LENGTH).ok_or(Malformed("runs"));
+        let news = News {
+            head: update.head.map(TryInto::try_into).transpose()?,
+            link: update.link.map(TryInto::try_into).transpose()?,
+            push: update.push.map(|push| push.with_data(update.push_data)).transpose()?,
+        };
+        Ok(Self {
+            feed: feed(&update.feed)?,
+            news,
+            gained: runs(&update.gained)?,
+            lost: runs(&update.lost)?,
+            follow: update.follow,
+        })
+    }
+}
+
+fn feed(bytes: &[u8]) -> Result<DiscoveryKey, Malformed> {
+    fixed(bytes, "discovery key").map(DiscoveryKey)
+}

@@ -1,0 +1,18 @@
+//! QUIC: the endpoint, node identities, and the framed messages of `proto/wire.proto`.
+
+mod address;
+mod connection;
+mod endpoint;
+mod frame;
+mod identity;
+mod message;
+mod tls;
+
+pub use address::{Address, PeerAddr};
+pub use identity::NodeId;
+
+pub(crate) use connection::{Connection, Goodbye, NetError};
+pub(crate) use endpoint::{Endpoint, Incoming, Tuning};
+pub(crate) use frame::{Receiver, Sender};
+pub(crate) use identity::Identity;
+pub(crate) use message::{Control, Request, Update};

@@ -1,0 +1,84 @@
+//! What to tell a peer. Changes pile up here as sets, not as messages, so a peer that never
+//! reads costs no more than one that does.
+
+use std::ops::Range;
+
+use super::PeerId;
+use super::feed::Feed;
+use crate::feed::Summary;
+use crate::merkle::DiscoveryKey;
+use crate::runs::Runs;
+
+/// The most runs of gained and lost blocks in one announcement.
+pub(crate) const MAX_ANNOUNCED_RUNS: usize = 4096;
+
+/// Larger appends are announced and then requested, so that they do not hold up other news.
+const MAX_PUSH_BYTES: u64 = 64 << 10;
+const MAX_PUSH_BLOCKS: u64 = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Announcement {
+    pub feed: DiscoveryKey,
+    /// Set if the head must be sent: the length that the peer was told before.
+    pub head_since: Option<u64>,
+    pub push: Option<Range<u64>>,
+    pub gained: Runs,
+    pub lost: Runs,
+    pub follow: bool,
+}
+
+/// What a peer has been told.
+#[derive(Debug, Default)]
+pub(super) struct Told {
+    summary: Option<Summary>,
+    follow: bool,
+    loose: Vec<u64>,
+    /// Blocks whose bit has changed since.
+    pub stale: Runs,
+}
+
+impl Feed {
+    pub(super) fn has_news_for(&self, peer: PeerId) -> bool {
+        self.remotes.get(&peer).is_some_and(|remote| {
+            let told = &remote.told;
+            // A link that we have gained may be one that the peer has asked for in vain.
+            let linked = told.loose.iter().any(|length| !self.loose.contains(length));
+            !self.summary.forked
+                && (told.summary != Some(self.summary)
+                    || told.follow != self.follows(peer)
+                    || !told.stale.is_empty()
+                    || linked)
+        })
+    }
+
+    pub(super) fn announce(&mut self, feed: DiscoveryKey, peer: PeerId) -> Option<Announcement> {
+        if !self.has_news_for(peer) {
+            return None;
+        }
+        let (now, follow) = (self.summary, self.follows(peer));
+        let remote = self.remotes.get_mut(&peer)?;
+        let before = remote.told.summary.replace(now);
+        remote.told.follow = follow;
+        remote.told.loose.clone_from(&self.loose);
+
+        let push = before.and_then(|before| {
+            let blocks = before.length..now.length;
+            let is_small = (1..=MAX_PUSH_BLOCKS)
+                .contains(&now.length.saturating_sub(before.length))
+                && now.byte_length.saturating_sub(before.byte_length) <= MAX_PUSH_BYTES;
+            let is_useful = remote.follows && !remote.has.covers(blocks.clone());
+            (is_small && is_useful && self.held.covers(blocks.clone())).then_some(blocks)
+        });
+        // Cutting a stale run by what is held can split it, so the limit is applied afterwards.
+        let changed = remote.told.stale.take_runs(MAX_ANNOUNCED_RUNS / 2);
+        let mut all_lost = changed.without(&self.held);
+        let mut all_gained = changed.without(&all_lost);
+        let [gained, lost] =
+            [&mut all_gained, &mut all_lost].map(|runs| runs.take_runs(MAX_ANNOUNCED_RUNS / 2));
+        remote.told.stale.insert_all(&all_gained);
+        remote.told.stale.insert_all(&all_lost);
+
+        let head_since = (before != Some(now)).then(|| before.map_or(0, |before| before.length));
+        Some(Announcement { feed, head_since, push, gained, lost, follow })
+    }
+}

@@ -1,0 +1,100 @@
+//! What the scheduler knows of one feed, here and at each peer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::announce::Told;
+use super::{PeerId, RequestId, Want, WantId};
+use crate::feed::{Query, Summary};
+use crate::runs::Runs;
+
+#[derive(Debug, Default)]
+pub(super) struct Feed {
+    pub summary: Summary,
+    pub loose: Vec<u64>,
+    pub held: Runs,
+    pub wants: BTreeMap<WantId, Want>,
+    /// Counts requests, so that readers take turns.
+    pub turn: usize,
+    pub paused: bool,
+    pub remotes: BTreeMap<PeerId, Remote>,
+    pub requests: BTreeMap<RequestId, Request>,
+    /// The one peer that is asked to push new blocks: the last to bring a new head first.
+    pub pusher: Option<PeerId>,
+    /// The greatest length that a peer has reported.
+    pub reported_length: u64,
+}
+
+/// A peer's copy of a feed.
+#[derive(Debug, Default)]
+pub(super) struct Remote {
+    pub length: u64,
+    pub has: Runs,
+    pub follows: bool,
+    /// Whether it has reported at all.
+    pub heard: bool,
+    /// Whether it was given the chance to link its head to ours. Until then it is not asked for
+    /// blocks, so that a fork shows before any block of another history is stored.
+    pub vetted: bool,
+    /// Blocks that it claims and failed to deliver. They are tried again after `backoff`.
+    pub failed: Runs,
+    pub backoff: Duration,
+    pub retry_at: Option<Instant>,
+    /// What it was asked since its last report. Asking again would get the same answer.
+    pub asked_links: BTreeSet<u64>,
+    pub asked_bytes: BTreeSet<WantId>,
+    pub told: Told,
+}
+
+#[derive(Debug)]
+pub(super) struct Request {
+    pub peer: PeerId,
+    pub query: Query,
+    /// The want behind a query for bytes.
+    pub want: Option<WantId>,
+    /// The expected size of the answer.
+    pub bytes: u64,
+    pub deadline: Instant,
+    /// Past its deadline: other peers may be asked for the same.
+    pub overdue: bool,
+}
+
+impl Feed {
+    pub fn is_running(&self) -> bool {
+        !self.paused && !self.summary.forked
+    }
+
+    /// The parts of `blocks` that some want covers.
+    pub fn wanted(&self, blocks: Range<u64>) -> Runs {
+        let sets = self.wants.values().filter_map(|want| match want {
+            Want::Background(set) | Want::Blocks(set) => Some(set),
+            Want::Bytes(_) => None,
+        });
+        sets.flat_map(|set| set.within(blocks.clone())).collect()
+    }
+
+    /// Whether `peer` should push us new blocks.
+    pub fn follows(&self, peer: PeerId) -> bool {
+        let next = self.summary.length;
+        self.pusher == Some(peer) && self.is_running() && !self.wanted(next..next + 1).is_empty()
+    }
+
+    /// Whether the answer to `request` would still be of use.
+    pub fn needs(&self, request: &Request) -> bool {
+        match &request.query {
+            Query::Blocks(blocks) => {
+                // Blocks that are held came from this very request, unless it is overdue.
+                let wanted = self.wanted(blocks.clone());
+                !wanted.is_empty() && (!request.overdue || !wanted.without(&self.held).is_empty())
+            }
+            Query::Bytes(_) => request.want.is_some_and(|want| self.wants.contains_key(&want)),
+            Query::Link(length) => !request.overdue || self.loose.contains(length),
+            Query::Head => true,
+        }
+    }
+
+    pub fn requests_to(&self, peer: PeerId) -> impl Iterator<Item = &Request> {
+        self.requests.values().filter(move |request| request.peer == peer)
+    }
+}

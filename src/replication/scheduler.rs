@@ -1,0 +1,329 @@
+//! The scheduler for all feeds and all peers of a node.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::feed::{Feed, Remote, Request};
+use super::queue::UniqueQueue;
+use super::{Action, Announcement, MAX_REQUESTS, Outcome, PeerId, Report, RequestId, Want, WantId};
+use crate::feed::{Changes, Query};
+use crate::merkle::DiscoveryKey;
+
+/// The size of a request, unless the peer's window is small.
+const REQUEST_BYTES: u64 = 1 << 20;
+/// The bytes in flight to one peer. The window grows with each timely answer, and shrinks with
+/// each overdue one, so a slow path gets requests that it can answer in time.
+const FIRST_WINDOW: u64 = 4 << 20;
+const MIN_WINDOW: u64 = 64 << 10;
+const MAX_WINDOW: u64 = 16 << 20;
+/// After this long, other peers are asked for the same. The request itself stays open, since
+/// its peer may be the only one.
+const OVERDUE: Duration = Duration::from_secs(3);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LAST_RETRY: Duration = Duration::from_secs(30);
+/// The most runs that are remembered of one peer's copy of a feed. The highest are forgotten.
+const MAX_REMOTE_RUNS: usize = 1 << 18;
+
+/// Call `handle_*` with what happened, then `poll_action` until it returns `None`.
+#[derive(Debug, Default)]
+pub(crate) struct Scheduler {
+    feeds: BTreeMap<DiscoveryKey, Feed>,
+    peers: BTreeMap<PeerId, Peer>,
+    /// The feed of each request in flight.
+    requests: BTreeMap<RequestId, DiscoveryKey>,
+    next_request: u64,
+    /// Peers that may have something to be asked.
+    ready: UniqueQueue<PeerId>,
+    timers: BTreeSet<(Instant, Timer)>,
+    actions: VecDeque<Action>,
+}
+
+#[derive(Debug, Default)]
+struct Peer {
+    window: u64,
+    bytes_in_flight: u64,
+    requests_in_flight: u32,
+    feeds: BTreeSet<DiscoveryKey>,
+    /// Feeds that may have something to ask or to tell. They take turns.
+    ready: UniqueQueue<DiscoveryKey>,
+    news: UniqueQueue<DiscoveryKey>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Overdue(RequestId),
+    Retry(PeerId, DiscoveryKey),
+}
+
+impl Scheduler {
+    /// Adds a feed, or records what changed in our copy of it.
+    pub fn handle_changes(&mut self, key: DiscoveryKey, changes: &Changes) {
+        let feed = self.feeds.entry(key).or_default();
+        feed.summary = changes.summary;
+        feed.loose.clone_from(&changes.loose);
+        feed.held.remove_all(&changes.lost);
+        feed.held.insert_all(&changes.gained);
+        for remote in feed.remotes.values_mut() {
+            remote.told.stale.insert_all(&changes.gained);
+            remote.told.stale.insert_all(&changes.lost);
+        }
+        self.review(key);
+    }
+
+    pub fn remove_feed(&mut self, key: DiscoveryKey) {
+        self.peers_of(key).into_iter().for_each(|peer| self.handle_close(peer, key));
+        self.feeds.remove(&key);
+    }
+
+    /// Sets, replaces or withdraws a want.
+    pub fn set_want(&mut self, key: DiscoveryKey, id: WantId, want: Option<Want>) {
+        let Some(feed) = self.feeds.get_mut(&key) else { return };
+        feed.remotes.values_mut().for_each(|remote| _ = remote.asked_bytes.remove(&id));
+        match want {
+            Some(want) => feed.wants.insert(id, want),
+            None => feed.wants.remove(&id),
+        };
+        self.review(key);
+    }
+
+    /// A paused feed is served, but nothing is fetched for it.
+    pub fn set_paused(&mut self, key: DiscoveryKey, paused: bool) {
+        if let Some(feed) = self.feeds.get_mut(&key) {
+            feed.paused = paused;
+            self.review(key);
+        }
+    }
+
+    /// The feed is now shared with `id`.
+    pub fn handle_open(&mut self, id: PeerId, key: DiscoveryKey) {
+        let Some(feed) = self.feeds.get_mut(&key) else { return };
+        let peer = self
+            .peers
+            .entry(id)
+            .or_insert_with(|| Peer { window: FIRST_WINDOW, ..Peer::default() });
+        if peer.feeds.insert(key) {
+            let mut remote = Remote::default();
+            remote.told.stale = feed.held.clone();
+            feed.remotes.insert(id, remote);
+            feed.pusher.get_or_insert(id);
+            self.review(key);
+        }
+    }
+
+    pub fn handle_close(&mut self, id: PeerId, key: DiscoveryKey) {
+        let Some(feed) = self.feeds.get_mut(&key) else { return };
+        let Some(remote) = feed.remotes.remove(&id) else { return };
+        if let Some(at) = remote.retry_at {
+            self.timers.remove(&(at, Timer::Retry(id, key)));
+        }
+        if feed.pusher == Some(id) {
+            feed.pusher = feed.remotes.keys().next().copied();
+        }
+        if let Some(peer) = self.peers.get_mut(&id) {
+            peer.feeds.remove(&key);
+        }
+        self.review(key);
+    }
+
+    pub fn handle_disconnect(&mut self, id: PeerId) {
+        let feeds = self.peers.remove(&id).map(|peer| peer.feeds).unwrap_or_default();
+        feeds.into_iter().for_each(|key| self.handle_close(id, key));
+    }
+
+    pub fn handle_report(&mut self, id: PeerId, key: DiscoveryKey, report: &Report) {
+        let Some(feed) = self.feeds.get_mut(&key) else { return };
+        let Some(remote) = feed.remotes.get_mut(&id) else { return };
+        remote.heard = true;
+        remote.follows = report.follow;
+        remote.length = remote.length.max(report.length);
+        remote.has.remove_all(&report.lost);
+        remote.has.insert_all(&report.gained);
+        let first_excess = (remote.has.run_count() > MAX_REMOTE_RUNS)
+            .then(|| remote.has.iter().nth_back(remote.has.run_count() - MAX_REMOTE_RUNS - 1));
+        if let Some(Some(run)) = first_excess {
+            remote.has.remove(run.start..u64::MAX);
+        }
+        remote.asked_links.clear();
+        remote.asked_bytes.clear();
+        if report.length > feed.reported_length {
+            feed.reported_length = report.length;
+            feed.pusher = Some(id);
+        }
+        self.review(key);
+    }
+
+    /// Report the feed's changes as well, before the next poll.
+    pub fn handle_outcome(&mut self, now: Instant, id: RequestId, outcome: Outcome) {
+        let Some((key, request)) = self.finish(id) else { return };
+        let (Some(feed), Some(peer)) =
+            (self.feeds.get_mut(&key), self.peers.get_mut(&request.peer))
+        else {
+            return;
+        };
+        let Some(remote) = feed.remotes.get_mut(&request.peer) else { return };
+        match (&request.query, outcome) {
+            (Query::Link(_) | Query::Head, _) => remote.vetted = true,
+            (_, Outcome::Stored) => {
+                remote.backoff = Duration::ZERO;
+                if !request.overdue {
+                    peer.window = MAX_WINDOW.min(peer.window + request.bytes);
+                }
+                request.want.map(|want| feed.wants.remove(&want));
+            }
+            (_, Outcome::Dropped) => _ = request.want.map(|want| remote.asked_bytes.remove(&want)),
+            (query, Outcome::Failed) => {
+                if let Query::Blocks(blocks) = query {
+                    remote.failed.insert(blocks.clone());
+                }
+                if remote.retry_at.is_none() {
+                    remote.backoff = (remote.backoff * 2).clamp(FIRST_RETRY, LAST_RETRY);
+                    let at = *remote.retry_at.insert(now + remote.backoff);
+                    self.timers.insert((at, Timer::Retry(request.peer, key)));
+                }
+            }
+        }
+        self.review(key);
+    }
+
+    /// When to call [`Self::handle_timeout`]. `None` while nothing is in flight or to be retried.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.first().map(|&(at, _)| at)
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        while self.poll_timeout().is_some_and(|at| at <= now) {
+            let changed = match self.timers.pop_first() {
+                Some((_, Timer::Overdue(id))) => self.mark_overdue(id),
+                Some((_, Timer::Retry(peer, key))) => self.allow_retry(peer, key),
+                None => None,
+            };
+            changed.into_iter().for_each(|key| self.review(key));
+        }
+    }
+
+    pub fn poll_action(&mut self, now: Instant) -> Option<Action> {
+        if let Some(action) = self.actions.pop_front() {
+            return Some(action);
+        }
+        while let Some(peer) = self.ready.pop() {
+            if let Some(action) = self.next_request_to(peer, now) {
+                self.ready.push(peer);
+                return Some(action);
+            }
+        }
+        None
+    }
+
+    /// Call this whenever `id` can take another message.
+    pub fn poll_announcement(&mut self, id: PeerId) -> Option<Announcement> {
+        let peer = self.peers.get_mut(&id)?;
+        while let Some(key) = peer.news.pop() {
+            let Some(feed) = self.feeds.get_mut(&key) else { continue };
+            if let Some(announcement) = feed.announce(key, id) {
+                peer.news.push(key);
+                return Some(announcement);
+            }
+        }
+        None
+    }
+
+    /// Whether blocks that a peer pushed should be stored.
+    pub fn wants_push(&self, key: DiscoveryKey, blocks: Range<u64>) -> bool {
+        self.feeds
+            .get(&key)
+            .is_some_and(|feed| feed.is_running() && feed.wanted(blocks.clone()).covers(blocks))
+    }
+
+    pub fn peers_of(&self, key: DiscoveryKey) -> Vec<PeerId> {
+        self.feeds.get(&key).map(|feed| feed.remotes.keys().copied().collect()).unwrap_or_default()
+    }
+
+    fn next_request_to(&mut self, id: PeerId, now: Instant) -> Option<Action> {
+        let peer = self.peers.get_mut(&id).filter(|peer| peer.requests_in_flight < MAX_REQUESTS)?;
+        while let Some(key) = peer.ready.pop() {
+            let Some(feed) = self.feeds.get_mut(&key) else { continue };
+            // Each feed may have one request beyond the window, so a bulk copy starves no other.
+            if peer.bytes_in_flight >= peer.window && feed.requests_to(id).next().is_some() {
+                continue;
+            }
+            let Some(plan) = feed.plan(id, REQUEST_BYTES.min(peer.window / 2)) else { continue };
+            peer.ready.push(key);
+            peer.bytes_in_flight += plan.bytes;
+            peer.requests_in_flight += 1;
+            self.next_request += 1;
+            let (request, deadline) = (RequestId(self.next_request), now + OVERDUE);
+            let query = plan.query.clone();
+            feed.requests.insert(
+                request,
+                Request {
+                    peer: id,
+                    query,
+                    want: plan.want,
+                    bytes: plan.bytes,
+                    deadline,
+                    overdue: false,
+                },
+            );
+            self.requests.insert(request, key);
+            self.timers.insert((deadline, Timer::Overdue(request)));
+            return Some(Action::Request { id: request, peer: id, feed: key, query: plan.query });
+        }
+        None
+    }
+
+    /// After any change to a feed: cancels what is no longer needed, and wakes its peers.
+    fn review(&mut self, key: DiscoveryKey) {
+        let Some(feed) = self.feeds.get(&key) else { return };
+        for &id in feed.remotes.keys() {
+            let Some(peer) = self.peers.get_mut(&id) else { continue };
+            peer.ready.push(key);
+            self.ready.push(id);
+            if feed.has_news_for(id) && peer.news.push(key) {
+                self.actions.push_back(Action::Announce(id));
+            }
+        }
+        let is_needed = |request: &Request| {
+            feed.is_running() && feed.remotes.contains_key(&request.peer) && feed.needs(request)
+        };
+        let needless: Vec<_> = feed
+            .requests
+            .iter()
+            .filter(|(_, request)| !is_needed(request))
+            .map(|(&id, _)| id)
+            .collect();
+        for id in needless {
+            self.finish(id);
+            self.actions.push_back(Action::Cancel(id));
+        }
+    }
+
+    fn finish(&mut self, id: RequestId) -> Option<(DiscoveryKey, Request)> {
+        let key = self.requests.remove(&id)?;
+        let request = self.feeds.get_mut(&key)?.requests.remove(&id)?;
+        self.timers.remove(&(request.deadline, Timer::Overdue(id)));
+        if let Some(peer) = self.peers.get_mut(&request.peer) {
+            peer.bytes_in_flight -= request.bytes;
+            peer.requests_in_flight -= 1;
+            self.ready.push(request.peer);
+        }
+        Some((key, request))
+    }
+
+    fn mark_overdue(&mut self, id: RequestId) -> Option<DiscoveryKey> {
+        let key = *self.requests.get(&id)?;
+        let request = self.feeds.get_mut(&key)?.requests.get_mut(&id)?;
+        request.overdue = true;
+        let peer = self.peers.get_mut(&request.peer)?;
+        peer.window = MIN_WINDOW.max(peer.window / 2);
+        Some(key)
+    }
+
+    fn allow_retry(&mut self, peer: PeerId, key: DiscoveryKey) -> Option<DiscoveryKey> {
+        let remote = self.feeds.get_mut(&key)?.remotes.get_mut(&peer)?;
+        remote.retry_at = None;
+        remote.failed = Default::default();
+        remote.asked_bytes.clear();
+        Some(key)
+    }
+}

@@ -1,0 +1,197 @@
+//! The file trait, and the wrappers that add the file's name to its errors.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Where a feed's files live.
+pub(crate) trait RawFolder: Send + Sync {
+    fn open(&self, name: Name, mode: Mode) -> io::Result<Box<dyn RawFile>>;
+    /// Makes the existence of the files durable.
+    fn flush(&self) -> io::Result<()>;
+}
+
+/// A file with positioned reads and writes.
+///
+/// Until `flush` succeeds, any part of a change may be lost. After `flush` fails, the changes
+/// before it may never reach the disk, whatever later flushes report.
+pub(crate) trait RawFile: Send + Sync {
+    /// Appends up to `length` bytes to `buffer`: fewer only at the end of the file.
+    fn read(&self, offset: u64, length: usize, buffer: &mut Vec<u8>) -> io::Result<()>;
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn len(&self) -> io::Result<u64>;
+    fn set_len(&self, length: u64) -> io::Result<()>;
+    fn flush(&self) -> io::Result<()>;
+    /// Frees the disk space of `range`, which then reads as zeros.
+    fn punch(&self, range: Range<u64>) -> io::Result<()>;
+    /// The disk space in use.
+    fn allocated(&self) -> io::Result<u64>;
+
+    /// The first offset from `offset` on that may hold anything but zeros.
+    fn skip_holes(&self, offset: u64) -> u64 {
+        offset
+    }
+
+    /// A hint to start writing `range` to the disk, so that the next flush is short.
+    fn start_writeback(&self, _range: Range<u64>) {}
+}
+
+/// The files of a feed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Name {
+    Key,
+    SecretKey,
+    Data,
+    Tree,
+    Signatures,
+    Bitfield,
+    Journal,
+    Fork,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Read,
+    Write,
+    /// Like `Write`, and makes the file if it is missing.
+    Create,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StorageError {
+    #[error("cannot {action} the {} file: {cause}", .file.as_str())]
+    Io { action: &'static str, file: Name, cause: io::Error },
+    #[error("the {} file {problem}", .file.as_str())]
+    Damaged { file: Name, problem: &'static str },
+    #[error("the work was cancelled")]
+    Cancelled,
+}
+
+/// A feed's folder. Files are opened for each operation, so an idle feed holds no descriptor.
+#[derive(Clone)]
+pub(crate) struct Folder(Arc<dyn RawFolder>);
+
+pub(crate) struct File {
+    name: Name,
+    raw: Box<dyn RawFile>,
+}
+
+impl Name {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Key => "key",
+            Self::SecretKey => "secret_key",
+            Self::Data => "data",
+            Self::Tree => "tree",
+            Self::Signatures => "signatures",
+            Self::Bitfield => "bitfield",
+            Self::Journal => "journal",
+            Self::Fork => "fork",
+        }
+    }
+
+    pub fn damaged(self, problem: &'static str) -> StorageError {
+        StorageError::Damaged { file: self, problem }
+    }
+
+    fn failed(self, action: &'static str) -> impl FnOnce(io::Error) -> StorageError {
+        move |cause| StorageError::Io { action, file: self, cause }
+    }
+}
+
+impl Folder {
+    pub fn new(raw: impl RawFolder + 'static) -> Self {
+        Self(Arc::new(raw))
+    }
+
+    pub fn open(&self, name: Name, mode: Mode) -> Result<File, StorageError> {
+        self.open_if_present(name, mode)?.ok_or(name.damaged("is missing"))
+    }
+
+    pub fn open_if_present(&self, name: Name, mode: Mode) -> Result<Option<File>, StorageError> {
+        match self.0.open(name, mode) {
+            Ok(raw) => Ok(Some(File { name, raw })),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(name.failed("open")(error)),
+        }
+    }
+
+    /// The first `limit` bytes of a file, if it exists.
+    pub fn read(&self, name: Name, limit: usize) -> Result<Option<Vec<u8>>, StorageError> {
+        let Some(file) = self.open_if_present(name, Mode::Read)? else { return Ok(None) };
+        file.read(0, file.len()?.min(limit as u64) as usize).map(Some)
+    }
+
+    /// Durably replaces the content of a file, though not atomically.
+    pub fn write(&self, name: Name, bytes: &[u8]) -> Result<(), StorageError> {
+        let file = self.open(name, Mode::Create)?;
+        file.write(0, bytes)?;
+        file.shrink(bytes.len() as u64)?;
+        file.flush()
+    }
+
+    /// Makes it durable that the files exist. A failure is blamed on `name`.
+    pub fn flush(&self, name: Name) -> Result<(), StorageError> {
+        self.0.flush().map_err(name.failed("flush the folder of"))
+    }
+}
+
+impl File {
+    /// Reads `length` bytes, or fewer at the end of the file.
+    pub fn read(&self, offset: u64, length: usize) -> Result<Vec<u8>, StorageError> {
+        let mut buffer = Vec::with_capacity(length);
+        // No file reaches this far, and the system call would refuse the offset.
+        if offset.saturating_add(length as u64) <= i64::MAX as u64 {
+            self.raw.read(offset, length, &mut buffer).map_err(self.name.failed("read"))?;
+        }
+        Ok(buffer)
+    }
+
+    /// Reads exactly `length` bytes, with zeros for what lies past the end.
+    pub fn read_padded(&self, offset: u64, length: usize) -> Result<Vec<u8>, StorageError> {
+        let mut buffer = self.read(offset, length)?;
+        buffer.resize(length, 0);
+        Ok(buffer)
+    }
+
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), StorageError> {
+        self.raw.write(offset, bytes).map_err(self.name.failed("write"))
+    }
+
+    /// Writes bytes that are unlikely to be read soon, and sends large writes on to the disk.
+    pub fn write_through(&self, offset: u64, bytes: &[u8]) -> Result<(), StorageError> {
+        self.write(offset, bytes)?;
+        if bytes.len() >= 256 << 10 {
+            self.raw.start_writeback(offset..offset + bytes.len() as u64);
+        }
+        Ok(())
+    }
+
+    pub fn len(&self) -> Result<u64, StorageError> {
+        self.raw.len().map_err(self.name.failed("measure"))
+    }
+
+    /// Cuts the file to `length`, if it is longer.
+    pub fn shrink(&self, length: u64) -> Result<(), StorageError> {
+        if self.len()? > length {
+            self.raw.set_len(length).map_err(self.name.failed("truncate"))?;
+        }
+        Ok(())
+    }
+
+    pub fn flush(&self) -> Result<(), StorageError> {
+        self.raw.flush().map_err(self.name.failed("flush"))
+    }
+
+    pub fn punch(&self, range: Range<u64>) -> Result<(), StorageError> {
+        self.raw.punch(range).map_err(self.name.failed("free space in"))
+    }
+
+    pub fn allocated(&self) -> Result<u64, StorageError> {
+        self.raw.allocated().map_err(self.name.failed("measure"))
+    }
+
+    pub fn skip_holes(&self, offset: u64) -> u64 {
+        self.raw.skip_holes(offset)
+    }
+}

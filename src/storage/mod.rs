@@ -1,0 +1,19 @@
+//! A feed's files: their byte formats, behind a file trait that tests can make fail.
+//!
+//! Everything here blocks. `docs/storage.md` gives the formats and what is assumed of the disk.
+
+pub(crate) mod bitfield;
+mod file;
+mod header;
+pub(crate) mod journal;
+mod os;
+mod signatures;
+mod tree;
+
+#[cfg(any(test, fuzzing))]
+pub(crate) mod memory;
+
+pub(crate) use file::{File, Folder, Mode, Name, RawFile, RawFolder, StorageError};
+pub(crate) use os::{OsFolder, sync_folder};
+pub(crate) use signatures::SignatureFile;
+pub(crate) use tree::TreeFile;

@@ -1,0 +1,72 @@
+//! The signatures file: a slot for each length, zero where that length was not signed.
+
+use super::header::{self, Header};
+use super::{File, Folder, Mode, Name, StorageError};
+use crate::merkle::{MAX_LENGTH, Signature};
+
+const SLOT: usize = 64;
+const SLOTS_PER_READ: usize = 1024;
+
+pub(crate) struct SignatureFile(pub File);
+
+impl SignatureFile {
+    /// What an unused slot holds.
+    pub const ABSENT: Signature = [0; SLOT];
+
+    pub fn open(folder: &Folder, mode: Mode) -> Result<Self, StorageError> {
+        folder.open(Name::Signatures, mode).map(Self)
+    }
+
+    pub fn header() -> Vec<u8> {
+        expected_header().encode(Name::Signatures)
+    }
+
+    pub fn check_header(&self) -> Result<(), StorageError> {
+        match Header::read(&self.0, Name::Signatures)? == expected_header() {
+            true => Ok(()),
+            false => Err(Name::Signatures.damaged("does not hold Ed25519 signatures")),
+        }
+    }
+
+    /// Where the slot for `length` ends.
+    pub fn end_of(length: u64) -> u64 {
+        header::LENGTH + length * SLOT as u64
+    }
+
+    pub fn get(&self, length: u64) -> Result<Signature, StorageError> {
+        let mut signature = Self::ABSENT;
+        signature.copy_from_slice(&self.0.read_padded(Self::end_of(length - 1), SLOT)?);
+        Ok(signature)
+    }
+
+    pub fn put(&self, length: u64, signature: &Signature) -> Result<(), StorageError> {
+        self.0.write(Self::end_of(length - 1), signature)
+    }
+
+    /// Visits each used slot for a length above `after`, in ascending order.
+    pub fn scan<E: From<StorageError>>(
+        &self,
+        mut after: u64,
+        mut visit: impl FnMut(u64, Signature) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let end = self.0.len()?.min(Self::end_of(MAX_LENGTH));
+        loop {
+            let offset = self.0.skip_holes(Self::end_of(after));
+            if offset >= end {
+                return Ok(());
+            }
+            after = (offset - header::LENGTH) / SLOT as u64;
+            let bytes = self.0.read(Self::end_of(after), SLOTS_PER_READ * SLOT)?;
+            for (length, signature) in (after + 1..=MAX_LENGTH).zip(bytes.as_chunks().0) {
+                if *signature != Self::ABSENT {
+                    visit(length, *signature)?;
+                }
+            }
+            after += SLOTS_PER_READ as u64;
+        }
+    }
+}
+
+fn expected_header() -> Header {
+    Header::new(SLOT, "Ed25519")
+}
