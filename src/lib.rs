@@ -1,9 +1,57 @@
-#![allow(dead_code, unused_imports)]
+//! Peer-to-peer replication of signed, append-only feeds.
+//!
+//! One writer appends to a feed and signs it. Anyone with the feed's key can fetch any part of
+//! it from any peer, trusted or not, and know that it is right.
+//!
+//! ```
+//! use feedmesh::{Config, FeedKind, HashKind, Node};
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let (home_a, home_b) = (tempfile::tempdir()?, tempfile::tempdir()?);
+//! let mut config = Config::default();
+//! config.listen = "127.0.0.1:0".parse()?;
+//! let writer = Node::start(&home_a, config).await?;
+//! let feed = writer.create("greetings", FeedKind::Log, HashKind::Sha256).await?;
+//! feed.append(["hello", "world"]).await?;
+//!
+//! let reader = Node::open(&home_b, Config::default()).await?;
+//! let copy = reader.feed(feed.link()).await?;
+//! assert_eq!(copy.get(1).await?, "world");
+//! # reader.shutdown().await?; writer.shutdown().await?; Ok(()) }
+//! ```
+//!
+//! Start with [`Node`] and [`Feed`]. Events are logged through [`tracing`].
+//!
+//! # Layers
+//!
+//! Each module imports only from those below it. The `feedmesh` binary adds `cli` and `control`
+//! on top, and uses nothing but this public API.
+//!
+//! | Module | Its job | May touch |
+//! | --- | --- | --- |
+//! | `node` | Feeds, subscriptions, peers, config | tokio |
+//! | `net` | QUIC endpoint, identity, framing | quinn |
+//! | `replication` | Who has what, and what to ask of whom | nothing |
+//! | `feed` | Append, read, prove, accept, recover | `storage` |
+//! | `storage` | The SLEEP files, behind a file trait | files |
+//! | `merkle` | Trees, hashes, signed heads, proofs | nothing |
+
+#![warn(missing_docs, missing_debug_implementations)]
+
 mod feed;
 mod merkle;
 mod net;
+mod node;
 mod proto;
 mod replication;
 mod runs;
 mod storage;
 mod text;
+
+pub use merkle::{HashKind, Key, MAX_BLOCK_SIZE};
+pub use net::{Address, NodeId, PeerAddr};
+pub use node::{
+    Chunk, Chunking, Config, Error, ErrorKind, Feed, FeedInfo, FeedKind, FeedRef, Imported,
+    Interval, Link, LogConfig, LogFormat, NetworkConfig, Node, PeerInfo, Problem, Progress, Proven,
+    Reader, Result, Span, Status, Subscription, Verified, check_proof, parse_size,
+};
+pub use text::ParseError;

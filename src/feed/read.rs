@@ -69,17 +69,18 @@ impl Store {
     }
 
     /// The newest head, for a peer that last heard of length `since`, with the blocks to `push`.
-    pub fn news(&self, since: u64, push: Option<Range<u64>>) -> Result<News, StorageError> {
+    /// What cannot be read is left out, and the peer asks for it.
+    pub fn news(&self, since: u64, push: Option<Range<u64>>) -> News {
         let mut news = News::default();
-        if let Some(Answer::Slice(slice)) =
-            push.map_or(Ok(None), |blocks| self.answer(&Query::Blocks(blocks)))?
+        if let Some(Ok(Some(Answer::Slice(slice)))) =
+            push.map(|blocks| self.answer(&Query::Blocks(blocks)))
         {
             news.push = Some(slice);
-        } else if let Some(Answer::Link(link)) = self.answer(&Query::Link(since))? {
+        } else if let Ok(Some(Answer::Link(link))) = self.answer(&Query::Link(since)) {
             news.link = Some(link);
         }
         news.head = self.state.lock().head.as_deref().cloned();
-        Ok(news)
+        news
     }
 
     /// Finds the block that holds `byte`.

@@ -137,10 +137,7 @@ impl Store {
         };
         let mut candidates = held.clone();
         candidates.blocks.insert_all(unmarked);
-        meter.expect(
-            (u128::from(summary.byte_length) * u128::from(held.blocks.count()) / u128::from(length))
-                as u64,
-        );
+        meter.expect(summary.bytes_of(held.blocks.count()));
         let mut audit = Audit::new(&self.folder, self.key, kind, &candidates, meter)?;
 
         // The newest head goes first: its walk mends the nodes that older heads have as roots.

@@ -68,6 +68,15 @@ pub(crate) struct Changes {
     pub mended: u64,
 }
 
+impl Summary {
+    /// An estimate of the bytes in that many blocks.
+    pub fn bytes_of(&self, blocks: u64) -> u64 {
+        let bytes =
+            u128::from(self.byte_length) * u128::from(blocks) / u128::from(self.length.max(1));
+        bytes.try_into().unwrap_or(u64::MAX)
+    }
+}
+
 impl State {
     pub fn summary(&self) -> Summary {
         Summary {

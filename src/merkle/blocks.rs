@@ -38,6 +38,17 @@ impl Blocks {
         Self { sizes: data.chunks(size).map(|chunk| chunk.len() as u32).collect(), data }
     }
 
+    /// Keeps `length` bytes from `offset` on. Blocks outside of those become empty.
+    pub fn cut(mut self, offset: u64, length: u64) -> Self {
+        let (mut at, end) = (0, offset + length);
+        for size in &mut self.sizes {
+            let start = at;
+            at += u64::from(*size);
+            *size = (at.clamp(offset, end) - start.clamp(offset, end)) as u32;
+        }
+        Self { sizes: self.sizes, data: self.data.slice(offset as usize..end as usize) }
+    }
+
     pub fn count(&self) -> u64 {
         self.sizes.len() as u64
     }

@@ -30,6 +30,11 @@ impl Address {
         SocketAddr::from((Ipv6Addr::UNSPECIFIED, DEFAULT_PORT)).into()
     }
 
+    /// False for port 0, which asks for any free port.
+    pub(crate) fn has_port(&self) -> bool {
+        self.port != 0
+    }
+
     /// The address, if the host is not a name.
     pub(crate) fn literal(&self) -> Option<SocketAddr> {
         self.host.parse::<IpAddr>().ok().map(|ip| (ip, self.port).into())

@@ -154,8 +154,8 @@ impl Connection {
         self.quic.close(goodbye.code(), detail.as_bytes());
     }
 
-    pub async fn closed(&self) -> NetError {
-        self.quic.closed().await.into()
+    pub fn is_closed(&self) -> bool {
+        self.quic.close_reason().is_some()
     }
 
     fn capability_of(&self, side: Side, key: &Key) -> [u8; 32] {

@@ -12,7 +12,7 @@ pub use address::{Address, PeerAddr};
 pub use identity::NodeId;
 
 pub(crate) use connection::{Connection, Goodbye, NetError};
-pub(crate) use endpoint::{Endpoint, Incoming, Tuning};
+pub(crate) use endpoint::{Endpoint, Tuning};
 pub(crate) use frame::{Receiver, Sender};
 pub(crate) use identity::Identity;
 pub(crate) use message::{Control, Request, Update};

@@ -1,0 +1,154 @@
+//! The terminal: results, warnings, progress bars and the exit code.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::time::{Duration, Instant};
+
+use feedmesh::{Error, ErrorKind, Progress, Result};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use crate::control::Observer;
+
+/// Work that is over sooner than this shows no bar.
+const BAR_DELAY: Duration = Duration::from_millis(300);
+
+pub struct Console {
+    pub json: bool,
+    /// Where a request's data goes instead of stdout.
+    pub file: Option<std::fs::File>,
+    pub bar: Bar,
+    is_pipe_closed: bool,
+}
+
+/// A progress bar that appears only on a terminal, and only for long work.
+#[derive(Clone)]
+pub struct Bar {
+    bar: ProgressBar,
+    show_at: Option<Instant>,
+}
+
+impl Console {
+    pub fn new(json: bool) -> Self {
+        let show_at = io::stderr().is_terminal().then(|| Instant::now() + BAR_DELAY);
+        Self {
+            json,
+            file: None,
+            bar: Bar { bar: ProgressBar::hidden(), show_at },
+            is_pipe_closed: false,
+        }
+    }
+
+    /// Prints `value` as JSON, or else the text that `text` makes of it.
+    pub fn report<T: Serialize>(
+        &mut self,
+        value: &T,
+        text: impl FnOnce(&T) -> String,
+    ) -> Result<()> {
+        self.bar.bar.finish_and_clear();
+        let text = if self.json {
+            serde_json::to_string(value).map_err(io::Error::from)?
+        } else {
+            text(value)
+        };
+        match text.is_empty() {
+            true => Ok(()),
+            false => self.data(format!("{text}\n").as_bytes()),
+        }
+    }
+
+    /// Says something on stderr that is neither a result nor a problem.
+    pub fn note(&self, message: impl Display) {
+        self.bar.bar.suspend(|| _ = writeln!(io::stderr(), "{message}"));
+    }
+
+    /// Reports an error, and returns the exit code.
+    pub fn conclude(&mut self, result: Result<()>) -> u8 {
+        self.bar.bar.finish_and_clear();
+        match result {
+            Err(error) if !std::mem::take(&mut self.is_pipe_closed) => {
+                self.note(format_args!("error: {error}"));
+                exit_code(&error)
+            }
+            _ => 0,
+        }
+    }
+
+    pub fn close_stdout(&self) {
+        if let Ok(null) = std::fs::File::create("/dev/null") {
+            _ = rustix::stdio::dup2_stdout(null);
+        }
+    }
+}
+
+impl Write for Console {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if let Some(file) = &mut self.file {
+            return file.write(bytes);
+        }
+        // A bar would garble data on the same terminal.
+        if self.bar.show_at.is_some() && io::stdout().is_terminal() {
+            self.bar.show_at = None;
+            self.bar.bar.finish_and_clear();
+        }
+        // Past std's line buffer, which would split every write at its last newline.
+        let written = rustix::io::write(io::stdout(), bytes).map_err(io::Error::from);
+        written.inspect_err(|error| self.is_pipe_closed = error.kind() == io::ErrorKind::BrokenPipe)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Observer for Console {
+    fn data(&mut self, bytes: &[u8]) -> Result<()> {
+        self.write_all(bytes).map_err(|error| {
+            Error::new(ErrorKind::Io, format_args!("cannot write the output: {error}"))
+        })
+    }
+
+    fn progress(&mut self, progress: Progress) {
+        self.bar.set(progress.done, Some(progress.total));
+    }
+
+    fn warning(&mut self, message: &str) {
+        self.note(format_args!("warning: {message}"));
+    }
+}
+
+impl Bar {
+    pub fn set(&self, done: u64, total: Option<u64>) {
+        total.into_iter().for_each(|total| self.bar.set_length(total));
+        self.bar.set_position(done);
+        if self.bar.is_hidden() && self.show_at.is_some_and(|at| Instant::now() >= at) {
+            let template = match total {
+                Some(_) => "{wide_bar} {bytes}/{total_bytes}  {bytes_per_sec}  {eta} left",
+                None => "{spinner} {bytes}  {bytes_per_sec}",
+            };
+            self.bar.set_style(
+                ProgressStyle::with_template(template)
+                    .unwrap_or_else(|_| ProgressStyle::default_bar()),
+            );
+            self.bar.set_draw_target(indicatif::ProgressDrawTarget::stderr());
+        }
+    }
+}
+
+fn exit_code(error: &Error) -> u8 {
+    match error.kind() {
+        ErrorKind::InvalidInput => 2,
+        ErrorKind::Verification | ErrorKind::Forked => 3,
+        _ => 1,
+    }
+}
+
+/// For `map_err`: "cannot `action` `path`: cause".
+pub fn file_error<'a>(
+    action: &'a str,
+    path: &'a std::path::Path,
+) -> impl FnOnce(io::Error) -> Error + 'a {
+    move |cause| {
+        Error::new(ErrorKind::Io, format_args!("cannot {action} {}: {cause}", path.display()))
+    }
+}

@@ -1,0 +1,254 @@
+//! Carries out a request with the library.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use feedmesh::{Error, ErrorKind, Feed, Node, Progress, Result, Span, Subscription};
+use serde::Serialize;
+use serde_json::Value;
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
+use tokio::net::unix::OwnedReadHalf;
+use tokio::sync::mpsc;
+
+use super::frame::{self, Tag};
+use super::request::{Reply, Request, Target};
+use super::server::Outgoing;
+
+pub struct Output(pub mpsc::Sender<Outgoing>);
+
+/// The bytes of a client's data frames. If the client goes away early that is an error, and not
+/// the end of the input.
+struct Upload {
+    input: OwnedReadHalf,
+    header: Vec<u8>,
+    /// What is left of the current frame, or `None` after the last.
+    remaining: Option<usize>,
+}
+
+pub async fn execute(
+    node: &Node,
+    request: Request,
+    mut input: OwnedReadHalf,
+    output: &Output,
+) -> Result<Value> {
+    if let Request::Append { feed, chunking } = request {
+        let feed = node.feed(feed).await?;
+        let blocks = feed
+            .append_from(Upload { input, header: Vec::new(), remaining: Some(0) }, chunking)
+            .await?;
+        return value(blocks);
+    }
+    // The client sends nothing more, so this read returns only when it has gone.
+    tokio::select! {
+        result = run(node, request, output) => result,
+        _ = input.read_u8() => Err(Error::new(ErrorKind::Closed, "the command was interrupted")),
+    }
+}
+
+async fn run(node: &Node, request: Request, output: &Output) -> Result<Value> {
+    let progress =
+        |progress: Progress| _ = output.0.try_send(Outgoing::Reply(Reply::Progress(progress)));
+    match request {
+        Request::Yield | Request::Append { .. } => {
+            Err(Error::new(ErrorKind::HomeInUse, "a daemon is running on this home already"))
+        }
+        Request::Status => value(node.status().await),
+        Request::List => value(node.list().await),
+        Request::Peers => value(node.peers()),
+        Request::Create { name, kind, hash } => value(node.create(&name, kind, hash).await?.info()),
+        Request::Info(target) => value(info(node, target, output).await?),
+        Request::Link(feed) => value(node.feed(feed).await?.link()),
+        Request::Subscribe { target, subscription, wait } => {
+            value(subscribe(node, target, subscription, wait, output, progress).await?.info())
+        }
+        Request::Unsubscribe(feed) => value(node.unsubscribe(feed).await?),
+        Request::Remove { feed, force } => value(node.remove(feed, force).await?),
+        Request::Allow { feed, nodes } => value(node.feed(feed).await?.allow(nodes).await?),
+        Request::Read { target, span, follow } => {
+            value(read(node, target, span, follow, output).await?)
+        }
+        Request::Prove { target, blocks } => {
+            let feed = open(node, target).await?;
+            value(output.stream(|pipe| feed.prove(blocks, pipe)).await?)
+        }
+        Request::Verify { target, repair: false } => {
+            value(open(node, target).await?.verify(progress).await?)
+        }
+        Request::Verify { target, repair: true } => {
+            value(open(node, target).await?.repair(progress).await?)
+        }
+        Request::Clear { feed, blocks, force } => {
+            let feed = node.feed(feed).await?;
+            feed.clear(blocks, force).await?;
+            value(feed.info())
+        }
+        Request::Import { folder, prefix, name } => {
+            value(node.import(folder, &prefix, &name, progress).await?)
+        }
+        Request::Export { feed, folder, with_secret } => {
+            value(node.feed(feed).await?.export(folder, with_secret, progress).await?)
+        }
+    }
+}
+
+async fn open(node: &Node, Target { feed, timeout }: Target) -> Result<Feed> {
+    let feed = node.feed(feed).await?;
+    Ok(timeout.into_iter().fold(feed, Feed::with_timeout))
+}
+
+async fn info(node: &Node, target: Target, output: &Output) -> Result<feedmesh::FeedInfo> {
+    let names_peers = !target.feed.peers().is_empty();
+    let feed = open(node, target).await?;
+    let known = feed.info();
+    let is_new = known.name.is_none() && !known.subscribed && known.length == 0;
+    if names_peers || is_new {
+        match feed.refresh().await {
+            Err(error) if is_new => return Err(error),
+            Err(error) => output.warn(error).await,
+            Ok(()) => {}
+        }
+    }
+    Ok(feed.info())
+}
+
+async fn subscribe(
+    node: &Node,
+    target: Target,
+    subscription: Subscription,
+    wait: bool,
+    output: &Output,
+    progress: impl FnMut(Progress),
+) -> Result<Feed> {
+    let timeout = target.timeout;
+    // A peer must answer before anything is recorded, so that a typo leaves nothing behind.
+    let mut reached = None;
+    if wait && !target.feed.peers().is_empty() {
+        reached.insert(open(node, target.clone()).await?).refresh().await?;
+    }
+    let feed = node.subscribe(target.feed, subscription).await?;
+    let feed = timeout.into_iter().fold(feed, Feed::with_timeout);
+    if wait {
+        feed.sync(progress).await?;
+    } else if node.local_addr().is_none() {
+        output.warn("no daemon is running; start `feedmesh daemon` to follow the feed, or use --wait to fetch it once").await;
+    }
+    Ok(feed)
+}
+
+async fn read(
+    node: &Node,
+    target: Target,
+    span: Span,
+    follow: bool,
+    output: &Output,
+) -> Result<()> {
+    let feed = open(node, target.clone()).await?;
+    let mut reader = if follow { feed.follow(span) } else { feed.read(span).await? };
+    if reader.is_stale() {
+        output
+            .warn("no peer answered, so this is the local copy, and the feed may be longer")
+            .await;
+    }
+    let info = feed.info();
+    let total = match reader.remaining() {
+        Span::Bytes(bytes) => bytes.end.map(|end| end - bytes.start),
+        Span::Blocks(blocks) => blocks.end.map(|end| {
+            (info.byte_length as f64 * (end - blocks.start) as f64 / info.length as f64) as u64
+        }),
+        _ => None,
+    };
+    let mut progress = Progress::default();
+    while let Some(chunk) = reader.next().await? {
+        output
+            .send(Outgoing::Reply(Reply::Resume(Request::Read {
+                target: target.clone(),
+                span: reader.remaining(),
+                follow,
+            })))
+            .await;
+        output.send(Outgoing::Data(chunk.data())).await;
+        progress.done += chunk.data().len() as u64;
+        if let Some(total) = total {
+            progress.total = total.max(progress.done);
+            output.send(Outgoing::Reply(Reply::Progress(progress))).await;
+        }
+    }
+    Ok(())
+}
+
+fn value(result: impl Serialize) -> Result<Value> {
+    Ok(serde_json::to_value(result).map_err(io::Error::from)?)
+}
+
+impl Output {
+    /// If the client has gone, the whole request is dropped, so a failure needs no handling.
+    async fn send(&self, outgoing: Outgoing) {
+        _ = self.0.send(outgoing).await;
+    }
+
+    async fn warn(&self, message: impl ToString) {
+        self.send(Outgoing::Reply(Reply::Warning(message.to_string()))).await;
+    }
+
+    /// Sends what `write` writes as data frames.
+    async fn stream<T, F: Future<Output = Result<T>>>(
+        &self,
+        write: impl FnOnce(tokio::io::DuplexStream) -> F,
+    ) -> Result<T> {
+        const PIECE: usize = 256 << 10;
+        let (pipe, mut drain) = tokio::io::duplex(PIECE);
+        let forward = async {
+            loop {
+                let mut piece = Vec::with_capacity(PIECE);
+                match drain.read_buf(&mut piece).await? {
+                    0 => return Ok(()),
+                    _ => self.send(Outgoing::Data(Bytes::from(piece))).await,
+                }
+            }
+        };
+        Ok(tokio::try_join!(write(pipe), forward)?.0)
+    }
+}
+
+impl AsyncRead for Upload {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let this = &mut *self;
+        let cut_short = || {
+            io::Error::new(io::ErrorKind::UnexpectedEof, "the command ended before its input did")
+        };
+        while this.remaining == Some(0) {
+            let mut bytes = [0; frame::HEADER];
+            let mut lacking = ReadBuf::new(&mut bytes[this.header.len()..]);
+            ready!(Pin::new(&mut this.input).poll_read(context, &mut lacking))?;
+            if lacking.filled().is_empty() {
+                return Poll::Ready(Err(cut_short()));
+            }
+            this.header.extend(lacking.filled());
+            if let Ok(header) = this.header[..].try_into() {
+                this.header.clear();
+                this.remaining = match frame::parse_header(header)? {
+                    (Tag::Data, length) => Some(length).filter(|&length| length > 0),
+                    (Tag::Json, _) => return Poll::Ready(Err(io::ErrorKind::InvalidData.into())),
+                };
+            }
+        }
+        let Some(remaining) = &mut this.remaining else { return Poll::Ready(Ok(())) };
+        let before = buffer.filled().len();
+        ready!(
+            Pin::new(&mut (&mut this.input).take(*remaining as u64)).poll_read(context, buffer)
+        )?;
+        match buffer.filled().len() - before {
+            0 if buffer.remaining() > 0 => Poll::Ready(Err(cut_short())),
+            read => {
+                *remaining -= read;
+                Poll::Ready(Ok(()))
+            }
+        }
+    }
+}

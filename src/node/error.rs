@@ -1,0 +1,155 @@
+//! The library's error type.
+
+use std::path::Path;
+use std::{fmt, io};
+
+use serde::{Deserialize, Serialize};
+
+use crate::feed::proof_file::CheckError;
+use crate::feed::{AcceptError, AppendError, CopyError, ReadError};
+use crate::storage::StorageError;
+use crate::text::{Escaped, ParseError};
+
+/// The result of a call to this library.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure: its [`ErrorKind`] for programs, and a message for people that says what failed and
+/// why. The message is one line, and safe to print.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+/// The class of an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// An argument is not valid: a key, a name, a range, a size.
+    InvalidInput,
+    /// The config file cannot be read, or holds an unknown key or a bad value.
+    Config,
+    /// The home has no such feed.
+    NoSuchFeed,
+    /// The name, the feed or the folder is there already.
+    AlreadyExists,
+    /// This copy may not be appended to: it lacks the secret key, or is behind its own peers.
+    NotWritable,
+    /// The range reaches past the end of the feed.
+    OutOfRange,
+    /// A size is over a documented limit.
+    TooLarge,
+    /// No peer could be reached, or none has what is needed.
+    Unavailable,
+    /// Data from a disk, a file or a peer does not match its signed hashes.
+    Verification,
+    /// The writer has signed two histories.
+    Forked,
+    /// A feed's files are missing, truncated, or of an unknown format.
+    Damaged,
+    /// The operation would destroy something or overrule the config, and was not done.
+    Refused,
+    /// Another process has the home open.
+    HomeInUse,
+    /// The node has shut down, or the feed was removed.
+    Closed,
+    /// The operating system reported an error.
+    #[serde(other)]
+    Io,
+}
+
+impl Error {
+    /// An error of `kind`. Control characters in `message` are escaped.
+    pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self { kind, message: Escaped(message).to_string() }
+    }
+
+    /// The class of this error.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Puts what was being done before the cause.
+    pub(crate) fn context(self, what: impl fmt::Display) -> Self {
+        Self::new(self.kind, format_args!("{what}: {self}"))
+    }
+
+    pub(crate) fn closed() -> Self {
+        Self::new(ErrorKind::Closed, "the node has shut down, or the feed was removed")
+    }
+
+    /// For `map_err`: "cannot `action` `path`: cause".
+    pub(crate) fn io<'a>(action: &'a str, path: &'a Path) -> impl FnOnce(io::Error) -> Self + 'a {
+        move |cause| Self::from(cause).context(format_args!("cannot {action} {}", path.display()))
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        error.downcast().unwrap_or_else(|error| Self::new(ErrorKind::Io, error))
+    }
+}
+
+impl From<ParseError> for Error {
+    fn from(error: ParseError) -> Self {
+        Self::new(ErrorKind::InvalidInput, error)
+    }
+}
+
+/// Implements `From` for an error of a lower layer, given the kind of each variant.
+macro_rules! classify {
+    ($type:ty { $($pattern:pat => $kind:expr,)+ }) => {
+        impl From<$type> for Error {
+            fn from(error: $type) -> Self {
+                Self::new(match &error { $($pattern => $kind,)+ }, error)
+            }
+        }
+    };
+}
+
+fn storage_kind(error: &StorageError) -> ErrorKind {
+    match error {
+        StorageError::Io { .. } => ErrorKind::Io,
+        StorageError::Damaged { .. } => ErrorKind::Damaged,
+        StorageError::Cancelled => ErrorKind::Closed,
+    }
+}
+
+classify!(StorageError {
+    error => storage_kind(error),
+});
+
+classify!(AppendError {
+    AppendError::ReadOnly | AppendError::WrongSecret | AppendError::Overtaken | AppendError::Busy => ErrorKind::NotWritable,
+    AppendError::Forked => ErrorKind::Forked,
+    AppendError::HeadDamaged => ErrorKind::Verification,
+    AppendError::TooLong => ErrorKind::TooLarge,
+    AppendError::Storage(error) => storage_kind(error),
+});
+
+classify!(ReadError {
+    ReadError::Missing(_) => ErrorKind::Unavailable,
+    ReadError::Corrupt(_) => ErrorKind::Verification,
+    ReadError::Storage(error) => storage_kind(error),
+});
+
+classify!(AcceptError {
+    AcceptError::Invalid(_) | AcceptError::Overlap(_) => ErrorKind::Verification,
+    AcceptError::Forked => ErrorKind::Forked,
+    AcceptError::OverCap(_) => ErrorKind::TooLarge,
+    AcceptError::Storage(error) => storage_kind(error),
+});
+
+classify!(CopyError {
+    CopyError::Signature(_) | CopyError::Unsigned | CopyError::Damaged => ErrorKind::Verification,
+    CopyError::BlockTooLarge(_) => ErrorKind::TooLarge,
+    CopyError::WrongSecret | CopyError::NoSecret => ErrorKind::NotWritable,
+    CopyError::Storage(error) => storage_kind(error),
+});
+
+classify!(CheckError {
+    CheckError::Io(_) => ErrorKind::Io,
+    _ => ErrorKind::Verification,
+});

@@ -1,0 +1,136 @@
+//! Imports and exports feeds as folders of Hypercore files.
+
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::maintain::metered;
+use super::record::Record;
+use super::reference::check_name;
+use super::{Error, ErrorKind, Feed, Imported, Node, Progress, Result};
+use crate::feed::{Import, Meter, Store};
+use crate::storage::{Folder, OsFolder, sync_folder};
+
+impl Node {
+    /// Verifies a feed that Hypercore 7 to 9, Dat or [`Feed::export`] wrote, and copies it into
+    /// the home. `folder` is only read. `prefix` stands before its file names, as in `metadata.`.
+    ///
+    /// Only what the hashes prove is copied, whatever the bitfield claims. The feed is writable
+    /// if its secret key is in the folder.
+    pub async fn import(
+        &self,
+        folder: impl AsRef<Path>,
+        prefix: &str,
+        name: &str,
+        progress: impl FnMut(Progress),
+    ) -> Result<Imported> {
+        check_name(name)?;
+        let folder = folder.as_ref();
+        let (catalog, meter) = (self.catalog.clone(), Arc::<Meter>::default());
+        let work = {
+            let (folder, prefix, name, meter) =
+                (folder.to_owned(), prefix.to_owned(), name.to_owned(), meter.clone());
+            move || {
+                check_layout(&folder, &prefix)?;
+                let import = Import::open(Folder::new(OsFolder::new(folder, &prefix)))?;
+                catalog.check_free(import.key, Some(&name), false)?;
+                let staged = catalog.home.stage()?;
+                let target = Folder::new(OsFolder::new(staged.path(), ""));
+                let unproven = import.copy_to(&target, &meter)?;
+
+                let store = Store::open(target)?;
+                let mut record = Record { name: Some(name), ..Record::default() };
+                if store.is_writable() {
+                    // A writer wants all its blocks, but these were given up before it came here.
+                    record.cleared =
+                        store.held(|held| held.gaps(0..store.summary().length).collect());
+                }
+                Ok((staged, import.key, record, unproven.count()))
+            }
+        };
+        let tasks = &self.catalog.swarm.tasks;
+        let import = async {
+            let (staged, key, record, unproven_blocks) =
+                metered(async { tasks.blocking(work).await? }, &meter, &tasks.stop, progress)
+                    .await?;
+            self.catalog.install(staged, key, record).await?;
+            Ok(Imported { feed: self.feed(key).await?.info(), unproven_blocks })
+        };
+        import.await.map_err(|error: Error| {
+            error.context(format_args!("cannot import {}", folder.display()))
+        })
+    }
+}
+
+impl Feed {
+    /// Verifies what is held and writes it to `folder`, which must be missing or empty. Appends
+    /// go on meanwhile, and the copy is the feed as it was at the start.
+    ///
+    /// Hypercore 9 opens the export of a BLAKE2b feed. With `with_secret`, the copy can be
+    /// appended to: use only one of the two copies afterwards, or the feed forks.
+    pub async fn export(
+        &self,
+        folder: impl AsRef<Path>,
+        with_secret: bool,
+        progress: impl FnMut(Progress),
+    ) -> Result<()> {
+        let meter = Arc::<Meter>::default();
+        let work = self.run({
+            let (folder, meter) = (folder.as_ref().to_owned(), meter.clone());
+            move |replica| {
+                let folder = std::path::absolute(&folder).map_err(Error::io("create", &folder))?;
+                if fs::read_dir(&folder).is_ok_and(|mut entries| entries.next().is_some())
+                    || folder.is_file()
+                {
+                    let message =
+                        format!("{} is not an empty folder; choose a new one", folder.display());
+                    return Err(Error::new(ErrorKind::AlreadyExists, message));
+                }
+                // Built beside its place, so that an export is whole or absent.
+                let parent = folder.parent().unwrap_or(&folder);
+                let staged = fs::create_dir_all(parent)
+                    .and_then(|()| tempfile::TempDir::with_prefix_in(".feedmesh-", parent));
+                let staged = staged.map_err(Error::io("create a folder in", parent))?;
+                replica.store.export(
+                    &Folder::new(OsFolder::new(staged.path(), "")),
+                    with_secret,
+                    &meter,
+                )?;
+                fs::rename(staged.path(), &folder)
+                    .and_then(|()| sync_folder(parent))
+                    .map_err(Error::io("create", &folder))
+            }
+        });
+        metered(work, &meter, &self.replica.closing, progress).await.map_err(self.failed("export"))
+    }
+}
+
+/// Says what a folder is, if it is not a feed with this prefix.
+fn check_layout(folder: &Path, prefix: &str) -> Result<()> {
+    let names =
+        fs::read_dir(folder)?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    let names: Vec<_> = names.collect();
+    let has = |name: &str| names.iter().any(|found| found == name);
+    let newer =
+        "which has another format and other signatures; only Hypercore 7 to 9 can be imported";
+    let problem = if has(&format!("{prefix}oplog")) || (has("cores") && has("primary-key")) {
+        format!("it was written by Hypercore 10, {newer}")
+    } else if has("CORESTORE") || has("CURRENT") || folder.join("db/CURRENT").exists() {
+        format!("it is a RocksDB store of Hypercore 11, {newer}")
+    } else if folder.join(format!("{prefix}key")).exists() {
+        return Ok(());
+    } else if has(".dat") {
+        "it is a Dat archive, whose feeds are in its .dat folder".into()
+    } else {
+        let mut prefixes: Vec<_> =
+            names.iter().filter_map(|name| name.strip_suffix("signatures")).collect();
+        prefixes.sort_unstable();
+        match prefixes.is_empty() || prefixes.contains(&prefix) {
+            true => format!("it has no file named {prefix}key"),
+            false => {
+                format!("it has no file named {prefix}key; give one of the prefixes {prefixes:?}")
+            }
+        }
+    };
+    Err(Error::new(ErrorKind::Damaged, problem))
+}

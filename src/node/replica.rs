@@ -1,0 +1,177 @@
+//! An open feed, with what the node keeps beside it in memory.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::Mutex;
+use tokio::sync::{RwLock, watch};
+use tokio_util::sync::CancellationToken;
+
+use super::append::Queue;
+use super::home::Home;
+use super::record::Settings;
+use super::story::Story;
+use super::{Error, ErrorKind, Interval, Result};
+use crate::feed::{AcceptError, Append, AppendError, Store};
+use crate::merkle::{DiscoveryKey, MAX_LENGTH};
+use crate::runs::Runs;
+
+pub(super) struct Replica {
+    pub id: DiscoveryKey,
+    pub store: Arc<Store>,
+    pub settings: Arc<Settings>,
+    /// Signalled whenever the feed or the state of one of its peers changes.
+    pub changed: watch::Sender<()>,
+    /// Cancelled when the feed is removed or the node stops.
+    pub closing: CancellationToken,
+    /// Read-locked by work on the files. `false` once the folder is no longer ours.
+    pub is_open: Arc<RwLock<bool>>,
+    pub appends: Queue,
+    pub story: Mutex<Story>,
+    pub health: Mutex<Health>,
+    /// Counts the proofs from peers that did not verify.
+    pub rejections: AtomicU64,
+    /// Orders a writer's appends against longer heads from peers.
+    catching_up: Mutex<()>,
+    /// Keeps the home locked for as long as anything can still write to this feed.
+    _home: Arc<Home>,
+}
+
+#[derive(Default)]
+pub(super) struct Health {
+    /// Why nothing is fetched, and how many bytes must fit before it is again.
+    pub paused: Option<(Error, u64)>,
+    /// Blocks that were dropped as damaged and are not back yet.
+    pub damaged: Runs,
+    pub upkeep_running: bool,
+}
+
+impl Replica {
+    pub fn new(
+        store: Store,
+        settings: Arc<Settings>,
+        home: Arc<Home>,
+        closing: CancellationToken,
+    ) -> Self {
+        let damaged: Runs = settings.read(|record| record.damaged.iter().cloned().collect());
+        Self {
+            health: Mutex::new(Health {
+                damaged: store.held(|held| damaged.without(held)),
+                ..Health::default()
+            }),
+            _home: home,
+            id: store.key().discovery_key(),
+            story: Mutex::new(Story::new(store.summary())),
+            store: store.into(),
+            settings,
+            changed: watch::Sender::new(()),
+            closing,
+            is_open: Arc::new(RwLock::new(true)),
+            appends: Queue::default(),
+            rejections: AtomicU64::new(0),
+            catching_up: Mutex::new(()),
+        }
+    }
+
+    pub fn label(&self) -> String {
+        self.settings.label()
+    }
+
+    pub fn pause_reason(&self) -> Option<Error> {
+        self.health.lock().paused.as_ref().map(|(reason, _)| reason.clone())
+    }
+
+    /// The blocks that this node means to hold: a writer's all, a subscriber's choice.
+    pub fn wanted(&self) -> Option<Runs> {
+        let blocks = match self.store.is_writable() {
+            true => Interval::default(),
+            false => self.settings.following()?.blocks,
+        };
+        Some(
+            Runs::from(blocks.up_to(MAX_LENGTH))
+                .without(&self.settings.read(|record| record.cleared())),
+        )
+    }
+
+    /// Fails while a writer has still to fetch its own blocks back from its peers.
+    fn check_caught_up(&self) -> Result<()> {
+        let Some(since) = self.settings.read(|record| record.behind_since) else { return Ok(()) };
+        let owed = Runs::from(since..self.store.summary().length)
+            .without(&self.settings.read(|record| record.cleared()));
+        match self.store.held(|held| owed.without(held).count()) {
+            0 => Ok(()),
+            behind => Err(Error::new(
+                ErrorKind::NotWritable,
+                format_args!(
+                    "this copy is behind its peers, and must first fetch {behind} of its own blocks back from them"
+                ),
+            )),
+        }
+    }
+
+    /// Runs `accept`, which may store a head of up to `length`. Blocks.
+    ///
+    /// A writer that meets a longer head was restored from a backup. That is recorded first,
+    /// so that it refuses appends also after a restart.
+    pub fn accept(
+        &self,
+        length: u64,
+        accept: impl FnOnce(&Store) -> Result<(), AcceptError>,
+    ) -> Result<Result<(), AcceptError>> {
+        if !self.store.is_writable() || length <= self.store.summary().length {
+            return Ok(accept(&self.store));
+        }
+        let _catching_up = self.catching_up.lock();
+        let ours = self.store.summary().length;
+        self.settings.update(|record| _ = record.behind_since.get_or_insert(ours))?;
+        Ok(accept(&self.store))
+    }
+
+    /// Begins an append, unless the writer is behind. Blocks.
+    pub fn begin_append(&self) -> Result<Append> {
+        let _catching_up = self.catching_up.lock();
+        let append = self.store.begin_append()?;
+        self.check_caught_up()?;
+        self.settings.update(|record| record.behind_since = None)?;
+        Ok(append)
+    }
+
+    /// Makes durable what the feed holds, and which of its blocks were damaged. Blocks.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.store.checkpoint()?;
+        let damaged = self.health.lock().damaged.iter().collect();
+        self.settings.update(|record| record.damaged = damaged)
+    }
+
+    /// The gravest thing that is wrong with the feed.
+    pub fn problem(&self) -> Option<Error> {
+        let (summary, damaged) = (self.store.summary(), self.health.lock().damaged.count());
+        let damage = || {
+            Error::new(
+                ErrorKind::Verification,
+                format_args!("{damaged} damaged blocks wait to be fetched again"),
+            )
+        };
+        (summary.forked.then(|| self.fork_error()))
+            .or_else(|| self.pause_reason().map(|reason| reason.context("paused")))
+            .or_else(|| summary.head_damaged.then(|| AppendError::HeadDamaged.into()))
+            .or_else(|| {
+                self.store
+                    .check_writable()
+                    .err()
+                    .filter(|error| matches!(error, AppendError::WrongSecret))
+                    .map(Into::into)
+            })
+            .or_else(|| self.check_caught_up().err())
+            .or_else(|| (damaged > 0).then(damage))
+    }
+
+    pub fn fork_error(&self) -> Error {
+        let evidence = self.settings.folder.join("fork");
+        let message = format!(
+            "the writer has signed two histories, so the feed has stopped; the evidence is {}",
+            evidence.display()
+        );
+        Error::new(ErrorKind::Forked, message)
+    }
+}

@@ -1,0 +1,122 @@
+//! Tells a feed's progress in the log: at once after a quiet spell, and then in summaries, so
+//! that a busy feed never gets a line for each block.
+
+use std::time::{Duration, Instant};
+
+use tracing::info;
+
+use super::replica::Replica;
+use crate::feed::Summary;
+
+const INTERVAL: Duration = Duration::from_secs(5);
+const FIRST_PROGRESS: Duration = Duration::from_secs(1);
+
+pub(super) struct Story {
+    told_length: u64,
+    head: Pace,
+    progress: Pace,
+    caught_up: Pace,
+    /// What arrived since "caught up" was last told.
+    fetch: Option<Fetch>,
+}
+
+struct Fetch {
+    began: Instant,
+    latest: Instant,
+    blocks: u64,
+    bytes: u64,
+    told_blocks: u64,
+}
+
+/// When an event was last told.
+#[derive(Default)]
+struct Pace(Option<Instant>);
+
+impl Story {
+    pub fn new(summary: Summary) -> Self {
+        Self {
+            told_length: summary.length,
+            head: Pace::default(),
+            progress: Pace::default(),
+            caught_up: Pace::default(),
+            fetch: None,
+        }
+    }
+
+    /// Counts blocks that were asked for at `asked` and are now stored.
+    pub fn fetched(&mut self, asked: Instant, blocks: u64, bytes: u64) {
+        let fetch = self.fetch.get_or_insert(Fetch {
+            began: asked,
+            latest: asked,
+            blocks: 0,
+            bytes: 0,
+            told_blocks: 0,
+        });
+        fetch.latest = Instant::now();
+        fetch.blocks += blocks;
+        fetch.bytes += bytes;
+    }
+
+    /// Logs what is due. Returns whether something is left to tell later.
+    pub fn tell(&mut self, replica: &Replica) -> bool {
+        let now = Instant::now();
+        let Summary { length, byte_length, .. } = replica.store.summary();
+        if length != self.told_length && self.head.allows(now) {
+            self.told_length = length;
+            info!(feed = replica.label(), length, byte_length, "new head");
+        }
+        self.tell_fetch(replica, length, now) || length != self.told_length
+    }
+
+    fn tell_fetch(&mut self, replica: &Replica, length: u64, now: Instant) -> bool {
+        let Some(fetch) = &mut self.fetch else { return false };
+        let wanted = replica.wanted().unwrap_or_default();
+        if wanted.is_empty() {
+            self.fetch = None;
+            return false;
+        }
+        let seconds = (fetch.latest - fetch.began).as_millis() as f64 / 1000.0;
+        if wanted.within(0..length).all(|run| replica.store.first_gap(run).is_none()) {
+            if self.caught_up.allows(now) {
+                info!(
+                    feed = replica.label(),
+                    length,
+                    blocks = fetch.blocks,
+                    bytes = fetch.bytes,
+                    seconds,
+                    "caught up"
+                );
+                self.fetch = None;
+            }
+            return self.fetch.is_some();
+        }
+        if fetch.blocks > fetch.told_blocks
+            && now >= fetch.began + FIRST_PROGRESS
+            && self.progress.allows(now)
+        {
+            fetch.told_blocks = fetch.blocks;
+            let held: u64 = replica
+                .store
+                .held(|held| wanted.within(0..length).map(|run| held.count_within(run)).sum());
+            let bytes_per_second = (fetch.bytes as f64 / seconds.max(0.001)) as u64;
+            info!(
+                feed = replica.label(),
+                held,
+                wanted = wanted.count_within(0..length),
+                bytes_per_second,
+                "progress"
+            );
+        }
+        fetch.blocks > fetch.told_blocks
+    }
+}
+
+impl Pace {
+    fn allows(&mut self, now: Instant) -> bool {
+        let is_due = self.0.is_none_or(|told| now >= told + INTERVAL);
+        if is_due {
+            self.0 = Some(now);
+        }
+        is_due
+    }
+}

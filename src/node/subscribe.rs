@@ -1,0 +1,146 @@
+//! Subscriptions: standing orders to keep a feed up to date.
+
+use super::demand::Demand;
+use super::record::{Declared, Following, Record, Settings};
+use super::reference::check_name;
+use super::{Error, ErrorKind, Feed, FeedRef, Interval, Node, Progress, Result};
+use crate::merkle::MAX_LENGTH;
+use crate::net::NodeId;
+use crate::runs::Runs;
+
+/// What to keep of a feed. The default is all of it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Subscription {
+    /// A local name for the feed. Without one, the feed keeps the name that it has.
+    pub name: Option<String>,
+    /// The blocks to keep. An empty interval follows the head only.
+    pub blocks: Interval,
+    /// The feed pauses before its files take more disk space than this.
+    pub max_size: Option<u64>,
+    /// If not empty, sets the list of [`Feed::allow`].
+    pub allow: Vec<NodeId>,
+}
+
+impl Subscription {
+    /// Follows the head, and fetches blocks only when they are read.
+    pub fn sparse() -> Self {
+        Self { blocks: (0..0).into(), ..Self::default() }
+    }
+
+    /// Sets the local name.
+    #[must_use]
+    pub fn named(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
+}
+
+impl Node {
+    /// Records a subscription that outlives restarts. A node from [`Node::start`] follows it.
+    ///
+    /// Subscribing again replaces the choice of blocks and the size cap, adds the new peers to
+    /// the old, and wants cleared blocks back. On a feed's writer, a subscription offers the
+    /// feed to its peers.
+    pub async fn subscribe(
+        &self,
+        feed: impl Into<FeedRef>,
+        subscription: Subscription,
+    ) -> Result<Feed> {
+        let Subscription { name, blocks, max_size, allow } = subscription;
+        name.as_deref().map_or(Ok(()), check_name)?;
+        let feed = Feed::open(self, feed.into(), true).await?;
+        if let Some(declared) = feed.replica.settings.declared.lock().as_ref() {
+            let same =
+                (declared.following.blocks, declared.following.max_size) == (blocks, max_size);
+            if same && name.is_none() && allow.is_empty() {
+                return Ok(feed.clone());
+            }
+        }
+        check_not_declared(&feed.replica.settings)?;
+
+        let mut peers = feed.peers.clone();
+        let change = move |record: &mut Record| {
+            peers.extend(record.subscription.take().into_iter().flat_map(|old| old.peers));
+            peers.sort();
+            peers.dedup();
+            record.subscription = Some(Following { blocks, peers, max_size });
+            record.change_cleared(|cleared| cleared.remove(blocks.up_to(MAX_LENGTH)));
+            if !allow.is_empty() {
+                record.allow = allow;
+            }
+        };
+        feed.update(name, change).await?;
+        feed.swarm().resume(&feed.replica);
+        Ok(feed)
+    }
+
+    /// Stops following a feed, and forgets its peers. What is held stays, and is still served.
+    pub async fn unsubscribe(&self, feed: impl Into<FeedRef>) -> Result<()> {
+        let feed = Feed::open(self, feed.into(), false).await?;
+        check_not_declared(&feed.replica.settings)?;
+        feed.update(None, |record| record.subscription = None).await?;
+        feed.swarm().resume(&feed.replica);
+        Ok(())
+    }
+
+    pub(super) async fn declare_subscriptions(&self) -> Result<()> {
+        for (link, Subscription { name, blocks, max_size, allow }) in
+            self.catalog.swarm.config.subscriptions.clone()
+        {
+            let feed = match Feed::open(self, link.key.into(), true).await {
+                // It is reported like any other damaged feed.
+                Err(error) if error.kind() == ErrorKind::Damaged => continue,
+                result => result?,
+            };
+            let following = Following { blocks, peers: link.peers, max_size };
+            *feed.replica.settings.declared.lock() = Some(Declared { following, allow });
+            feed.update(name, |_| {})
+                .await
+                .map_err(|error| error.context("cannot apply a subscription of the config"))?;
+        }
+        Ok(())
+    }
+}
+
+impl Feed {
+    /// Asks the peers for their newest head, and returns once the wanted blocks under it are
+    /// durable here. Wanted are the blocks of the subscription, or without one, all.
+    pub async fn sync(&self, progress: impl FnMut(Progress)) -> Result<()> {
+        self.sync_blocks(progress).await.map_err(self.failed("sync"))
+    }
+
+    async fn sync_blocks(&self, mut progress: impl FnMut(Progress)) -> Result<()> {
+        let demand = Demand::with_fresh_heads(self);
+        demand.head().await?;
+        let summary = self.replica.store.summary();
+        let wanted = self.replica.wanted().unwrap_or_else(|| (0..MAX_LENGTH).into());
+        let wanted: Runs = wanted.within(0..summary.length).collect();
+        let total = summary.bytes_of(wanted.count());
+        loop {
+            demand
+                .blocks(&wanted, |held| progress(Progress { done: summary.bytes_of(held), total }))
+                .await?;
+            if self.replica.store.summary().forked {
+                return Err(self.replica.fork_error());
+            }
+            self.swarm().checkpoint(&self.replica).await?;
+            // An earlier flush may have failed and taken some blocks with it.
+            if self.replica.store.held(|held| wanted.without(held).is_empty()) {
+                return Ok(());
+            }
+        }
+    }
+}
+
+pub(super) fn check_not_declared(settings: &Settings) -> Result<()> {
+    match settings.declared.lock().is_some() {
+        true => Err(Error::new(
+            ErrorKind::Refused,
+            format_args!(
+                "the config declares the subscription to feed {}; change it there",
+                settings.label()
+            ),
+        )),
+        false => Ok(()),
+    }
+}

@@ -1,0 +1,222 @@
+//! Requests and their answers, in both directions.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tracing::{debug, warn};
+
+use super::inbound::Arrival;
+use super::session::Peer;
+use super::share::Share;
+use super::{State, Swarm};
+use crate::feed::{AcceptError, Answer, Query, Store, Summary};
+use crate::merkle::DiscoveryKey;
+use crate::net::{Control, NetError, Receiver, Request, Sender};
+use crate::node::replica::Replica;
+use crate::replication::{Outcome, PeerId, RequestId};
+
+/// Answers up to this size overtake larger ones.
+const SMALL_ANSWER: u64 = 64 << 10;
+/// The small answers, and the large ones, that one connection has in memory at a time.
+const ANSWERS_AT_ONCE: usize = 2;
+
+/// What the requests of one connection share.
+struct Serving {
+    small: Semaphore,
+    large: Semaphore,
+    delivered: AtomicU64,
+}
+
+impl Swarm {
+    pub(super) fn start_request(
+        self: &Arc<Self>,
+        state: &mut State,
+        id: RequestId,
+        peer: PeerId,
+        feed: DiscoveryKey,
+        query: Query,
+    ) {
+        let (Some(session), Some(replica)) = (state.sessions.get(&peer), state.replica(feed))
+        else {
+            return;
+        };
+        let (swarm, peer, cancel) = (self.clone(), session.peer.clone(), CancellationToken::new());
+        state.requests.insert(id, cancel.clone());
+        self.tasks.spawn(async move {
+            if let Some(outcome) =
+                cancel.run_until_cancelled(swarm.fetch(&peer, &replica, query)).await
+            {
+                swarm.with(|state| {
+                    state.requests.remove(&id);
+                    state.scheduler.handle_outcome(Instant::now(), id, outcome);
+                });
+            }
+        });
+    }
+
+    /// Asks a peer for its newest head. Its share is not `Heard` until it has answered.
+    pub(super) fn confirm_head(
+        self: &Arc<Self>,
+        state: &mut State,
+        peer: PeerId,
+        feed: DiscoveryKey,
+    ) {
+        let (Some(session), Some(replica)) = (state.sessions.get(&peer), state.replica(feed))
+        else {
+            return;
+        };
+        let Some(before @ (Share::Open | Share::Heard)) = state.share(peer, feed) else { return };
+        let (swarm, peer) = (self.clone(), session.peer.clone());
+        state.set_share(peer.id, feed, Some(Share::Confirming));
+        self.tasks.spawn(async move {
+            let outcome = swarm.fetch(&peer, &replica, Query::Head).await;
+            swarm.with(|state| {
+                if state.share(peer.id, feed) == Some(Share::Confirming)
+                    && !peer.connection.is_closed()
+                {
+                    state.set_share(
+                        peer.id,
+                        feed,
+                        Some(if outcome == Outcome::Stored { Share::Heard } else { before }),
+                    );
+                }
+            });
+        });
+    }
+
+    /// Verifies and stores what `peer` sent, and draws the consequences of a failure.
+    pub(super) async fn store(
+        self: &Arc<Self>,
+        peer: &Peer,
+        replica: &Arc<Replica>,
+        arrival: Arrival,
+        accept: impl FnOnce(&Store) -> Result<(), AcceptError> + Send + 'static,
+    ) -> Outcome {
+        let Arrival { asked, query, length, blocks, bytes } = arrival;
+        let work = move |replica: &Replica| {
+            let result = replica.accept(length, accept);
+            if blocks > 0 && matches!(result, Ok(Ok(()))) {
+                replica.story.lock().fetched(asked, blocks, bytes);
+            }
+            result
+        };
+        let reason = match self.run(replica, work).await {
+            Ok(Ok(Ok(()))) => return Outcome::Stored,
+            Err(_) | Ok(Ok(Err(AcceptError::Forked))) => return Outcome::Dropped,
+            Ok(Ok(Err(error @ AcceptError::Overlap(_)))) => {
+                warn!(feed = replica.label(), peer = peer.label(), reason = %error, "blocks refused");
+                return Outcome::Failed;
+            }
+            Ok(Ok(Err(AcceptError::Invalid(error)))) => {
+                let request = query.as_ref().map_or("news".into(), Query::to_string);
+                warn!(feed = replica.label(), peer = peer.label(), address = %peer.connection.address(), request, reason = %error, "proof rejected");
+                replica.rejections.fetch_add(1, Relaxed);
+                if let Some(query) = query {
+                    self.with(|state| {
+                        state.send(peer.id, Control::Rejected(Request { feed: replica.id, query }))
+                    });
+                }
+                self.strike(peer, asked);
+                return Outcome::Failed;
+            }
+            Ok(Ok(Err(error))) => error.into(),
+            Ok(Err(error)) => error,
+        };
+        self.pause(replica, reason, bytes);
+        Outcome::Dropped
+    }
+
+    /// Answers a peer's requests. QUIC's stream limit bounds how many are open.
+    pub(super) async fn serve(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<(), NetError> {
+        let permits = || Semaphore::new(ANSWERS_AT_ONCE);
+        let serving =
+            Arc::new(Serving { small: permits(), large: permits(), delivered: AtomicU64::new(0) });
+        let mut answers = JoinSet::new();
+        loop {
+            tokio::select! {
+                streams = peer.connection.accept_request() => {
+                    let (swarm, peer, serving, streams) = (self.clone(), peer.clone(), serving.clone(), streams?);
+                    answers.spawn(async move { swarm.answer(&peer, &serving, streams).await });
+                }
+                Some(ended) = answers.join_next() => match ended {
+                    Ok(Err(error)) if error.is_violation() => return Err(error),
+                    _ => {}
+                },
+            }
+        }
+    }
+
+    async fn fetch(self: &Arc<Self>, peer: &Peer, replica: &Arc<Replica>, query: Query) -> Outcome {
+        let asked = Instant::now();
+        let request = Request { feed: replica.id, query };
+        let exchange = async {
+            let (sender, receiver) = peer.connection.open_request().await?;
+            sender.request(&request).await?;
+            receiver.response(&peer.large_answers).await
+        };
+        let answer = match exchange.await {
+            Ok(Some(answer)) => answer,
+            Err(error) if error.is_violation() => {
+                self.punish(peer, error);
+                return Outcome::Failed;
+            }
+            result => {
+                let reason =
+                    result.err().map_or("the peer cannot answer".into(), |error| error.to_string());
+                debug!(feed = replica.label(), peer = peer.label(), request = %request.query, reason, "request failed");
+                return Outcome::Failed;
+            }
+        };
+        let blocks = if let Answer::Slice(slice) = &answer { slice.blocks.count() } else { 0 };
+        let arrival = Arrival {
+            asked,
+            query: Some(request.query.clone()),
+            length: answer.length(),
+            blocks,
+            bytes: answer.data_length(),
+        };
+        self.store(peer, replica, arrival, move |store| store.accept(&request.query, &answer)).await
+    }
+
+    async fn answer(
+        self: &Arc<Self>,
+        peer: &Peer,
+        serving: &Serving,
+        (sender, receiver): (Sender, Receiver),
+    ) -> Result<(), NetError> {
+        let request = receiver.request().await?;
+        let Some((replica, query)) = request
+            .and_then(|Request { feed, query }| Some((self.shared_replica(peer, feed)?, query)))
+        else {
+            return sender.response(None).await;
+        };
+        let is_small = expected_size(&query, replica.store.summary()) <= SMALL_ANSWER;
+        if is_small {
+            sender.hurry();
+        }
+        let _turn = if is_small { &serving.small } else { &serving.large }.acquire().await;
+        let answer = match self.run(&replica, move |replica| replica.store.answer(&query)).await {
+            Ok(Err(error)) => {
+                warn!(feed = replica.label(), peer = peer.label(), error = %error, "cannot serve a request");
+                None
+            }
+            result => result.ok().and_then(Result::ok).flatten(),
+        };
+        let bytes = answer.as_ref().map_or(0, Answer::data_length);
+        sender.response(answer).await?;
+        peer.connection.reward(serving.delivered.fetch_add(bytes, Relaxed) + bytes);
+        Ok(())
+    }
+}
+
+fn expected_size(query: &Query, summary: Summary) -> u64 {
+    match query {
+        Query::Blocks(blocks) => summary.bytes_of(blocks.end.saturating_sub(blocks.start)),
+        Query::Bytes(bytes) => summary.bytes_of(1).max(bytes.end.saturating_sub(bytes.start)),
+        Query::Link(_) | Query::Head => 0,
+    }
+}

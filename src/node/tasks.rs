@@ -1,0 +1,70 @@
+//! The node's background tasks, and its share of the blocking threads.
+
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::{Error, Result};
+
+/// Bounds the threads, and with them the open files: an operation opens at most four.
+const DISK_OPERATIONS: usize = 24;
+
+#[derive(Clone)]
+pub(super) struct Tasks {
+    pub stop: CancellationToken,
+    tracker: TaskTracker,
+    disk: Arc<Semaphore>,
+    runtime: tokio::runtime::Handle,
+}
+
+impl Tasks {
+    pub fn new() -> Self {
+        Self {
+            stop: CancellationToken::new(),
+            tracker: TaskTracker::new(),
+            disk: Arc::new(Semaphore::new(DISK_OPERATIONS)),
+            runtime: tokio::runtime::Handle::current(),
+        }
+    }
+
+    /// Runs `task` until it ends or the node stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tracker.spawn_on(self.stop.clone().run_until_cancelled_owned(task), &self.runtime);
+    }
+
+    /// Runs `task` to its end even if this future is dropped, unless the node stops.
+    pub async fn detach<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> Result<T> {
+        let (sender, receiver) = tokio::sync::oneshot::channel();
+        self.spawn(async move { _ = sender.send(task.await) });
+        receiver.await.map_err(|_| Error::closed())
+    }
+
+    /// Runs `work` off the reactor. Once it has begun it runs to its end, even if this future
+    /// is dropped.
+    pub async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
+        let permit = self.disk.clone().acquire_owned().await.map_err(|_| Error::closed())?;
+        let work = move || (work(), permit).0;
+        self.tracker.spawn_blocking_on(work, &self.runtime).await.map_err(|error| {
+            match error.try_into_panic() {
+                Ok(panic) => std::panic::resume_unwind(panic),
+                Err(_) => Error::closed(),
+            }
+        })
+    }
+
+    /// Refuses further blocking work, and waits until all that runs has ended.
+    pub async fn finish(&self) {
+        self.stop.cancel();
+        self.disk.close();
+        self.tracker.close();
+        self.tracker.wait().await;
+    }
+}
