@@ -4,7 +4,6 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use feedmesh::{Config, Error, ErrorKind, Node, Result};
-use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::info;
 
@@ -25,8 +24,6 @@ pub fn run(home: &Path, config: Config) -> Result<()> {
 async fn serve(home: &Path, config: Config) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    // With a handler, a file over `ulimit -f` is a write error instead of the end of the process.
-    let _file_too_large = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
     let mut stopped = Box::pin(async move {
         tokio::select! {
             _ = terminate.recv() => "SIGTERM",

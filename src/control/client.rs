@@ -162,10 +162,12 @@ impl Client {
 impl Host {
     fn open(home: &Path, config: Config) -> Result<Self> {
         let runtime = Runtime::new()?;
-        let server = Server::new(runtime.block_on(Node::open(home, config))?, home, Role::Command);
+        let node = runtime.block_on(Node::open(home, config))?;
+        let context = runtime.enter();
+        let server = Server::new(node, home, Role::Command);
         // Without the socket, other commands wait for this one instead.
-        let listener = runtime.block_on(async { server.bind().ok() });
-        let serving = runtime.spawn(server.clone().run(listener));
+        let serving = runtime.spawn(server.clone().run(server.bind().ok()));
+        drop(context);
         Ok(Self { runtime, server, serving })
     }
 

@@ -9,6 +9,7 @@ use feedmesh::{Error, ErrorKind, Node};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{UnixListener, UnixStream};
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -47,6 +48,8 @@ pub enum Outgoing {
 
 impl Server {
     pub fn new(node: Node, home: &Path, role: Role) -> Self {
+        // With a handler, a file over `ulimit -f` is a write error and not the end of the process.
+        _ = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
         Self {
             node,
             role,

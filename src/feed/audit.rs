@@ -156,7 +156,8 @@ impl<'a> Audit<'a> {
         if fits(&[left, right]) {
             return Ok(Some([left, right]));
         }
-        if [left, right] == [Node::ABSENT; 2] {
+        let is_missing = indices.iter().any(|index| !self.candidates.nodes.contains(index.0));
+        if is_missing || [left, right] == [Node::ABSENT; 2] {
             return Ok(None);
         }
         let rest = |sibling: Node| parent.size.saturating_sub(sibling.size);

@@ -40,9 +40,9 @@ pub(super) struct State {
     /// Damage was seen, so answers to peers are verified before they leave.
     pub suspect: bool,
 
-    /// For [`Changes`]: the blocks whose bit changed, those that were found damaged, and the
-    /// number of tree nodes that were rewritten.
+    /// What the next [`Changes`] report. `touched` are the blocks whose bit changed.
     pub touched: Runs,
+    pub tree_grew: bool,
     pub damaged: Runs,
     pub mended: u64,
 }
@@ -63,8 +63,11 @@ pub(crate) struct Changes {
     pub loose: Vec<u64>,
     pub gained: Runs,
     pub lost: Runs,
+    /// Whether tree nodes were gained.
+    pub tree_grew: bool,
     /// Blocks that were dropped because they no longer verify.
     pub damaged: Runs,
+    /// The number of damaged tree nodes that were rewritten.
     pub mended: u64,
 }
 
@@ -96,6 +99,7 @@ impl State {
             loose: self.loose.iter().copied().collect(),
             gained: touched.without(&lost),
             lost,
+            tree_grew: mem::take(&mut self.tree_grew),
             damaged: mem::take(&mut self.damaged),
             mended: mem::take(&mut self.mended),
         }
@@ -108,6 +112,7 @@ impl State {
         }
         self.pending.lost.remove_all(&gained.blocks);
         self.touched.insert_all(&gained.blocks);
+        self.tree_grew |= !gained.nodes.is_empty();
     }
 
     pub fn lose(&mut self, blocks: &Runs) {

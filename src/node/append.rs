@@ -33,6 +33,9 @@ pub(super) struct Queue {
     waiting: Mutex<Vec<(Blocks, oneshot::Sender<Result<Range<u64>>>)>>,
 }
 
+/// Has the files looked after when a stream ends, also if it ends by being dropped.
+struct Tidy<'a>(&'a Feed);
+
 /// Cuts a stream into batches of blocks.
 struct Splitter<R> {
     input: R,
@@ -117,6 +120,7 @@ impl Feed {
             return self.append_batch(batch).await;
         }
 
+        let _tidy = Tidy(self);
         // The turn travels with the append, so it is held until the last write has ended.
         let turn = self.replica.appends.turn.clone().lock_owned().await;
         let mut open =
@@ -133,6 +137,16 @@ impl Feed {
             append.commit()
         })
         .await
+    }
+}
+
+impl Drop for Tidy<'_> {
+    fn drop(&mut self) {
+        let (swarm, replica) = (self.0.swarm().clone(), self.0.replica.clone());
+        self.0.swarm().tasks.spawn(async move {
+            let _turn = replica.appends.turn.lock().await;
+            swarm.settle(&replica);
+        });
     }
 }
 

@@ -121,7 +121,11 @@ impl Catalog {
                 Ok(replica) if is_provisional(&replica) => _ = self.remove(entry, true).await,
                 Ok(_) => {}
                 Err(error) => {
-                    error!(feed = entry.settings.label(), error = %error, "cannot open feed");
+                    error!(
+                        feed = entry.settings.label(),
+                        error = error.to_string(),
+                        "cannot open feed"
+                    );
                     failed.extend((error.kind() == ErrorKind::Io).then_some(entry));
                 }
             }

@@ -42,8 +42,8 @@ impl Node {
                 let mut record = Record { name: Some(name), ..Record::default() };
                 if store.is_writable() {
                     // A writer wants all its blocks, but these were given up before it came here.
-                    record.cleared =
-                        store.held(|held| held.gaps(0..store.summary().length).collect());
+                    let length = store.summary().length;
+                    record.cleared = store.held(|held| held.gaps(0..length).collect());
                 }
                 Ok((staged, import.key, record, unproven.count()))
             }

@@ -1,8 +1,9 @@
 //! Tells a feed's progress in the log: at once after a quiet spell, and then in summaries, so
 //! that a busy feed never gets a line for each block.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use tokio::time::Instant;
 use tracing::info;
 
 use super::replica::Replica;

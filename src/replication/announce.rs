@@ -32,7 +32,8 @@ pub(crate) struct Announcement {
 pub(super) struct Told {
     summary: Option<Summary>,
     follow: bool,
-    loose: Vec<u64>,
+    /// We have gained tree nodes since, so a link that the peer asked for in vain may exist now.
+    pub tree_grew: bool,
     /// Blocks whose bit has changed since.
     pub stale: Runs,
 }
@@ -41,13 +42,11 @@ impl Feed {
     pub(super) fn has_news_for(&self, peer: PeerId) -> bool {
         self.remotes.get(&peer).is_some_and(|remote| {
             let told = &remote.told;
-            // A link that we have gained may be one that the peer has asked for in vain.
-            let linked = told.loose.iter().any(|length| !self.loose.contains(length));
             !self.summary.forked
                 && (told.summary != Some(self.summary)
                     || told.follow != self.follows(peer)
                     || !told.stale.is_empty()
-                    || linked)
+                    || told.tree_grew)
         })
     }
 
@@ -59,7 +58,7 @@ impl Feed {
         let remote = self.remotes.get_mut(&peer)?;
         let before = remote.told.summary.replace(now);
         remote.told.follow = follow;
-        remote.told.loose.clone_from(&self.loose);
+        remote.told.tree_grew = false;
 
         let push = before.and_then(|before| {
             let blocks = before.length..now.length;

@@ -67,6 +67,7 @@ impl Scheduler {
         for remote in feed.remotes.values_mut() {
             remote.told.stale.insert_all(&changes.gained);
             remote.told.stale.insert_all(&changes.lost);
+            remote.told.tree_grew |= changes.tree_grew;
         }
         self.review(key);
     }

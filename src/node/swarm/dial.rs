@@ -5,9 +5,10 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::Notify;
+use tokio::time::Instant;
 use tokio::time::timeout;
 use tracing::warn;
 
@@ -116,7 +117,7 @@ impl Swarm {
             };
             // "peer left" has told why a healthy session ended.
             let is_news = error.is_some() && error != logged && backoff.delay > FIRST_RETRY;
-            if self.is_serving() && is_news {
+            if self.is_serving() && is_news && !self.state.lock().is_leaving {
                 warn!(address = %address, reason = error, "peer unreachable");
                 logged.clone_from(&error);
             }
@@ -180,7 +181,7 @@ impl Swarm {
             // While a retry is due anyway, a burst of refusals need not wake us for each.
             let pause = async {
                 match retry_at {
-                    Some(at) => tokio::time::sleep_until(at.into()).await,
+                    Some(at) => tokio::time::sleep_until(at).await,
                     None => wake.notified().await,
                 }
             };

@@ -1,8 +1,8 @@
 //! Handles a peer's control messages, one after another.
 
 use std::sync::Arc;
-use std::time::Instant;
 
+use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::Swarm;
@@ -113,7 +113,12 @@ impl Swarm {
         if let Ok(Err(error)) =
             self.run(&replica, move |replica| replica.store.recheck_answer(&query)).await
         {
-            warn!(feed = replica.label(), peer = peer.label(), error = %error, "cannot recheck a rejected answer");
+            warn!(
+                feed = replica.label(),
+                peer = peer.label(),
+                error = error.to_string(),
+                "cannot recheck a rejected answer"
+            );
         }
     }
 }

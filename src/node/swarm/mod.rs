@@ -14,10 +14,10 @@ mod upkeep;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 pub(super) use dial::{SourceState, Sources};
@@ -58,7 +58,7 @@ struct State {
     dials: BTreeMap<PeerAddr, Dial>,
     requests: HashMap<RequestId, CancellationToken>,
     /// When the timer task wakes next.
-    alarm_at: Option<Instant>,
+    alarm_at: Option<std::time::Instant>,
     is_leaving: bool,
 }
 
@@ -66,7 +66,6 @@ struct State {
 struct Tracked {
     replica: Arc<Replica>,
     summary: Summary,
-    loose: Vec<u64>,
 }
 
 /// A reader's want. Dropping it withdraws the want.
@@ -110,14 +109,9 @@ impl Swarm {
         self.with(|state| {
             let changes = replica.store.take_changes();
             state.scheduler.handle_changes(replica.id, &changes);
-            state.feeds.insert(
-                replica.id,
-                Tracked {
-                    replica: replica.clone(),
-                    summary: changes.summary,
-                    loose: changes.loose,
-                },
-            );
+            state
+                .feeds
+                .insert(replica.id, Tracked { replica: replica.clone(), summary: changes.summary });
         });
         self.settle(replica);
     }
@@ -184,7 +178,7 @@ impl Swarm {
     fn with<T>(self: &Arc<Self>, change: impl FnOnce(&mut State) -> T) -> T {
         let state = &mut *self.state.lock();
         let result = change(state);
-        while let Some(action) = state.scheduler.poll_action(Instant::now()) {
+        while let Some(action) = state.scheduler.poll_action(Instant::now().into_std()) {
             match action {
                 Action::Request { id, peer, feed, query } => {
                     self.start_request(state, id, peer, feed, query)
@@ -211,7 +205,7 @@ impl Swarm {
     async fn run_timers(self: Arc<Self>) {
         loop {
             let due = self.with(|state| {
-                state.scheduler.handle_timeout(Instant::now());
+                state.scheduler.handle_timeout(Instant::now().into_std());
                 state.alarm_at = state.scheduler.poll_timeout();
                 state.alarm_at
             });

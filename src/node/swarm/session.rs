@@ -3,9 +3,10 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::{Notify, Semaphore};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
@@ -75,7 +76,7 @@ impl Swarm {
             if !self.config.allow.is_empty() && !self.config.allow.contains(&id) {
                 return Err(Goodbye::NotAllowed);
             }
-            if state.reputation.is_shut_out(id, Instant::now()) {
+            if state.reputation.is_shut_out(id, Instant::now().into_std()) {
                 return Err(Goodbye::ShutOut);
             }
             if !peer.connection.is_outbound() {
@@ -102,7 +103,7 @@ impl Swarm {
     pub(super) fn strike(self: &Arc<Self>, peer: &Peer, asked: Instant) {
         let id = peer.connection.id();
         let is_newly_out = self.with(|state| {
-            let now = Instant::now();
+            let (asked, now) = (asked.into_std(), Instant::now().into_std());
             let is_newly_out =
                 !state.reputation.is_shut_out(id, now) && state.reputation.strike(id, asked, now);
             let sessions = state
@@ -169,7 +170,7 @@ impl Swarm {
         }
         let session = self.with(|state| state.end_session(peer.id));
         if let (Some(Session { hello: Some(_), .. }), Some(reason)) = (session, peer.reason.get()) {
-            info!(peer = peer.label(), address = %peer.connection.address(), reason = %reason, "peer left");
+            info!(peer = peer.label(), address = %peer.connection.address(), reason = reason.to_string(), "peer left");
         }
         peer.ended.cancel();
     }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
 
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
@@ -52,7 +52,7 @@ impl Swarm {
             {
                 swarm.with(|state| {
                     state.requests.remove(&id);
-                    state.scheduler.handle_outcome(Instant::now(), id, outcome);
+                    state.scheduler.handle_outcome(Instant::now().into_std(), id, outcome);
                 });
             }
         });
@@ -108,12 +108,17 @@ impl Swarm {
             Ok(Ok(Ok(()))) => return Outcome::Stored,
             Err(_) | Ok(Ok(Err(AcceptError::Forked))) => return Outcome::Dropped,
             Ok(Ok(Err(error @ AcceptError::Overlap(_)))) => {
-                warn!(feed = replica.label(), peer = peer.label(), reason = %error, "blocks refused");
+                warn!(
+                    feed = replica.label(),
+                    peer = peer.label(),
+                    reason = error.to_string(),
+                    "blocks refused"
+                );
                 return Outcome::Failed;
             }
             Ok(Ok(Err(AcceptError::Invalid(error)))) => {
                 let request = query.as_ref().map_or("news".into(), Query::to_string);
-                warn!(feed = replica.label(), peer = peer.label(), address = %peer.connection.address(), request, reason = %error, "proof rejected");
+                warn!(feed = replica.label(), peer = peer.label(), address = %peer.connection.address(), request, reason = error.to_string(), "proof rejected");
                 replica.rejections.fetch_add(1, Relaxed);
                 if let Some(query) = query {
                     self.with(|state| {
@@ -201,7 +206,12 @@ impl Swarm {
         let _turn = if is_small { &serving.small } else { &serving.large }.acquire().await;
         let answer = match self.run(&replica, move |replica| replica.store.answer(&query)).await {
             Ok(Err(error)) => {
-                warn!(feed = replica.label(), peer = peer.label(), error = %error, "cannot serve a request");
+                warn!(
+                    feed = replica.label(),
+                    peer = peer.label(),
+                    error = error.to_string(),
+                    "cannot serve a request"
+                );
                 None
             }
             result => result.ok().and_then(Result::ok).flatten(),

@@ -1,8 +1,9 @@
 //! What follows a change to a feed: announcements, log lines, a checkpoint, or a pause.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use tokio::time::Instant;
 use tracing::{error, info, warn};
 
 use super::{HEALING_WANT, State, Swarm};
@@ -20,7 +21,7 @@ const MIN_PROBE_BYTES: u64 = 1 << 20;
 
 impl Swarm {
     /// Passes a feed's changes on to the scheduler, to waiting readers and to the log.
-    pub(super) fn settle(self: &Arc<Self>, replica: &Arc<Replica>) {
+    pub fn settle(self: &Arc<Self>, replica: &Arc<Replica>) {
         // Taken under the swarm's lock, so that the scheduler sees changes in their order.
         if let Some((changes, just_forked)) = self.with(|state| self.absorb(state, replica)) {
             log_damage(replica, &changes, just_forked);
@@ -50,7 +51,7 @@ impl Swarm {
                 .is_none()
         });
         if is_new {
-            error!(feed = replica.label(), reason = %reason, "feed paused");
+            error!(feed = replica.label(), reason = reason.to_string(), "feed paused");
             replica.changed.send_replace(());
             self.start_upkeep(replica);
         }
@@ -88,13 +89,12 @@ impl Swarm {
             .filter(|tracked| Arc::ptr_eq(&tracked.replica, replica))?;
         let changes = replica.store.take_changes();
         let bits_changed =
-            !changes.gained.is_empty() || !changes.lost.is_empty() || changes.mended > 0;
-        if !bits_changed && changes.summary == tracked.summary && changes.loose == tracked.loose {
+            !changes.gained.is_empty() || !changes.lost.is_empty() || changes.tree_grew;
+        if !bits_changed && changes.summary == tracked.summary {
             return None;
         }
         let just_forked = changes.summary.forked && !tracked.summary.forked;
         tracked.summary = changes.summary;
-        tracked.loose.clone_from(&changes.loose);
         state.scheduler.handle_changes(replica.id, &changes);
 
         let mut health = replica.health.lock();
@@ -172,7 +172,8 @@ fn log_damage(replica: &Replica, changes: &Changes, just_forked: bool) {
     if just_forked {
         error!(
             feed = replica.label(),
-            "fork detected: the writer signed two histories, so this feed has stopped"
+            reason = "the writer signed two histories, so this feed has stopped",
+            "fork detected"
         );
     }
 }

@@ -1,0 +1,270 @@
+//! Fails the disk at every write and flush of a scenario, and compares what survives with a model.
+//!
+//! Each scenario is run once to count its steps, and then again for every step and every
+//! [`Disaster`]. Recovery is interrupted in the same ways. `FEEDMESH_CRASH_SEEDS` sets the number
+//! of scenarios of each kind.
+
+use fastrand::Rng;
+
+use super::sparse::history;
+use super::*;
+use crate::merkle::tests::random_blocks;
+use crate::storage::memory::Fault;
+
+#[derive(Clone, Copy, Debug)]
+enum Disaster {
+    /// Unflushed writes are lost, torn or reordered.
+    PowerCut,
+    /// The cache survives, and the next process runs on it until the power fails too.
+    Kill,
+    /// One write or flush fails, and the process carries on.
+    Error,
+    DiskFull,
+}
+
+#[derive(Clone, Debug)]
+enum Op {
+    /// Batches that share a commit.
+    Append(Vec<Vec<Vec<u8>>>),
+    Abandon(Vec<Vec<u8>>),
+    Accept(Query, Answer),
+    Clear(Range<u64>),
+    Checkpoint,
+    Reopen,
+}
+
+#[derive(Clone, Default)]
+struct Model {
+    /// The blocks of the feed, as far as they are certain.
+    truth: Vec<Vec<u8>>,
+    /// Longer states of the feed that failed appends may have left.
+    in_doubt: Vec<Vec<Vec<u8>>>,
+    /// What was acknowledged, or seen by anyone, and must survive.
+    length: u64,
+    held: Runs,
+    cleared: Runs,
+}
+
+struct Scenario {
+    start: MemoryFolder,
+    model: Model,
+    ops: Vec<Op>,
+}
+
+impl Model {
+    /// Returns whether the operation succeeded.
+    fn run(&mut self, copy: &mut Copy, op: &Op) -> bool {
+        let store = copy.store.clone();
+        let succeeded = match op {
+            Op::Append(batches) => self.append(&store, batches).is_ok(),
+            Op::Abandon(blocks) => store
+                .begin_append()
+                .and_then(|append| append.write(&Blocks::join(blocks).unwrap()))
+                .is_ok(),
+            Op::Accept(query, answer) => {
+                if let Answer::Slice(slice) = answer {
+                    self.cleared.remove(slice.range());
+                }
+                match store.accept(query, answer) {
+                    Err(AcceptError::Storage(_)) => false,
+                    result => result.map(|()| true).unwrap(),
+                }
+            }
+            Op::Clear(blocks) => {
+                let blocks = blocks.start..blocks.end.min(store.summary().length);
+                self.held.remove(blocks.clone());
+                store.clear(blocks.clone()).map(|()| self.cleared.insert(blocks)).is_ok()
+            }
+            Op::Checkpoint => store
+                .checkpoint()
+                .map(|()| {
+                    (self.length, self.held) = (store.summary().length, store.held(Runs::clone))
+                })
+                .is_ok(),
+            Op::Reopen => {
+                Store::open(copy.disk.folder()).map(|store| copy.store = store.into()).is_ok()
+            }
+        };
+        self.observe(copy);
+        succeeded
+    }
+
+    fn append(&mut self, store: &Arc<Store>, batches: &[Vec<Vec<u8>>]) -> Result<(), AppendError> {
+        let (mut append, mut feed) = (store.begin_append()?, self.truth.clone());
+        self.in_doubt.clear();
+        for batch in batches {
+            append = append.write(&Blocks::join(batch).unwrap())?;
+            append.sign();
+            feed.extend_from_slice(batch);
+            self.in_doubt.push(feed.clone());
+        }
+        assert_eq!(append.commit()?.end, feed.len() as u64);
+        Ok(())
+    }
+
+    /// An append that has become visible may have been announced, so it counts as acknowledged.
+    fn observe(&mut self, copy: &Copy) {
+        let length = copy.store.summary().length;
+        if length > self.truth.len() as u64 {
+            let feed = self
+                .in_doubt
+                .iter()
+                .find(|feed| feed.len() as u64 == length)
+                .expect("only whole batches appear");
+            self.held.insert(self.truth.len() as u64..length);
+            (self.truth, self.length) = (feed.clone(), length);
+        }
+    }
+
+    fn check(&mut self, copy: &Copy) {
+        self.observe(copy);
+        let held = copy.store.held(Runs::clone);
+        assert!(copy.store.summary().length >= self.length, "an acknowledged head is lost");
+        assert!(self.held.without(&held).is_empty(), "acknowledged blocks are lost");
+        assert_eq!(self.cleared.without(&held), self.cleared, "cleared blocks are back");
+        copy.assert_sound(&self.truth);
+    }
+}
+
+impl Scenario {
+    fn appending(rng: &mut Rng) -> Self {
+        let blocks = |rng: &mut Rng| random_blocks(&mut rng.fork(), rng.u64(1..6));
+        let ops = (0..9).map(|_| match rng.u8(..9) {
+            0..=3 => Op::Append((0..rng.usize(1..3)).map(|_| blocks(rng)).collect()),
+            4 => Op::Abandon(blocks(rng)),
+            5 => Op::Clear(random_range(rng, 8)),
+            6 => Op::Reopen,
+            _ => Op::Checkpoint,
+        });
+        Self {
+            ops: ops.collect(),
+            start: Copy::writer(HashKind::default()).disk,
+            model: Model::default(),
+        }
+    }
+
+    /// With `restored`, the copy is the writer's own, from an old backup.
+    fn replicating(rng: &mut Rng, restored: bool) -> Self {
+        let (truth, snapshots) = history(rng);
+        let mut ops: Vec<_> = (0..10)
+            .map(|_| {
+                let source = &snapshots[rng.usize(..snapshots.len())].store;
+                let query = match rng.u8(..11) {
+                    0..=4 => Query::Blocks(random_range(rng, source.summary().length)),
+                    5 => Query::Link(snapshots[0].store.summary().length),
+                    6 => return Op::Clear(random_range(rng, 20)),
+                    7 => return Op::Reopen,
+                    _ => return Op::Checkpoint,
+                };
+                source
+                    .answer(&query)
+                    .unwrap()
+                    .map_or(Op::Checkpoint, |answer| Op::Accept(query, answer))
+            })
+            .collect();
+        ops.push(Op::Checkpoint);
+        let start = if restored { snapshots[0].duplicate() } else { Copy::replica() };
+        let model = Model {
+            truth,
+            length: start.store.summary().length,
+            held: start.store.held(Runs::clone),
+            ..Model::default()
+        };
+        Self { start: start.disk, model, ops }
+    }
+
+    /// Returns the number of steps that the disk saw before recovery.
+    fn play(&self, disaster: Option<(u64, Disaster)>, rng: &mut Rng) -> u64 {
+        let (disk, mut model) = (self.start.duplicate(), self.model.clone());
+        let mut copy = Copy::open(disk.clone());
+        let fault = disaster.map(|(step, disaster)| match disaster {
+            Disaster::PowerCut | Disaster::Kill => (step, Fault::Dead),
+            Disaster::Error => (step, Fault::Once),
+            Disaster::DiskFull => (step, Fault::Full),
+        });
+        fault.into_iter().for_each(|(step, fault)| disk.fail_after(step, fault));
+        for op in &self.ops {
+            let succeeded = model.run(&mut copy, op);
+            assert!(succeeded || fault.is_some(), "{op:?} failed on a healthy disk");
+            if !succeeded && matches!(fault, Some((_, Fault::Dead))) {
+                break;
+            }
+        }
+        let steps = disk.steps();
+        disk.heal();
+        match disaster {
+            Some((_, Disaster::PowerCut)) => disk.cut_power(rng),
+            Some((_, Disaster::Kill)) => {}
+            // The same process goes on to claim durability once the disk works again.
+            _ => {
+                assert!(
+                    model.run(&mut copy, &Op::Checkpoint) || model.run(&mut copy, &Op::Checkpoint)
+                );
+                disk.cut_power(rng);
+            }
+        }
+
+        // Recovery itself dies at each of its steps, until one run gets through.
+        for step in 0.. {
+            let (disk, mut model) = (disk.duplicate(), model.clone());
+            let mut copy = Copy { disk: disk.clone(), store: copy.store.clone() };
+            disk.fail_after(step, Fault::Dead);
+            let recovered =
+                model.run(&mut copy, &Op::Reopen) && model.run(&mut copy, &Op::Checkpoint);
+            // Checking every one of these as well would take ten times as long.
+            if recovered || rng.u8(..4) == 0 {
+                disk.cut_power(rng);
+                let copy = Copy::open(disk);
+                model.check(&copy);
+                if recovered && copy.store.is_writable() {
+                    model.truth.truncate(copy.store.summary().length as usize);
+                    model.append(&copy.store, &[vec![b"life goes on".to_vec()]]).unwrap();
+                    model.check(&copy);
+                }
+            }
+            if recovered {
+                break;
+            }
+        }
+        steps
+    }
+}
+
+fn crash_everywhere(name: &str, build: impl Fn(&mut Rng) -> Scenario) {
+    let seeds = std::env::var("FEEDMESH_CRASH_SEEDS").map_or(28, |seeds| seeds.parse().unwrap());
+    let mut points = 0;
+    for seed in 0..seeds {
+        let rng = &mut Rng::with_seed(seed);
+        let scenario = build(rng);
+        for step in 0..scenario.play(None, rng) {
+            for disaster in
+                [Disaster::PowerCut, Disaster::Kill, Disaster::Error, Disaster::DiskFull]
+            {
+                let play =
+                    std::panic::AssertUnwindSafe(|| scenario.play(Some((step, disaster)), rng));
+                assert!(
+                    std::panic::catch_unwind(play).is_ok(),
+                    "{name}, seed {seed}: {disaster:?} at step {step}"
+                );
+                points += 1;
+            }
+        }
+    }
+    println!("{name}: {points} crash points");
+    assert!(points >= 100 * seeds);
+}
+
+#[test]
+fn a_writer_loses_no_acknowledged_append() {
+    crash_everywhere("appending", Scenario::appending);
+}
+
+#[test]
+fn a_replica_claims_nothing_unproven() {
+    crash_everywhere("replicating", |rng| Scenario::replicating(rng, false));
+}
+
+#[test]
+fn a_restored_writer_does_not_take_fetched_heads_for_its_own_appends() {
+    crash_everywhere("restoring", |rng| Scenario::replicating(rng, true));
+}

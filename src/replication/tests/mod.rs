@@ -1,0 +1,172 @@
+//! Tests of single decisions. `simulation` tests them together.
+
+mod simulation;
+
+use std::time::{Duration, Instant};
+
+use super::*;
+use crate::feed::{Changes, Summary};
+
+const FEED: DiscoveryKey = DiscoveryKey([1; 32]);
+const A: PeerId = PeerId(1);
+const B: PeerId = PeerId(2);
+
+/// A copy of `length` blocks of 4 KiB that has just gained `gained`.
+fn changes(length: u64, gained: Range<u64>) -> Changes {
+    Changes {
+        summary: Summary { length, byte_length: length * 4096, ..Summary::default() },
+        gained: gained.into(),
+        ..Changes::default()
+    }
+}
+
+fn join(scheduler: &mut Scheduler, peer: PeerId, feed: DiscoveryKey, length: u64) {
+    scheduler.handle_open(peer, feed);
+    scheduler.handle_report(
+        peer,
+        feed,
+        &Report { length, gained: (0..length).into(), ..Report::default() },
+    );
+}
+
+fn downloading(length: u64) -> Scheduler {
+    let mut scheduler = Scheduler::default();
+    scheduler.handle_changes(FEED, &changes(length, 0..0));
+    scheduler.set_want(FEED, WantId(0), Some(Want::Background((0..u64::MAX).into())));
+    join(&mut scheduler, A, FEED, length);
+    scheduler
+}
+
+fn requests(scheduler: &mut Scheduler, now: Instant) -> Vec<(RequestId, PeerId, Query)> {
+    let actions = std::iter::from_fn(|| scheduler.poll_action(now));
+    actions
+        .filter_map(|action| {
+            if let Action::Request { id, peer, query, .. } = action {
+                Some((id, peer, query))
+            } else {
+                None
+            }
+        })
+        .collect()
+}
+
+#[test]
+fn requests_are_pipelined_ranges_of_a_mebibyte_and_peers_share_them() {
+    let (mut scheduler, now) = (downloading(100_000), Instant::now());
+    join(&mut scheduler, B, FEED, 100_000);
+    let asked = requests(&mut scheduler, now);
+    let expected = (0..8).map(|i| ([A, B][i as usize % 2], Query::Blocks(i * 256..(i + 1) * 256)));
+    assert_eq!(
+        asked.iter().map(|(_, peer, query)| (*peer, query.clone())).collect::<Vec<_>>(),
+        expected.collect::<Vec<_>>()
+    );
+
+    scheduler.handle_changes(FEED, &changes(100_000, 0..256));
+    scheduler.handle_outcome(now, asked[0].0, Outcome::Stored);
+    assert_eq!(requests(&mut scheduler, now).len(), 2, "a timely answer widens the window");
+}
+
+#[test]
+fn a_reader_goes_before_background_work_and_a_bulk_copy_starves_no_feed() {
+    let (mut scheduler, now) = (downloading(100_000), Instant::now());
+    scheduler.set_want(FEED, WantId(5), Some(Want::Blocks((90_000..90_001).into())));
+    assert_eq!(requests(&mut scheduler, now)[0].2, Query::Blocks(90_000..90_001));
+
+    let log = DiscoveryKey([2; 32]);
+    scheduler.handle_changes(log, &changes(1, 0..0));
+    scheduler.set_want(log, WantId(0), Some(Want::Background((0..1).into())));
+    join(&mut scheduler, A, log, 1);
+    assert_eq!(requests(&mut scheduler, now).len(), 1);
+}
+
+#[test]
+fn overdue_work_moves_to_another_peer_and_is_then_cancelled() {
+    let (mut scheduler, start) = (downloading(10), Instant::now());
+    let stalled = requests(&mut scheduler, start)[0].0;
+    join(&mut scheduler, B, FEED, 10);
+    assert_eq!(requests(&mut scheduler, start), []);
+
+    let later = scheduler.poll_timeout().unwrap();
+    scheduler.handle_timeout(later);
+    let [(id, B, _)] = requests(&mut scheduler, later)[..] else { panic!() };
+    scheduler.handle_changes(FEED, &changes(10, 0..10));
+    scheduler.handle_outcome(later, id, Outcome::Stored);
+    assert!(
+        std::iter::from_fn(|| scheduler.poll_action(later))
+            .any(|action| action == Action::Cancel(stalled))
+    );
+    assert_eq!(scheduler.poll_timeout(), None, "an idle feed has no timer");
+}
+
+#[test]
+fn a_failing_peer_is_asked_ever_more_rarely() {
+    let (mut scheduler, start) = (downloading(10), Instant::now());
+    let (mut now, mut asked) = (start, 0);
+    while now < start + Duration::from_secs(60) {
+        for (id, ..) in requests(&mut scheduler, now) {
+            scheduler.handle_outcome(now, id, Outcome::Failed);
+            asked += 1;
+        }
+        now = scheduler.poll_timeout().unwrap();
+        scheduler.handle_timeout(now);
+    }
+    assert_eq!(asked, 8);
+}
+
+#[test]
+fn heads_are_linked_before_blocks_are_fetched() {
+    let (mut scheduler, now) = (downloading(100), Instant::now());
+    scheduler.handle_changes(FEED, &Changes { loose: vec![5], ..changes(100, 0..5) });
+    let [(id, A, Query::Link(5))] = requests(&mut scheduler, now)[..] else { panic!() };
+    scheduler.handle_outcome(now, id, Outcome::Failed);
+    let [(_, A, Query::Blocks(Range { start: 5, end: 100 }))] = requests(&mut scheduler, now)[..]
+    else {
+        panic!()
+    };
+}
+
+#[test]
+fn news_for_a_peer_that_does_not_read_is_merged_and_small_appends_are_pushed() {
+    let mut scheduler = Scheduler::default();
+    scheduler.handle_changes(FEED, &changes(0, 0..0));
+    scheduler.handle_open(A, FEED);
+    scheduler.handle_report(A, FEED, &Report { follow: true, ..Report::default() });
+    scheduler.poll_announcement(A).unwrap();
+    scheduler.handle_changes(FEED, &changes(1, 0..1));
+    assert_eq!(scheduler.poll_announcement(A).unwrap().push, Some(0..1));
+
+    (2..1000)
+        .for_each(|length| scheduler.handle_changes(FEED, &changes(length, length - 1..length)));
+    let merged = scheduler.poll_announcement(A).unwrap();
+    assert_eq!((merged.head_since, merged.push, merged.gained), (Some(1), None, (1..999).into()));
+    assert_eq!(scheduler.poll_announcement(A), None);
+}
+
+#[test]
+fn a_fragmented_copy_is_announced_in_bounded_messages() {
+    let held: Runs = (0..10_000).map(|i| 2 * i..2 * i + 1).collect();
+    let mut scheduler = Scheduler::default();
+    scheduler.handle_changes(FEED, &Changes { gained: held.clone(), ..changes(20_000, 0..0) });
+    scheduler.handle_open(A, FEED);
+    let mut told = Runs::default();
+    while let Some(announcement) = scheduler.poll_announcement(A) {
+        assert!(
+            announcement.gained.run_count() + announcement.lost.run_count() <= MAX_ANNOUNCED_RUNS
+        );
+        told.insert_all(&announcement.gained);
+    }
+    assert_eq!(told, held);
+}
+
+#[test]
+fn three_separate_faults_shut_a_peer_out_for_a_while() {
+    let (mut reputation, start) = (Reputation::default(), Instant::now());
+    let at = |seconds| start + Duration::from_secs(seconds);
+    assert!(
+        !(0..10).any(|_| reputation.strike('a', at(0), at(1))),
+        "one batch of answers is one fault"
+    );
+    assert!(!reputation.strike('a', at(2), at(3)));
+    assert!(reputation.strike('a', at(4), at(5)));
+    assert!(!reputation.is_shut_out('b', at(5)) && !reputation.is_shut_out('a', at(5) + BAN));
+}

@@ -1,0 +1,475 @@
+//! Many replicas, each with the real scheduler and a real feed, on a virtual clock and network.
+//!
+//! A seed decides everything: the topology, who wants what, who lies or stalls, and when links
+//! break and hosts lose power. `FEEDMESH_SIM_SEEDS=N` runs the first N seeds, and `A..B` a range.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use super::super::*;
+use crate::feed::tests::{Copy, random_range};
+use crate::feed::{AcceptError, Answer, News};
+use crate::merkle::tests::random_blocks;
+use crate::merkle::{Blocks, HashKind, Slice};
+use crate::storage::Name;
+
+const FEED: DiscoveryKey = DiscoveryKey([0; 32]);
+const WRITER: usize = 0;
+/// Milliseconds of trouble, and then of calm in which everything must settle. The slowest wires
+/// carry one block in four seconds.
+const TROUBLE: u64 = 20_000;
+const CALM: u64 = 1_200_000;
+const STALL_TIMEOUT: u64 = 60_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Character {
+    Honest,
+    /// Claims every block, and corrupts what it sends.
+    Liar,
+    /// Claims every block, and never answers.
+    Staller,
+}
+
+struct Host {
+    character: Character,
+    copy: Copy,
+    wanted: Runs,
+    scheduler: Scheduler,
+    reputation: Reputation<usize>,
+    timer: Option<Instant>,
+}
+
+/// A connection. Its id is the [`PeerId`] at both ends.
+struct Wire {
+    ends: [usize; 2],
+    delay: u64,
+}
+
+enum Event {
+    Update {
+        to: usize,
+        wire: PeerId,
+        news: News,
+        report: Report,
+    },
+    Request {
+        to: usize,
+        wire: PeerId,
+        id: RequestId,
+        query: Query,
+        asked: Instant,
+    },
+    Response {
+        to: usize,
+        wire: PeerId,
+        id: RequestId,
+        query: Query,
+        asked: Instant,
+        answer: Option<Answer>,
+    },
+    Timer(usize),
+    Append,
+    Connect([usize; 2]),
+    Partition,
+    Restart(usize),
+    Checkpoint(usize),
+    Clear(usize),
+    WriterLeaves,
+}
+
+struct World {
+    rng: Rng,
+    epoch: Instant,
+    millis: u64,
+    events: BTreeMap<(u64, u64), Event>,
+    sequence: u64,
+    hosts: Vec<Host>,
+    wires: BTreeMap<PeerId, Wire>,
+    truth: Vec<Vec<u8>>,
+    writer_is_away: bool,
+    /// The scheduler takes blocks for this many times their size, so that it splits its requests.
+    magnification: u64,
+}
+
+impl World {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let hosts = (0..rng.usize(3..9)).map(|index| {
+            let character = match rng.u8(..8) {
+                0 if index > 1 => Character::Liar,
+                1 if index > 1 => Character::Staller,
+                _ => Character::Honest,
+            };
+            let copy = if index == WRITER {
+                Copy::writer(HashKind::ALL[rng.usize(..2)])
+            } else {
+                Copy::replica()
+            };
+            let is_sparse = index != WRITER && character == Character::Honest && rng.bool();
+            let wanted = if is_sparse {
+                (0..rng.u8(..4)).map(|_| random_range(&mut rng, 60)).collect()
+            } else {
+                (0..u64::MAX).into()
+            };
+            Host {
+                character,
+                copy,
+                wanted,
+                scheduler: Scheduler::default(),
+                reputation: Reputation::default(),
+                timer: None,
+            }
+        });
+        let mut world = Self {
+            hosts: hosts.collect(),
+            magnification: [1, 4096, 65_536][rng.usize(..3)],
+            rng,
+            epoch: Instant::now(),
+            millis: 0,
+            events: BTreeMap::new(),
+            sequence: 0,
+            wires: BTreeMap::new(),
+            truth: Vec::new(),
+            writer_is_away: false,
+        };
+        world.plan();
+        world
+    }
+
+    fn plan(&mut self) {
+        let count = self.hosts.len();
+        for host in 0..count {
+            self.boot(host);
+            let parent = self.rng.usize(..host.max(1));
+            for other in 0..host {
+                if other == parent || self.rng.u8(..3) == 0 {
+                    self.sometime(Event::Connect([other, host]));
+                }
+            }
+        }
+        for _ in 0..self.rng.u8(10..30) {
+            let host = self.rng.usize(..count);
+            let event = match self.rng.u8(..12) {
+                0..=4 => Event::Append,
+                5 | 6 => Event::Partition,
+                7 | 8 => Event::Restart(host),
+                9 | 10 => Event::Checkpoint(host),
+                _ => Event::Clear(host.max(1)),
+            };
+            self.sometime(event);
+        }
+        if self.rng.bool() {
+            self.after(TROUBLE * 2 / 3, Event::WriterLeaves);
+        }
+    }
+
+    fn run(&mut self) {
+        while let Some(((at, _), event)) =
+            self.events.pop_first().filter(|((at, _), _)| *at < TROUBLE + CALM)
+        {
+            self.millis = at;
+            self.handle(event);
+            (0..self.hosts.len()).for_each(|host| self.drive(host));
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        let now = self.now();
+        match event {
+            Event::Update { wire, .. }
+            | Event::Request { wire, .. }
+            | Event::Response { wire, .. }
+                if !self.wires.contains_key(&wire) => {}
+            Event::Update { to, wire, mut news, mut report } => {
+                news.push.take_if(|push| !self.hosts[to].scheduler.wants_push(FEED, push.range()));
+                let result = self.hosts[to].copy.store.accept_news(&news);
+                report.length = if result.is_ok() { news.length() } else { 0 };
+                self.judge(to, wire, now, result);
+                self.hosts[to].scheduler.handle_report(wire, FEED, &report);
+            }
+            Event::Request { to, wire, id, query, asked } => {
+                let (answer, delay) = match self.hosts[to].character {
+                    Character::Staller => (None, STALL_TIMEOUT),
+                    _ => (self.answer(to, &query), self.wires[&wire].delay + self.rng.u64(..40)),
+                };
+                self.after(
+                    delay,
+                    Event::Response {
+                        to: self.other_end(wire, to),
+                        wire,
+                        id,
+                        query,
+                        asked,
+                        answer,
+                    },
+                );
+            }
+            Event::Response { to, wire, id, query, asked, answer } => {
+                let result = answer.map(|answer| self.hosts[to].copy.store.accept(&query, &answer));
+                let outcome =
+                    result.map_or(Outcome::Failed, |result| self.judge(to, wire, asked, result));
+                self.hosts[to].scheduler.handle_outcome(now, id, outcome);
+            }
+            Event::Timer(host) => self.hosts[host].scheduler.handle_timeout(now),
+            Event::Append => {
+                let blocks = random_blocks(&mut self.rng.fork(), self.rng.u64(1..12));
+                self.hosts[WRITER].copy.append(&blocks).unwrap();
+                self.truth.extend(blocks);
+                self.settle(WRITER);
+            }
+            Event::Connect(ends) => self.connect(ends),
+            Event::Partition => {
+                let side: Vec<bool> = self.hosts.iter().map(|_| self.rng.bool()).collect();
+                self.disconnect(|[a, b]| side[a] != side[b]);
+            }
+            Event::Restart(host) => {
+                self.disconnect(|ends| ends.contains(&host));
+                let disk = self.hosts[host].copy.disk.clone();
+                disk.cut_power(&mut self.rng);
+                self.hosts[host].copy = Copy::open(disk);
+                self.boot(host);
+            }
+            Event::Checkpoint(host) => self.hosts[host].copy.store.checkpoint().unwrap(),
+            Event::Clear(index) => {
+                let (blocks, host) = (random_range(&mut self.rng, 40), &mut self.hosts[index]);
+                host.wanted.remove(blocks.clone());
+                host.scheduler.set_want(
+                    FEED,
+                    WantId(0),
+                    Some(Want::Background(host.wanted.clone())),
+                );
+                host.copy.store.clear(blocks).unwrap();
+                self.settle(index);
+            }
+            Event::WriterLeaves => {
+                self.writer_is_away = true;
+                self.disconnect(|ends| ends.contains(&WRITER));
+            }
+        }
+    }
+
+    /// Carries out what a host's scheduler asks for. Cancelled answers still arrive.
+    fn drive(&mut self, host: usize) {
+        let now = self.now();
+        while let Some(action) = self.hosts[host].scheduler.poll_action(now) {
+            match action {
+                Action::Request { id, peer: wire, query, .. } => {
+                    self.after(
+                        self.wires[&wire].delay,
+                        Event::Request {
+                            to: self.other_end(wire, host),
+                            wire,
+                            id,
+                            query,
+                            asked: now,
+                        },
+                    );
+                }
+                Action::Announce(wire) => {
+                    while let Some(announcement) =
+                        self.hosts[host].scheduler.poll_announcement(wire)
+                    {
+                        self.announce(host, wire, announcement);
+                    }
+                }
+                Action::Cancel(_) => {}
+            }
+        }
+        let due = self.hosts[host].scheduler.poll_timeout();
+        if let Some(at) = due.filter(|_| std::mem::replace(&mut self.hosts[host].timer, due) != due)
+        {
+            self.after((at - now).as_millis() as u64, Event::Timer(host));
+        }
+    }
+
+    fn announce(&mut self, from: usize, wire: PeerId, announcement: Announcement) {
+        let Announcement { head_since, push, gained, lost, follow, .. } = announcement;
+        let mut news = head_since
+            .map(|since| self.hosts[from].copy.store.news(since, push))
+            .unwrap_or_default();
+        let mut report = Report { length: 0, gained, lost, follow };
+        if self.hosts[from].character != Character::Honest {
+            (report.gained, report.lost) = ((0..1000).into(), Runs::default());
+        }
+        if self.hosts[from].character == Character::Liar {
+            news.push.iter_mut().for_each(|push| corrupt(push, &mut self.rng));
+            news.head
+                .iter_mut()
+                .filter(|_| self.rng.u8(..4) == 0)
+                .for_each(|head| head.roots[0].hash[0] ^= 1);
+        }
+        self.after(
+            self.wires[&wire].delay,
+            Event::Update { to: self.other_end(wire, from), wire, news, report },
+        );
+    }
+
+    fn answer(&mut self, host: usize, query: &Query) -> Option<Answer> {
+        // An answer may stop early.
+        let query = match query {
+            Query::Blocks(blocks) if self.rng.bool() => {
+                Query::Blocks(blocks.start..self.rng.u64(blocks.start + 1..=blocks.end))
+            }
+            query => query.clone(),
+        };
+        let mut answer = self.hosts[host].copy.store.answer(&query).unwrap()?;
+        match &mut answer {
+            _ if self.hosts[host].character == Character::Honest || self.rng.u8(..4) == 0 => {}
+            Answer::Slice(slice) => corrupt(slice, &mut self.rng),
+            Answer::Link(link) => link.node.hash[0] ^= 1,
+            Answer::Head(head) => head.length += 1,
+        }
+        Some(answer)
+    }
+
+    fn judge(
+        &mut self,
+        host: usize,
+        wire: PeerId,
+        asked: Instant,
+        result: Result<(), AcceptError>,
+    ) -> Outcome {
+        self.settle(host);
+        let (sender, now) = (self.other_end(wire, host), self.now());
+        let Err(error) = result else { return Outcome::Stored };
+        assert!(
+            matches!(error, AcceptError::Invalid(_))
+                && self.hosts[sender].character == Character::Liar,
+            "{sender} to {host}: {error}"
+        );
+        if self.hosts[host].reputation.strike(sender, asked, now) {
+            self.disconnect(|ends| ends.contains(&host) && ends.contains(&sender));
+        }
+        Outcome::Failed
+    }
+
+    /// Tells the scheduler what changed, and checks each new block against the writer's.
+    fn settle(&mut self, index: usize) {
+        let host = &mut self.hosts[index];
+        let mut changes = host.copy.store.take_changes();
+        let data = host.copy.disk.bytes(Name::Data);
+        for block in changes.gained.iter().flatten().map(|block| block as usize) {
+            let offset: usize = self.truth[..block].iter().map(Vec::len).sum();
+            let stored = data.get(offset..offset + self.truth[block].len()).unwrap_or_default();
+            assert_eq!(stored, self.truth[block], "host {index} holds a wrong block {block}");
+        }
+        assert!(changes.damaged.is_empty() && !changes.summary.forked);
+        changes.summary.byte_length *= self.magnification;
+        host.scheduler.handle_changes(FEED, &changes);
+    }
+
+    fn boot(&mut self, index: usize) {
+        (self.hosts[index].scheduler, self.hosts[index].timer) = Default::default();
+        self.settle(index);
+        let host = &mut self.hosts[index];
+        host.scheduler.set_want(FEED, WantId(0), Some(Want::Background(host.wanted.clone())));
+    }
+
+    fn connect(&mut self, [a, b]: [usize; 2]) {
+        let shuts_out =
+            |host: usize, other| self.hosts[host].reputation.is_shut_out(other, self.now());
+        if shuts_out(a, b) || shuts_out(b, a) || (self.writer_is_away && a == WRITER) {
+            return;
+        }
+        self.sequence += 1;
+        let wire = PeerId(self.sequence);
+        let delay = [1, 20, 300, 2000][self.rng.usize(..4)];
+        self.wires.insert(wire, Wire { ends: [a, b], delay });
+        [a, b].into_iter().for_each(|host| self.hosts[host].scheduler.handle_open(wire, FEED));
+    }
+
+    /// Breaks the matching connections. They are made again a while later.
+    fn disconnect(&mut self, matches: impl Fn([usize; 2]) -> bool) {
+        let broken: Vec<_> = self.wires.extract_if(.., |_, wire| matches(wire.ends)).collect();
+        for (id, wire) in broken {
+            wire.ends.into_iter().for_each(|host| self.hosts[host].scheduler.handle_disconnect(id));
+            let delay = self.rng.u64(100..10_000);
+            self.after(delay, Event::Connect(wire.ends));
+        }
+    }
+
+    /// Returns the number of blocks that were found to have been copied.
+    fn check_converged(&self) -> usize {
+        let mut copied = 0;
+        let pairs = self.wires.values().flat_map(|Wire { ends: [a, b], .. }| [(*a, *b), (*b, *a)]);
+        for (index, other) in pairs.filter(|&(a, b)| {
+            [a, b].iter().all(|&host| self.hosts[host].character == Character::Honest)
+        }) {
+            let (host, neighbour) = (&self.hosts[index], &self.hosts[other].copy);
+            assert_eq!(
+                host.copy.store.summary().length,
+                neighbour.store.summary().length,
+                "hosts {index} and {other}"
+            );
+            for block in neighbour.held().into_iter().filter(|&block| host.wanted.contains(block)) {
+                assert_eq!(
+                    host.copy.store.first_gap(block..block + 1),
+                    None,
+                    "host {index} lacks a block of host {other}"
+                );
+                copied += 1;
+            }
+            for length in host.copy.store.take_changes().loose {
+                assert_eq!(
+                    neighbour.store.answer(&Query::Link(length)).unwrap(),
+                    None,
+                    "host {other} can link a head of host {index}"
+                );
+            }
+        }
+        self.hosts.iter().for_each(|host| host.copy.assert_sound(&self.truth));
+        copied
+    }
+
+    fn now(&self) -> Instant {
+        self.epoch + Duration::from_millis(self.millis)
+    }
+
+    fn other_end(&self, wire: PeerId, host: usize) -> usize {
+        self.wires[&wire].ends.iter().sum::<usize>() - host
+    }
+
+    fn after(&mut self, delay: u64, event: Event) {
+        self.sequence += 1;
+        self.events.insert((self.millis + delay, self.sequence), event);
+    }
+
+    fn sometime(&mut self, event: Event) {
+        let delay = self.rng.u64(..TROUBLE);
+        self.after(delay, event);
+    }
+}
+
+fn corrupt(slice: &mut Slice, rng: &mut Rng) {
+    let mut blocks: Vec<_> = slice.blocks.iter().map(<[u8]>::to_vec).collect();
+    let (block, layer) = (rng.usize(..blocks.len()), rng.usize(..=slice.path.layers.len()));
+    match (rng.u8(..5), slice.path.layers.get_mut(layer)) {
+        (0, Some(layer)) => std::mem::swap(&mut layer.left, &mut layer.right),
+        (1, Some(layer)) => layer.left.iter_mut().for_each(|node| node.size += 1),
+        (2, _) => slice.path.signature[0] ^= 1,
+        (3, _) => blocks[block].push(0),
+        _ => blocks[block].iter_mut().for_each(|byte| *byte ^= 1),
+    }
+    slice.blocks = Blocks::join(blocks).unwrap();
+}
+
+#[test]
+fn no_replica_holds_a_wrong_block_and_each_gets_what_its_peers_can_prove() {
+    let setting = std::env::var("FEEDMESH_SIM_SEEDS").unwrap_or("300".into());
+    let (first, end) = setting.split_once("..").unwrap_or(("0", &setting));
+    let seeds: Range<u64> = first.parse().unwrap()..end.parse().unwrap();
+    let mut copied = 0;
+    for seed in seeds.clone() {
+        let simulate = || {
+            let mut world = World::new(seed);
+            world.run();
+            world.check_converged()
+        };
+        copied += std::panic::catch_unwind(simulate)
+            .unwrap_or_else(|_| panic!("failed with FEEDMESH_SIM_SEEDS={seed}..{}", seed + 1));
+    }
+    println!("seeds {seeds:?}: {copied} blocks compared between neighbours");
+    assert!(copied > 0 || seeds.count() < 10);
+}
