@@ -38,6 +38,9 @@
 #![warn(missing_docs, missing_debug_implementations)]
 
 mod feed;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod merkle;
 mod net;
 mod node;

@@ -30,8 +30,10 @@ pub enum Chunking {
 #[derive(Default)]
 pub(super) struct Queue {
     turn: Arc<tokio::sync::Mutex<()>>,
-    waiting: Mutex<Vec<(Blocks, oneshot::Sender<Result<Range<u64>>>)>>,
+    waiting: Mutex<Vec<(Blocks, Receipt)>>,
 }
+
+type Receipt = oneshot::Sender<Result<Range<u64>>>;
 
 /// Has the files looked after when a stream ends, also if it ends by being dropped.
 struct Tidy<'a>(&'a Feed);

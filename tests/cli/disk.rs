@@ -12,7 +12,8 @@ use crate::harness::*;
 
 /// A record that says which append it is and how long it should be.
 fn record(number: usize) -> Vec<u8> {
-    let padding = [10, 5000, 1_500_000][number * 7 % 13 % 3 * usize::from(number % 4 == 0)];
+    let padding =
+        [10, 5000, 1_500_000][number * 7 % 13 % 3 * usize::from(number.is_multiple_of(4))];
     format!("{number} {padding} {}\n", "x".repeat(padding)).into_bytes()
 }
 

@@ -112,7 +112,8 @@ fn we_take_turns_with_hypercore_on_a_whole_and_on_a_sparse_feed() {
     );
     next.ok(&format!("import {} --name log", whole.path("sparse").display()));
     next.append("log", b"o");
-    assert_eq!(reader.ok(&format!("cat {} --blocks 9..", next.daemon().link(&key))), b"jklmno");
+    let daemon = next.daemon();
+    assert_eq!(reader.ok(&format!("cat {} --blocks 9..", daemon.link(&key))), b"jklmno");
 }
 
 #[test]

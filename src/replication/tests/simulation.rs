@@ -47,6 +47,7 @@ struct Wire {
     delay: u64,
 }
 
+#[allow(clippy::large_enum_variant)]
 enum Event {
     Update {
         to: usize,

@@ -1,0 +1,177 @@
+//! The bodies of the fuzz targets in `fuzz/`. Not part of the API.
+//!
+//! Random bytes never carry a valid signature, so most targets also use their input as a list
+//! of edits to something valid.
+
+#![allow(missing_docs)]
+
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use prost::Message;
+
+use crate::feed::proof_file::{self, Checker};
+use crate::feed::{Answer, Import, Meter, Query, Store};
+use crate::merkle::{Blocks, HashKind, SecretKey};
+use crate::net::{Control, Request, Update};
+use crate::proto;
+use crate::runs::Runs;
+use crate::storage::Name;
+use crate::storage::memory::MemoryFolder;
+
+const LENGTH: u64 = 13;
+
+/// A writer with two heads, and a sparse copy that holds one block under the older.
+struct Fixture {
+    writer: (MemoryFolder, Arc<Store>),
+    sparse: MemoryFolder,
+}
+
+static FIXTURE: LazyLock<Fixture> = LazyLock::new(|| {
+    let secret = SecretKey::from_seed(&[7; 32]);
+    let [writer, sparse] = [Some(&secret), None].map(|own| {
+        let disk = MemoryFolder::default();
+        Store::create(&disk.folder(), &secret.key(), own, HashKind::Blake2b).unwrap();
+        (disk.clone(), Arc::new(Store::open(disk.folder()).unwrap()))
+    });
+    let append = |blocks: std::ops::Range<u64>| {
+        let blocks = Blocks::join(blocks.map(block)).unwrap();
+        writer.1.begin_append().unwrap().write(&blocks).unwrap().commit().unwrap();
+    };
+    append(0..5);
+    let query = Query::Blocks(4..5);
+    sparse.1.accept(&query, &writer.1.answer(&query).unwrap().unwrap()).unwrap();
+    append(5..LENGTH);
+    [&writer, &sparse].iter().for_each(|(_, store)| store.checkpoint().unwrap());
+    Fixture { writer, sparse: sparse.0 }
+});
+
+/// Control messages and requests, decoded and then acted on.
+pub fn wire(input: &[u8]) {
+    let writer = &FIXTURE.writer.1;
+    let news = writer.news(5, input.first().filter(|&&byte| byte % 2 == 0).map(|_| 5..9));
+    let feed = writer.key().discovery_key();
+    let update =
+        Update { feed, news, gained: (0..LENGTH).into(), lost: Runs::default(), follow: true };
+    let valid = proto::Control::from(&Control::Update(Box::new(update))).encode_to_vec();
+
+    for bytes in [input.to_vec(), edited(valid, input)] {
+        let copy = Store::open(FIXTURE.sparse.duplicate().folder()).unwrap();
+        match proto::Control::decode(&bytes[..]).map(Control::decode) {
+            Ok(Ok(Some(Control::Update(update)))) => {
+                _ = (
+                    update.news.push.as_ref().map(|push| push.range()),
+                    copy.accept_news(&update.news),
+                );
+                for answer in
+                    [update.news.push.map(Answer::Slice), update.news.link.map(Answer::Link)]
+                        .iter()
+                        .flatten()
+                {
+                    for query in [Query::Blocks(5..9), Query::Bytes(3..30), Query::Link(5)] {
+                        _ = copy.accept(&query, answer);
+                    }
+                }
+            }
+            Ok(Ok(Some(Control::Forked { fork, .. }))) => assert!(copy.accept_fork(*fork).is_err()),
+            Ok(Ok(Some(Control::Rejected(request)))) => {
+                copy.recheck_answer(&request.query).unwrap()
+            }
+            _ => {}
+        }
+        assert!(copy.verify(&Meter::default()).unwrap().is_clean());
+        assert_no_wrong_block(&copy);
+    }
+    if let Ok(Ok(Some(Request { query, .. }))) = proto::Request::decode(input).map(Request::decode)
+    {
+        writer.answer(&query).unwrap();
+    }
+}
+
+pub fn proof(input: &[u8]) {
+    let writer = &FIXTURE.writer.1;
+    let slices = [2..6, 6..11]
+        .map(|blocks| proof_file::write_slice(&writer.read(blocks, u64::MAX).unwrap()).concat());
+    let valid = [proof_file::write_claim(2..11), slices.concat()].concat();
+    for bytes in [[&valid[..16], input].concat(), edited(valid, input)] {
+        let Ok(mut checker) = Checker::new(&bytes[..], writer.key()) else { continue };
+        while let Ok(Some(slice)) = checker.next_slice() {
+            assert!(slice.range().map(block).eq(slice.blocks.iter().map(Bytes::copy_from_slice)));
+        }
+    }
+}
+
+/// Damaged SLEEP files: opened, read, served, repaired and imported.
+pub fn sleep(input: &[u8]) {
+    let Some((&choice, edits)) = input.split_first() else { return };
+    let disk = if choice % 2 == 0 { &FIXTURE.writer.0 } else { &FIXTURE.sparse }.duplicate();
+    let names = [
+        Name::Data,
+        Name::Tree,
+        Name::Signatures,
+        Name::Bitfield,
+        Name::Journal,
+        Name::Fork,
+        Name::SecretKey,
+    ];
+    for (&name, edits) in names.iter().cycle().skip(usize::from(choice / 2)).zip(edits.chunks(32)) {
+        disk.tamper(name, |bytes| *bytes = edited(std::mem::take(bytes), edits));
+    }
+    let target = MemoryFolder::default();
+    if Import::open(disk.folder())
+        .and_then(|import| import.copy_to(&target.folder(), &Meter::default()))
+        .is_ok()
+    {
+        let imported = Store::open(target.folder()).unwrap();
+        assert!(imported.verify(&Meter::default()).unwrap().is_clean());
+        assert_no_wrong_block(&imported);
+    }
+    let Ok(store) = Store::open(disk.folder()) else { return };
+    for at in 0..LENGTH {
+        _ = [Query::Link(at), Query::Bytes(at..at + 9)].map(|query| store.answer(&query));
+    }
+    assert_no_wrong_block(&store);
+    _ = (store.clear(3..6), store.repair(&Runs::default(), &Meter::default()));
+    assert_no_wrong_block(&store);
+    assert!(!store.summary().forked);
+}
+
+fn block(index: u64) -> Bytes {
+    vec![index as u8; index as usize % 4].into()
+}
+
+fn assert_no_wrong_block(store: &Store) {
+    for index in 0..LENGTH {
+        if let Ok(slice) = store.read(index..index + 1, u64::MAX) {
+            assert_eq!(*slice.blocks.data(), block(index));
+        }
+    }
+}
+
+/// Each four bytes of `edits` are an operation, a position and a value.
+fn edited(mut bytes: Vec<u8>, edits: &[u8]) -> Vec<u8> {
+    for &[operation, high, low, value] in edits.as_chunks().0 {
+        let at = usize::from(u16::from_be_bytes([high, low])) % (bytes.len() + 1);
+        let end = bytes.len().min(at + usize::from(operation / 8) + 1);
+        match operation % 8 {
+            0..=2 => bytes[at..end].iter_mut().take(1).for_each(|byte| *byte ^= value),
+            3 | 4 => bytes[at..end].fill(value),
+            5 => bytes.insert(at, value),
+            6 => _ = bytes.drain(at..end),
+            _ => bytes.extend_from_within(at..end),
+        }
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_target_survives_random_input() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..400 {
+            let input: Vec<u8> = (0..rng.usize(..14)).map(|_| rng.u8(..)).collect();
+            [super::wire, super::proof, super::sleep].iter().for_each(|target| target(&input));
+        }
+    }
+}
