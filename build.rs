@@ -2,7 +2,7 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
-    let files = protox::compile(["proof.proto", "wire.proto"], ["proto"])?;
+    let files = protox::compile(["proof.proto", "question.proto", "wire.proto"], ["proto"])?;
     prost_build::Config::new().bytes([".feedmesh.v1.Update.push_data"]).compile_fds(files)?;
     Ok(())
 }

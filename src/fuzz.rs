@@ -10,14 +10,21 @@ use std::sync::{Arc, LazyLock};
 use bytes::Bytes;
 use prost::Message;
 
-use crate::feed::proof_file::{self, Checker};
+use crate::directory::{self, DirElement, Edit, Edits, Entry, Tree, TreeProof};
+use crate::feed::proof_file::{self, Checker, Claim};
 use crate::feed::{Answer, Import, Meter, Query, Store};
+use crate::kv::{self, Batch};
 use crate::merkle::{Blocks, HashKind, SecretKey};
 use crate::net::{Control, Request, Update};
 use crate::proto;
+use crate::proto::question::Topic;
+use crate::question::{self, Held, MAX_EVIDENCE};
+use crate::radix::{self, RadixNode};
 use crate::runs::Runs;
 use crate::storage::Name;
 use crate::storage::memory::MemoryFolder;
+use crate::versions::{BlockSource, FeedKind, Pages, Version};
+use crate::witness::{Element, Memory, ProofForm, Source, TreeError};
 
 const LENGTH: u64 = 13;
 
@@ -136,6 +143,113 @@ pub fn sleep(input: &[u8]) {
     assert!(!store.summary().forked);
 }
 
+/// Tree proofs and stream proofs of both trees, and the pages and commit blocks that a hostile
+/// writer could sign.
+pub fn trees(input: &[u8]) {
+    let [map, folder] = &*TREES;
+    let form = if input.len().is_multiple_of(2) { ProofForm::Tree } else { ProofForm::Stream };
+    let topics = [
+        Topic::Lookup(proto::Lookup { keys: vec![b"key7".into(), b"none".into()] }),
+        Topic::Keys(proto::KeyPage { prefix: b"key1".into(), after: None, limit: 5 }),
+        Topic::Path(b"dir/name7".into()),
+        Topic::Names(proto::DirectoryPage { path: b"dir".into(), offset: 25, limit: 10 }),
+        Topic::Change(true),
+    ];
+    for (topic, (store, blocks)) in topics.into_iter().zip([map, map, folder, folder, folder]) {
+        let question = proto::Question {
+            version: None,
+            stream: form == ProofForm::Stream,
+            topic: Some(topic),
+        };
+        let (valid, truth) =
+            question::prove(&mut Held::new(store), &question, MAX_EVIDENCE).unwrap();
+        let bytes = edited(valid, input);
+        if let Ok(mut checker) = Checker::new(&bytes[..], store.key())
+            && let Claim::Evidence(claim) = checker.claim
+            && let Ok(checked) = question::check(&mut checker, claim, MAX_EVIDENCE)
+        {
+            assert_eq!((checked.question, checked.answered), (question.clone(), truth));
+        }
+        let mut hostile = blocks.clone();
+        let at = hostile.0.len()
+            - 1
+            - input.first().map_or(0, |&byte| usize::from(byte) % hostile.0.len());
+        hostile.0[at] = edited(hostile.0[at].to_vec(), input).into();
+        _ = question::evaluate(&mut hostile, &question);
+    }
+    // Whatever the bytes hash to is taken as the root, so that they are walked.
+    if let Ok(root) = DirElement::from_bytes(Bytes::copy_from_slice(input)) {
+        let mut source = Memory::default();
+        let root = source.save(root).unwrap();
+        let mut tree = Tree::new(&mut source, root);
+        _ = (tree.list("", 1, 40), tree.add("a/b", Entry::Directory), tree.remove("a"));
+    }
+    if let Ok(root) = RadixNode::from_bytes(Bytes::copy_from_slice(input)) {
+        let mut source = Memory::default();
+        let root = source.save(root).unwrap();
+        _ = (
+            kv::page(&mut source, root, &[], None, 9),
+            radix::update(&mut source, root, vec![("a".into(), None)]),
+        );
+    }
+    _ = (
+        TreeProof::from_bytes(input.to_vec())
+            .map(|proof| proof.verify(proof.before(), |tree| tree.find("a"))),
+        Batch::parse(input),
+    );
+}
+
+#[derive(Clone)]
+struct Loose(Vec<Bytes>);
+
+/// A map and a folder, each as a feed and as its blocks.
+static TREES: LazyLock<[(Arc<Store>, Loose); 2]> = LazyLock::new(|| {
+    let [mut map, mut folder] =
+        [FeedKind::Kv, FeedKind::Folder].map(|kind| Loose(vec![kind.header().unwrap().into()]));
+    let (mut batch, mut edits) = (Batch::default(), Edits::new());
+    for index in 0..40 {
+        batch.put(format!("key{index}"), "value");
+        Edit::from(Entry::Symlink(b"target".into()))
+            .insert_into(&mut edits, format!("dir/name{index}").as_bytes())
+            .unwrap();
+    }
+    let empty = Version::find(&mut map, FeedKind::Kv, None).unwrap();
+    kv::commit(&mut map, &empty, batch).unwrap();
+    let empty = Version::find(&mut folder, FeedKind::Folder, None).unwrap();
+    let mut pages = Pages::new(&mut folder);
+    let root = directory::apply(&mut pages, None, edits).unwrap();
+    pages.flush().and_then(|()| empty.push_next(&mut folder, root, std::time::UNIX_EPOCH)).unwrap();
+    let signed = |blocks: Loose| {
+        let (folder, secret) = (MemoryFolder::default().folder(), SecretKey::from_seed(&[7; 32]));
+        Store::create(&folder, &secret.key(), Some(&secret), HashKind::Sha256).unwrap();
+        let store = Arc::new(Store::open(folder).unwrap());
+        store
+            .begin_append()
+            .unwrap()
+            .write(&Blocks::join(&blocks.0).unwrap())
+            .unwrap()
+            .commit()
+            .unwrap();
+        (store, blocks)
+    };
+    [map, folder].map(signed)
+});
+
+impl BlockSource for Loose {
+    fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
+        self.0.get(index as usize).cloned().ok_or(TreeError::Blinded)
+    }
+
+    fn length(&self) -> u64 {
+        self.0.len() as u64
+    }
+
+    fn push(&mut self, block: &[u8]) -> Result<u64, TreeError> {
+        self.0.push(Bytes::copy_from_slice(block));
+        Ok(self.length() - 1)
+    }
+}
+
 fn block(index: u64) -> Bytes {
     vec![index as u8; index as usize % 4].into()
 }
@@ -171,7 +285,9 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..400 {
             let input: Vec<u8> = (0..rng.usize(..14)).map(|_| rng.u8(..)).collect();
-            [super::wire, super::proof, super::sleep].iter().for_each(|target| target(&input));
+            [super::wire, super::proof, super::sleep, super::trees]
+                .iter()
+                .for_each(|target| target(&input));
         }
     }
 }

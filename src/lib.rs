@@ -19,7 +19,8 @@
 //! # reader.shutdown().await?; writer.shutdown().await?; Ok(()) }
 //! ```
 //!
-//! Start with [`Node`] and [`Feed`]. Events are logged through [`tracing`].
+//! Start with [`Node`] and [`Feed`]. A feed can also hold a [`Map`] or a [`Folder`].
+//! Events are logged through [`tracing`].
 //!
 //! # Layers
 //!
@@ -31,30 +32,46 @@
 //! | `node` | Feeds, subscriptions, peers, config | tokio |
 //! | `net` | QUIC endpoint, identity, framing | quinn |
 //! | `replication` | Who has what, and what to ask of whom | nothing |
+//! | `question` | Questions about maps and folders, and their evidence | `feed` |
+//! | `kv`, `folder`, `versions` | Versioned trees kept in a feed | `folder` the user's files |
 //! | `feed` | Append, read, prove, accept, recover | `storage` |
 //! | `storage` | The SLEEP files, behind a file trait | files |
-//! | `merkle` | Trees, hashes, signed heads, proofs | nothing |
+//! | `merkle`, `radix`, `directory`, `witness` | Trees, hashes, signed heads, proofs | nothing |
 
 #![warn(missing_docs, missing_debug_implementations)]
 
+mod directory;
 mod feed;
+mod folder;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod kv;
 mod merkle;
 mod net;
 mod node;
 mod proto;
+mod question;
+mod radix;
 mod replication;
 mod runs;
 mod storage;
 mod text;
+mod versions;
+mod witness;
 
+pub use directory::{Entry, EntryKind, FileEntry, Root, Tree, TreeFailure, TreeProof};
+pub use folder::{CheckedOut, Committed, Conflict, PathChange};
+pub use kv::{Batch, KeyChange};
 pub use merkle::{HashKind, Key, MAX_BLOCK_SIZE};
 pub use net::{Address, NodeId, PeerAddr};
 pub use node::{
-    Chunk, Chunking, Config, Error, ErrorKind, Feed, FeedInfo, FeedKind, FeedRef, Imported,
-    Interval, Link, LogConfig, LogFormat, NetworkConfig, Node, PeerInfo, Problem, Progress, Proven,
-    Reader, Result, Span, Status, Subscription, Verified, check_proof, parse_size,
+    Chunk, Chunking, Config, Error, ErrorKind, Feed, FeedInfo, FeedRef, Folder, FolderClaim,
+    Imported, Interval, Items, Link, LogConfig, LogFormat, Map, MirrorConfig, NetworkConfig, Node,
+    PeerInfo, Problem, Progress, Proven, PublishConfig, Reader, Result, Span, Status, Subscription,
+    Verified, check_proof, parse_size,
 };
-pub use text::ParseError;
+pub use radix::MAX_KEY_SIZE;
+pub use text::{ParseError, Quoted};
+pub use versions::{Commit, FeedKind};
+pub use witness::ProofForm;

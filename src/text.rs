@@ -32,6 +32,41 @@ impl<T: fmt::Display> fmt::Display for Escaped<T> {
     }
 }
 
+/// Displays a key or a path so that it stays on one line and cannot drive a terminal.
+///
+/// Printable UTF-8 is shown as it is. Anything else stands in double quotes, with escapes such
+/// as `\n` and `\xff`.
+#[derive(Clone, Copy, Debug)]
+pub struct Quoted<'a>(pub &'a [u8]);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Ok(text) = str::from_utf8(self.0)
+            && !(text.is_empty() || text.starts_with('"') || text.chars().any(is_invisible))
+        {
+            return f.write_str(text);
+        }
+        f.write_char('"')?;
+        for chunk in self.0.utf8_chunks() {
+            let text = chunk.valid().replace('\\', "\\\\").replace('"', "\\\"");
+            write!(f, "{}{}", Escaped(text), chunk.invalid().escape_ascii())?;
+        }
+        f.write_char('"')
+    }
+}
+
+/// Adds `bytes` to a JSON object as `name`, or in hex as `name_hex` if they are not UTF-8.
+pub(crate) fn serialize_bytes<M: serde::ser::SerializeMap>(
+    object: &mut M,
+    name: &str,
+    bytes: Option<&[u8]>,
+) -> Result<(), M::Error> {
+    match bytes.map(|bytes| str::from_utf8(bytes).map_err(|_| hex::encode(bytes))).transpose() {
+        Ok(text) => object.serialize_entry(name, &text),
+        Err(hex) => object.serialize_entry(&format!("{name}_hex"), &hex),
+    }
+}
+
 /// Control characters, line separators, and the marks that reorder text.
 pub(crate) fn is_invisible(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
@@ -98,6 +133,12 @@ mod tests {
     fn escapes_what_could_forge_a_line_or_drive_a_terminal() {
         let shown = Escaped("né\n\u{1b}[2J\u{202e}").to_string();
         assert_eq!(shown, r"né\n\u{1b}[2J\u{202e}");
+    }
+
+    #[test]
+    fn quotes_only_what_needs_it() {
+        assert_eq!(Quoted("a b\\é".as_bytes()).to_string(), "a b\\é");
+        assert_eq!(Quoted(b"a\n\"\\\xff").to_string(), r#""a\n\"\\\xff""#);
     }
 
     #[test]

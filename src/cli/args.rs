@@ -9,13 +9,14 @@ use feedmesh::{
     PeerAddr, parse_size,
 };
 
+use super::trees::{FolderCommand, KvCommand};
 use crate::control::Target;
 
 const AFTER_HELP: &str = "\
 FEED is a local name, a key, or a link: feedmesh://KEY?peer=HOST:PORT
 RANGE is A..B (without B), A.. or ..B. Sizes take units: 64KiB, 5GB.
 
-Exit codes: 0 done, 1 failed, 2 wrong usage, 3 failed verification or a fork.";
+Exit codes: 0 done, 1 failed, 2 wrong usage, 3 failed verification or a fork, 4 no such key or path.";
 
 /// Replicates signed, append-only feeds between hosts
 #[derive(Debug, Parser)]
@@ -63,7 +64,7 @@ pub enum Command {
         /// sha256, or blake2b for files that Hypercore 9 can open
         #[arg(long, default_value_t)]
         hash: HashKind,
-        /// What the feed holds
+        /// log for plain blocks, kv for a map, or folder
         #[arg(long, default_value_t)]
         kind: FeedKind,
     },
@@ -188,6 +189,12 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Write and read a map
+    #[command(subcommand)]
+    Kv(KvCommand),
+    /// Publish and read a folder
+    #[command(subcommand)]
+    Folder(FolderCommand),
     /// Verify and copy a feed of Hypercore 7 to 9 or Dat
     Import {
         /// The folder with the feed's files. It is only read

@@ -16,7 +16,7 @@ use serde_json::json;
 
 use super::args::Command;
 use super::console::{Console, file_error};
-use super::{append, render};
+use super::{append, render, trees};
 use crate::control::{Client, Observer, Request};
 
 pub fn run(command: Command, client: &mut Client, console: &mut Console) -> Result<()> {
@@ -52,6 +52,8 @@ pub fn run(command: Command, client: &mut Client, console: &mut Console) -> Resu
             let span = bytes.map_or(Span::Blocks(blocks.unwrap_or_default()), Span::Bytes);
             client.call(Request::Read { target: source.into(), span, follow }, console)
         }
+        Command::Kv(command) => trees::kv(command, client, console),
+        Command::Folder(command) => trees::folder(command, client, console),
         Command::List => {
             show(Request::List, client, console, |feeds: &Vec<FeedInfo>| render::feeds(feeds))
         }
@@ -115,7 +117,7 @@ pub fn check_proof(path: &Path, key: Key, console: &mut Console) -> Result<()> {
     Ok(())
 }
 
-fn show<T: Serialize + DeserializeOwned>(
+pub fn show<T: Serialize + DeserializeOwned>(
     request: Request,
     client: &mut Client,
     console: &mut Console,
@@ -150,7 +152,7 @@ fn link(
 }
 
 /// Writes a request's data to `path`. A regular file appears whole or not at all.
-fn to_file(
+pub fn to_file(
     path: &Path,
     request: Request,
     client: &mut Client,
@@ -193,6 +195,6 @@ fn verdict(verified: &Verified, repaired: bool) -> Result<()> {
 }
 
 /// The daemon has another working folder than this process.
-fn absolute(path: &Path) -> Result<OsString> {
+pub fn absolute(path: &Path) -> Result<OsString> {
     Ok(std::path::absolute(path).map_err(file_error("use", path))?.into())
 }

@@ -18,6 +18,8 @@ pub struct Console {
     /// Where a request's data goes instead of stdout.
     pub file: Option<std::fs::File>,
     pub bar: Bar,
+    /// Reports one round of a command that keeps going.
+    pub round: fn(&mut Self, serde_json::Value) -> Result<()>,
     is_pipe_closed: bool,
 }
 
@@ -35,6 +37,7 @@ impl Console {
             json,
             file: None,
             bar: Bar { bar: ProgressBar::hidden(), show_at },
+            round: |_, _| Ok(()),
             is_pipe_closed: false,
         }
     }
@@ -109,7 +112,11 @@ impl Observer for Console {
     }
 
     fn progress(&mut self, progress: Progress) {
-        self.bar.set(progress.done, Some(progress.total));
+        self.bar.set(progress.done, Some(progress.total).filter(|&total| total > 0));
+    }
+
+    fn round(&mut self, result: serde_json::Value) -> Result<()> {
+        (self.round)(self, result)
     }
 
     fn warning(&mut self, message: &str) {
@@ -139,6 +146,7 @@ fn exit_code(error: &Error) -> u8 {
     match error.kind() {
         ErrorKind::InvalidInput => 2,
         ErrorKind::Verification | ErrorKind::Forked => 3,
+        ErrorKind::NotFound => 4,
         _ => 1,
     }
 }

@@ -7,6 +7,7 @@ mod console;
 mod daemon;
 mod logging;
 mod render;
+mod trees;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

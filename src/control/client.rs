@@ -33,6 +33,7 @@ pub trait Observer {
     fn data(&mut self, bytes: &[u8]) -> Result<()>;
     fn progress(&mut self, progress: Progress);
     fn warning(&mut self, message: &str);
+    fn round(&mut self, result: serde_json::Value) -> Result<()>;
 }
 
 /// A node in this process.
@@ -230,6 +231,7 @@ impl Connection {
                 Ok(Frame::Reply(Reply::Done(value))) => {
                     return Ok(serde_json::from_value(value).map(Some).map_err(io::Error::from)?);
                 }
+                Ok(Frame::Reply(Reply::Round(result))) => observer.round(result)?,
                 Ok(Frame::Reply(Reply::Failed(error))) => return Err(error),
                 Err(error) if error.kind() == io::ErrorKind::InvalidData => {
                     return Err(error.into());

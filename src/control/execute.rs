@@ -1,31 +1,21 @@
 //! Carries out a request with the library.
 
 use std::io;
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use feedmesh::{Error, ErrorKind, Feed, Node, Progress, Result, Span, Subscription};
 use serde::Serialize;
 use serde_json::Value;
-use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
+use tokio::io::AsyncReadExt;
 use tokio::net::unix::OwnedReadHalf;
 use tokio::sync::mpsc;
 
-use super::frame::{self, Tag};
-use super::request::{Reply, Request, Target};
+use super::request::{MapRequest, Reply, Request, Target};
 use super::server::Outgoing;
+use super::trees;
+use super::upload::Upload;
 
 pub struct Output(pub mpsc::Sender<Outgoing>);
-
-/// The bytes of a client's data frames. If the client goes away early that is an error, and not
-/// the end of the input.
-struct Upload {
-    input: OwnedReadHalf,
-    header: Vec<u8>,
-    /// What is left of the current frame, or `None` after the last.
-    remaining: Option<usize>,
-}
 
 pub async fn execute(
     node: &Node,
@@ -33,24 +23,33 @@ pub async fn execute(
     mut input: OwnedReadHalf,
     output: &Output,
 ) -> Result<Value> {
-    if let Request::Append { feed, chunking } = request {
-        let feed = node.feed(feed).await?;
-        let blocks = feed
-            .append_from(Upload { input, header: Vec::new(), remaining: Some(0) }, chunking)
-            .await?;
-        return value(blocks);
-    }
-    // The client sends nothing more, so this read returns only when it has gone.
-    tokio::select! {
-        result = run(node, request, output) => result,
-        _ = input.read_u8() => Err(Error::new(ErrorKind::Closed, "the command was interrupted")),
+    match request {
+        Request::Append { feed, chunking } => {
+            value(node.feed(feed).await?.append_from(Upload::new(input), chunking).await?)
+        }
+        Request::Map(tree, MapRequest::Put(key)) => {
+            value(trees::put(open(node, tree.target).await?, &key, Upload::new(input)).await?)
+        }
+        Request::Map(tree, MapRequest::Load) => {
+            value(open(node, tree.target).await?.map().load(Upload::new(input)).await?)
+        }
+        // The client sends nothing more, so this read returns only when it has gone.
+        request => tokio::select! {
+            result = run(node, request, output) => result,
+            _ = input.read_u8() => Err(Error::new(ErrorKind::Closed, "the command was interrupted")),
+        },
     }
 }
 
 async fn run(node: &Node, request: Request, output: &Output) -> Result<Value> {
-    let progress =
-        |progress: Progress| _ = output.0.try_send(Outgoing::Reply(Reply::Progress(progress)));
+    let progress = |progress| output.progress(progress);
     match request {
+        Request::Map(tree, request) => {
+            trees::map(open(node, tree.target.clone()).await?, tree, request, output).await
+        }
+        Request::Folder(tree, request) => {
+            trees::folder(open(node, tree.target.clone()).await?, tree, request, output).await
+        }
         Request::Yield | Request::Append { .. } => {
             Err(Error::new(ErrorKind::HomeInUse, "a daemon is running on this home already"))
         }
@@ -178,22 +177,27 @@ async fn read(
     Ok(())
 }
 
-fn value(result: impl Serialize) -> Result<Value> {
+pub fn value(result: impl Serialize) -> Result<Value> {
     Ok(serde_json::to_value(result).map_err(io::Error::from)?)
 }
 
 impl Output {
     /// If the client has gone, the whole request is dropped, so a failure needs no handling.
-    async fn send(&self, outgoing: Outgoing) {
+    pub async fn send(&self, outgoing: Outgoing) {
         _ = self.0.send(outgoing).await;
     }
 
-    async fn warn(&self, message: impl ToString) {
+    /// Progress that the client has no time for is dropped.
+    pub fn progress(&self, progress: Progress) {
+        _ = self.0.try_send(Outgoing::Reply(Reply::Progress(progress)));
+    }
+
+    pub async fn warn(&self, message: impl ToString) {
         self.send(Outgoing::Reply(Reply::Warning(message.to_string()))).await;
     }
 
     /// Sends what `write` writes as data frames.
-    async fn stream<T, F: Future<Output = Result<T>>>(
+    pub async fn stream<T, F: Future<Output = Result<T>>>(
         &self,
         write: impl FnOnce(tokio::io::DuplexStream) -> F,
     ) -> Result<T> {
@@ -209,46 +213,5 @@ impl Output {
             }
         };
         Ok(tokio::try_join!(write(pipe), forward)?.0)
-    }
-}
-
-impl AsyncRead for Upload {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let this = &mut *self;
-        let cut_short = || {
-            io::Error::new(io::ErrorKind::UnexpectedEof, "the command ended before its input did")
-        };
-        while this.remaining == Some(0) {
-            let mut bytes = [0; frame::HEADER];
-            let mut lacking = ReadBuf::new(&mut bytes[this.header.len()..]);
-            ready!(Pin::new(&mut this.input).poll_read(context, &mut lacking))?;
-            if lacking.filled().is_empty() {
-                return Poll::Ready(Err(cut_short()));
-            }
-            this.header.extend(lacking.filled());
-            if let Ok(header) = this.header[..].try_into() {
-                this.header.clear();
-                this.remaining = match frame::parse_header(header)? {
-                    (Tag::Data, length) => Some(length).filter(|&length| length > 0),
-                    (Tag::Json, _) => return Poll::Ready(Err(io::ErrorKind::InvalidData.into())),
-                };
-            }
-        }
-        let Some(remaining) = &mut this.remaining else { return Poll::Ready(Ok(())) };
-        let before = buffer.filled().len();
-        ready!(
-            Pin::new(&mut (&mut this.input).take(*remaining as u64)).poll_read(context, buffer)
-        )?;
-        match buffer.filled().len() - before {
-            0 if buffer.remaining() > 0 => Poll::Ready(Err(cut_short())),
-            read => {
-                *remaining -= read;
-                Poll::Ready(Ok(()))
-            }
-        }
     }
 }

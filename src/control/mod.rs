@@ -10,7 +10,9 @@ mod frame;
 mod request;
 mod server;
 mod socket;
+mod trees;
+mod upload;
 
 pub use client::{Client, Observer, ask_to_yield};
-pub use request::{Request, Target};
+pub use request::{FolderRequest, MapRequest, Request, Target, TreeTarget};
 pub use server::{Role, Server};

@@ -4,7 +4,8 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use feedmesh::{
-    Chunking, Error, FeedKind, FeedRef, HashKind, Interval, NodeId, Progress, Span, Subscription,
+    Chunking, Error, FeedKind, FeedRef, FolderClaim, HashKind, Interval, NodeId, Progress,
+    ProofForm, Span, Subscription,
 };
 use serde::{Deserialize, Serialize};
 
@@ -81,6 +82,60 @@ pub enum Request {
         folder: OsString,
         with_secret: bool,
     },
+    Map(TreeTarget, MapRequest),
+    Folder(TreeTarget, FolderRequest),
+}
+
+/// A map or a folder, and how to read it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TreeTarget {
+    pub target: Target,
+    pub at: Option<u64>,
+    /// Whether streamed results are JSON, and not lines of text.
+    pub json: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MapRequest {
+    /// The value is uploaded.
+    Put(Vec<u8>),
+    Delete(Vec<u8>),
+    /// The lines are uploaded.
+    Load,
+    Get(Vec<u8>),
+    List {
+        prefix: Vec<u8>,
+    },
+    Root,
+    Prove(Vec<Vec<u8>>),
+    ProveKeys {
+        prefix: Vec<u8>,
+    },
+    Log,
+    Diff {
+        from: u64,
+        prefix: Vec<u8>,
+    },
+    /// Goes on after the change that was last `seen`, or else after the version that is read.
+    Watch {
+        prefix: Vec<u8>,
+        seen: Option<(u64, Option<Vec<u8>>)>,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FolderRequest {
+    Commit { directory: OsString, force: bool },
+    Watch { directory: OsString },
+    Checkout { directory: OsString, path: Vec<u8> },
+    Follow { directory: OsString, path: Vec<u8> },
+    List { path: Vec<u8>, offset: u64, limit: u64 },
+    Read { path: Vec<u8>, bytes: Interval },
+    Log,
+    Diff { from: u64 },
+    Prove { claim: FolderClaim, form: ProofForm },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -94,6 +149,8 @@ pub enum Reply {
     Warning(String),
     /// The request to resume with, once the next data frame has arrived whole.
     Resume(Request),
+    /// One round of a request that never ends.
+    Round(serde_json::Value),
     Done(serde_json::Value),
     Failed(Error),
     /// The node is closing. Repeat the request with whoever opens the home next.
@@ -103,6 +160,17 @@ pub enum Reply {
 impl Request {
     /// Whether the request may be broken off and repeated without harm.
     pub fn is_resumable(&self) -> bool {
-        matches!(self, Self::Read { .. } | Self::Subscribe { wait: true, .. })
+        matches!(
+            self,
+            Self::Read { .. }
+                | Self::Subscribe { wait: true, .. }
+                | Self::Map(_, MapRequest::Watch { .. })
+                | Self::Folder(
+                    _,
+                    FolderRequest::Watch { .. }
+                        | FolderRequest::Checkout { .. }
+                        | FolderRequest::Follow { .. }
+                )
+        )
     }
 }

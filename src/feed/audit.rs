@@ -47,7 +47,7 @@ impl Meter {
         self.total.store(bytes, Relaxed);
     }
 
-    pub(super) fn advance(&self, bytes: u64) -> Result<(), StorageError> {
+    pub fn advance(&self, bytes: u64) -> Result<(), StorageError> {
         self.done.fetch_add(bytes, Relaxed);
         if self.cancelled.load(Relaxed) { Err(StorageError::Cancelled) } else { Ok(()) }
     }

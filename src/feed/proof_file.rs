@@ -9,7 +9,9 @@ use std::ops::Range;
 use bytes::Bytes;
 use prost::Message;
 
-use crate::merkle::{Fork, Key, Malformed, NodeIndex, ProofError, Proven, Slice, Verifier};
+use crate::merkle::{
+    Fork, Key, MAX_BLOCK_SIZE, Malformed, NodeIndex, ProofError, Proven, Slice, Verifier,
+};
 use crate::proto::{self, claim::Kind};
 
 const MAGIC: &[u8; 15] = b"feedmesh proof\n";
@@ -22,6 +24,8 @@ pub(super) const MAX_FORK_FILE: usize = 16 << 10;
 pub(crate) enum Claim {
     Blocks(Range<u64>),
     Fork(Box<Fork>),
+    /// The layers above check the rest of the file.
+    Evidence(proto::Evidence),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -57,6 +61,10 @@ pub(crate) fn write_claim(blocks: Range<u64>) -> Vec<u8> {
     start(Kind::Blocks(blocks.into()))
 }
 
+pub(crate) fn write_evidence(evidence: proto::Evidence) -> Vec<u8> {
+    start(Kind::Evidence(evidence))
+}
+
 pub(crate) fn write_slice(slice: &Slice) -> [Bytes; 2] {
     [proto::frame(&proto::Slice::from(slice)), slice.blocks.data().clone()]
 }
@@ -68,7 +76,7 @@ pub(crate) fn write_fork(fork: &Fork) -> Vec<u8> {
 pub(super) fn read_fork(bytes: &[u8], key: Key) -> Option<Fork> {
     match Checker::new(bytes, key).ok()?.claim {
         Claim::Fork(fork) => Some(*fork),
-        Claim::Blocks(_) => None,
+        Claim::Blocks(_) | Claim::Evidence(_) => None,
     }
 }
 
@@ -91,6 +99,7 @@ impl<R: Read> Checker<R> {
                 verifier.fork(&fork)?;
                 (Claim::Fork(Box::new(fork)), 0..0)
             }
+            Some(Kind::Evidence(evidence)) => (Claim::Evidence(evidence), 0..0),
             _ => return Err(Malformed("claim").into()),
         };
         Ok(Self { input, verifier, claim, remaining, previous: None })
@@ -104,10 +113,7 @@ impl<R: Read> Checker<R> {
                 false => Err(Malformed("end: more follows the proof").into()),
             };
         }
-        let message: proto::Slice = read_record(&mut self.input)?;
-        let data = read_exactly(&mut self.input, message.data_length()?)?;
-        let slice = message.with_data(data.into())?;
-        let proven = self.verifier.slice(&slice)?;
+        let (slice, proven) = self.read_slice()?;
         let found = slice.range();
         if found.start != self.remaining.start || found.end > self.remaining.end {
             return Err(ProofError::Position {
@@ -123,10 +129,28 @@ impl<R: Read> Checker<R> {
             return Err(CheckError::Inconsistent);
         }
         self.remaining.start = found.end;
-        self.verifier.kind = Some(proven.kind);
-        self.verifier.trusted = Some(proven.head.clone().into());
         self.previous = Some(proven);
         Ok(Some(slice))
+    }
+
+    /// Reads and verifies a slice, wherever in the feed it lies.
+    pub fn read_slice(&mut self) -> Result<(Slice, Proven), CheckError> {
+        let message: proto::Slice = read_record(&mut self.input)?;
+        let data = read_exactly(&mut self.input, message.data_length()?)?;
+        let slice = message.with_data(data.into())?;
+        let proven = self.verifier.slice(&slice)?;
+        self.verifier.kind = Some(proven.kind);
+        self.verifier.trusted = Some(proven.head.clone().into());
+        Ok((slice, proven))
+    }
+
+    /// Reads bytes behind their length.
+    pub fn read_section(&mut self, limit: usize) -> Result<Bytes, CheckError> {
+        read_frame(&mut self.input, limit).map(Into::into)
+    }
+
+    pub fn into_input(self) -> R {
+        self.input
     }
 }
 
@@ -134,12 +158,15 @@ fn start(kind: Kind) -> Vec<u8> {
     [MAGIC, &[VERSION][..], &proto::frame(&proto::Claim { kind: Some(kind) })].concat()
 }
 
-fn read_record<M: Message + Default>(input: &mut impl Read) -> Result<M, CheckError> {
-    let length = proto::frame_length(&read_exactly(input, 4)?);
-    if length > MAX_RECORD {
-        return Err(Malformed("record: over 128 KiB").into());
+fn read_frame(input: &mut impl Read, limit: usize) -> Result<Vec<u8>, CheckError> {
+    match proto::frame_length(&read_exactly(input, 4)?) {
+        length if length > limit => Err(Malformed("record: over its size limit").into()),
+        length => read_exactly(input, length),
     }
-    let bytes = read_exactly(input, length)?;
+}
+
+fn read_record<M: Message + Default>(input: &mut impl Read) -> Result<M, CheckError> {
+    let bytes = read_frame(input, MAX_RECORD)?;
     let message = M::decode(&bytes[..]).ok().filter(|message| message.encode_to_vec() == bytes);
     Ok(message.ok_or(Malformed("record"))?)
 }
@@ -151,7 +178,7 @@ fn read_exactly(input: &mut impl Read, length: usize) -> Result<Vec<u8>, CheckEr
 }
 
 fn read_up_to(input: &mut impl Read, length: usize) -> Result<Vec<u8>, CheckError> {
-    let mut bytes = Vec::with_capacity(length);
+    let mut bytes = Vec::with_capacity(length.min(MAX_BLOCK_SIZE));
     input.take(length as u64).read_to_end(&mut bytes).map_err(CheckError::Io)?;
     Ok(bytes)
 }

@@ -3,7 +3,10 @@
 use std::fmt;
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use crate::merkle::{Head, NodeProof, Slice};
+use crate::proto;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Query {
@@ -15,6 +18,8 @@ pub(crate) enum Query {
     Link(u64),
     /// The newest head.
     Head,
+    /// A question about a map or a folder. The layers above answer it.
+    Question(Box<proto::Question>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +27,8 @@ pub(crate) enum Answer {
     Slice(Slice),
     Link(NodeProof),
     Head(Head),
+    /// A proof file for a question, not yet parsed.
+    Evidence(Bytes),
 }
 
 /// A new head, with what a follower needs to reach it from the one before.
@@ -37,6 +44,7 @@ impl Answer {
     pub fn data_length(&self) -> u64 {
         match self {
             Self::Slice(slice) => slice.blocks.data().len() as u64,
+            Self::Evidence(bytes) => bytes.len() as u64,
             Self::Link(_) | Self::Head(_) => 0,
         }
     }
@@ -46,6 +54,7 @@ impl Answer {
         match self {
             Self::Slice(Slice { path, .. }) | Self::Link(NodeProof { path, .. }) => path.length,
             Self::Head(head) => head.length,
+            Self::Evidence(_) => 0,
         }
     }
 }
@@ -66,6 +75,7 @@ impl fmt::Display for Query {
             Self::Bytes(range) => write!(f, "bytes {range:?}"),
             Self::Link(length) => write!(f, "a link from length {length}"),
             Self::Head => f.write_str("the newest head"),
+            Self::Question(_) => f.write_str("a question"),
         }
     }
 }

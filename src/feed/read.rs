@@ -51,6 +51,29 @@ impl Store {
         }
     }
 
+    /// Block 0, if it is held and has exactly `size` bytes. Nothing is mended on a failure.
+    pub fn first_block(&self, size: usize) -> Result<Option<Slice>, ReadError> {
+        if TreeFile::open(&self.folder, Mode::Read)?.sizes(0..1)? != [size as u64] {
+            return self.first_gap(0..1).map_or(Ok(None), |_| Err(ReadError::Missing(0)));
+        }
+        let slice = self.prove(0..1, u64::MAX)?;
+        self.verifier().slice(&slice).map_err(|_| ReadError::Corrupt(0..1))?;
+        Ok(Some(slice))
+    }
+
+    /// Reads one block. If it is the last of the head of `length`, it is proven under that very
+    /// head, also when a newer one has come since.
+    pub fn read_under(&self, block: u64, length: u64) -> Result<Slice, ReadError> {
+        let mut slice = self.read(block..block + 1, u64::MAX)?;
+        if block + 1 == length && slice.path.length != length {
+            let tree = TreeFile::open(&self.folder, Mode::Read)?;
+            slice.path = Path::build(0, block..length, length, self.signature(length)?, |index| {
+                tree.node(index)
+            })?;
+        }
+        Ok(slice)
+    }
+
     /// Answers a peer, if we can. The peer verifies the answer, so we do not.
     pub fn answer(&self, query: &Query) -> Result<Option<Answer>, StorageError> {
         let (forked, suspect) = {
@@ -122,6 +145,7 @@ impl Store {
     fn build_answer(&self, query: &Query, verify: bool) -> Result<Option<Answer>, StorageError> {
         let (blocks, until) = match query {
             Query::Head => return Ok(self.state.lock().head.as_deref().cloned().map(Answer::Head)),
+            Query::Question(_) => return Ok(None),
             Query::Link(length) => return Ok(self.link(*length, verify)?.map(Answer::Link)),
             Query::Blocks(blocks) => (blocks.clone(), u64::MAX),
             Query::Bytes(bytes) => match self.seek(bytes.start)? {

@@ -46,6 +46,8 @@ pub(crate) enum ProofError {
     Kind,
     #[error("the two proofs do not contradict each other")]
     NoConflict,
+    #[error("the evidence does not hold: {0}")]
+    Evidence(String),
 }
 
 impl Verifier {

@@ -12,9 +12,10 @@ use super::{Control, NetError, Request};
 use crate::feed::Answer;
 use crate::merkle::Malformed;
 use crate::proto::{self, response};
+use crate::question::MAX_EVIDENCE;
 
 const MAX_CONTROL_FRAME: usize = 256 << 10;
-const MAX_REQUEST_FRAME: usize = 16 << 10;
+pub(crate) const MAX_REQUEST_FRAME: usize = 16 << 10;
 /// Without the blocks, which follow the frame.
 const MAX_RESPONSE_FRAME: usize = 128 << 10;
 /// Answers over this size are one large block each, and are received one at a time.
@@ -51,6 +52,9 @@ impl Sender {
             }
             Some(Answer::Head(head)) => {
                 (Some(response::Answer::Head((&head).into())), Bytes::new())
+            }
+            Some(Answer::Evidence(bytes)) => {
+                (Some(response::Answer::Evidence(bytes.len() as u32)), bytes)
             }
             None => (None, Bytes::new()),
         };
@@ -101,12 +105,22 @@ impl Receiver {
             Some(response::Answer::Link(link)) => Some(Answer::Link(link.try_into()?)),
             Some(response::Answer::Head(head)) => Some(Answer::Head(head.try_into()?)),
             Some(response::Answer::Slice(slice)) => {
-                let length = slice.data_length()?;
-                let _turn = if length > LARGE_ANSWER { large.acquire().await.ok() } else { None };
-                Some(Answer::Slice(slice.with_data(self.bytes(length).await?)?))
+                let data = self.payload(slice.data_length()?, large).await?;
+                Some(Answer::Slice(slice.with_data(data)?))
+            }
+            Some(response::Answer::Evidence(length)) => {
+                Some(Answer::Evidence(self.payload(length as usize, large).await?))
             }
         };
         Ok(answer)
+    }
+
+    async fn payload(&mut self, size: usize, large: &Semaphore) -> Result<Bytes, NetError> {
+        if size > MAX_EVIDENCE {
+            return Err(NetError::Oversized { size, limit: MAX_EVIDENCE });
+        }
+        let _turn = if size > LARGE_ANSWER { large.acquire().await.ok() } else { None };
+        self.bytes(size).await
     }
 
     async fn body<M: Message + Default>(

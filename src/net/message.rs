@@ -68,6 +68,7 @@ impl Request {
             Some(request::Query::Bytes(range)) => Query::Bytes(range.into()),
             Some(request::Query::Link(length)) => Query::Link(length),
             Some(request::Query::Head(_)) => Query::Head,
+            Some(request::Query::Question(question)) => Query::Question(question.into()),
             None => return Ok(None),
         };
         Ok(Some(Self { feed: feed(&message.feed)?, query }))
@@ -103,6 +104,7 @@ impl From<&Request> for proto::Request {
             Query::Bytes(range) => request::Query::Bytes(range.into()),
             Query::Link(length) => request::Query::Link(length),
             Query::Head => request::Query::Head(true),
+            Query::Question(question) => request::Query::Question(*question),
         };
         Self { feed: feed.0.into(), query: Some(query) }
     }

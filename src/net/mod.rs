@@ -13,6 +13,6 @@ pub use identity::NodeId;
 
 pub(crate) use connection::{Connection, Goodbye, NetError};
 pub(crate) use endpoint::{Endpoint, Tuning};
-pub(crate) use frame::{Receiver, Sender};
+pub(crate) use frame::{MAX_REQUEST_FRAME, Receiver, Sender};
 pub(crate) use identity::Identity;
 pub(crate) use message::{Control, Request, Update};

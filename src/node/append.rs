@@ -11,6 +11,7 @@ use tokio::sync::oneshot;
 use super::replica::Replica;
 use super::{Error, ErrorKind, Feed, Result};
 use crate::merkle::{Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS};
+use crate::versions::FeedKind;
 
 /// About how much of a stream is hashed and written at a time.
 const BATCH_BYTES: usize = 1 << 20;
@@ -46,6 +47,12 @@ struct Splitter<R> {
     at_end: bool,
 }
 
+impl Queue {
+    pub async fn turn(&self) -> tokio::sync::OwnedMutexGuard<()> {
+        self.turn.clone().lock_owned().await
+    }
+}
+
 impl Default for Chunking {
     /// Blocks of 4 KiB.
     fn default() -> Self {
@@ -79,7 +86,22 @@ impl Feed {
         self.append_stream(input, chunking).await.map_err(self.failed("append to"))
     }
 
+    /// Plain blocks would break a map or a folder, and must not make a log pass for one.
+    fn check_plain(&self, blocks: &Blocks) -> Result<()> {
+        self.replica.store.check_writable()?;
+        let first = blocks.iter().next().filter(|_| self.replica.store.summary().length == 0);
+        let message = match (self.replica.kind(), first.map(FeedKind::of)) {
+            (None | Some(FeedKind::Log), None | Some(FeedKind::Log)) => return Ok(()),
+            (Some(kind), _) => {
+                format!("it is a {kind} feed, which takes commits and not plain blocks")
+            }
+            (None, _) => "a log cannot start with the 16 bytes that mark a map or a folder".into(),
+        };
+        Err(Error::new(ErrorKind::WrongKind, message))
+    }
+
     async fn append_batch(&self, blocks: Blocks) -> Result<Range<u64>> {
+        self.check_plain(&blocks)?;
         let (sender, receiver) = oneshot::channel();
         self.replica.appends.waiting.lock().push((blocks, sender));
         // Whoever gets the turn commits for all who wait, so that must not be cancelled.
@@ -115,16 +137,17 @@ impl Feed {
                 "the chunk size must be from 1 byte to 16 MiB",
             ));
         }
-        self.replica.store.check_writable()?;
+        self.check_plain(&Blocks::default())?;
         let mut splitter = Splitter { input, chunking, buffer: BytesMut::new(), at_end: false };
         let mut batch = splitter.next().await?;
         if splitter.is_done() {
             return self.append_batch(batch).await;
         }
 
+        self.check_plain(&batch)?;
         let _tidy = Tidy(self);
         // The turn travels with the append, so it is held until the last write has ended.
-        let turn = self.replica.appends.turn.clone().lock_owned().await;
+        let turn = self.replica.appends.turn().await;
         let mut open =
             self.run(|replica| replica.begin_append().map(|append| (append, turn))).await?;
         while batch.count() > 0 {

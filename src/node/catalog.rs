@@ -20,9 +20,10 @@ use super::swarm::{Sources, Swarm};
 use super::tasks::Tasks;
 use super::{Config, Error, ErrorKind, Result};
 use crate::feed::Store;
-use crate::merkle::{HashKind, Key, SecretKey};
+use crate::merkle::{Blocks, HashKind, Key, SecretKey};
 use crate::net::{Endpoint, PeerAddr, Tuning};
 use crate::storage::{Folder, OsFolder};
+use crate::versions::{FeedKind, HEADER_SIZE};
 
 /// How often a serving node retries feeds that an I/O error kept from opening.
 const REOPEN_INTERVAL: Duration = Duration::from_secs(10);
@@ -201,6 +202,8 @@ impl Catalog {
             self.home.clone(),
             self.swarm.tasks.stop.child_token(),
         ));
+        let learning = replica.clone();
+        self.swarm.tasks.blocking(move || learning.learn_kind()).await?;
         *slot = Slot::Open(replica.clone());
         self.swarm.add_feed(&replica);
         self.apply_settings(entry, &replica);
@@ -223,22 +226,27 @@ impl Catalog {
         subscribed.chain(self.swarm.config.peers.iter().cloned()).collect()
     }
 
-    /// Writes an empty feed into a folder that is not part of the home yet.
+    /// Writes a new feed into a folder that is not part of the home yet.
     pub async fn stage(
         &self,
         key: Key,
         secret: Option<SecretKey>,
         hash: HashKind,
+        kind: FeedKind,
     ) -> Result<TempDir> {
         let home = self.home.clone();
         let stage = move || {
             let staged = home.stage()?;
-            Store::create(
-                &Folder::new(OsFolder::new(staged.path(), "")),
-                &key,
-                secret.as_ref(),
-                hash,
-            )?;
+            let folder = Folder::new(OsFolder::new(staged.path(), ""));
+            Store::create(&folder, &key, secret.as_ref(), hash)?;
+            if let Some(header) = kind.header() {
+                let store = Arc::new(Store::open(folder)?);
+                store
+                    .begin_append()?
+                    .write(&Blocks::chunked(header.into(), HEADER_SIZE))?
+                    .commit()?;
+                store.checkpoint()?;
+            }
             Ok(staged)
         };
         self.swarm.tasks.blocking(stage).await?

@@ -2,13 +2,13 @@
 
 use std::fmt;
 use std::num::NonZeroUsize;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::de::{self, Deserializer};
 use serde::{Deserialize, Serialize};
 
 use super::reference::check_name;
-use super::{Error, ErrorKind, Interval, Link, Result, Subscription, parse_size};
+use super::{Error, ErrorKind, FeedRef, Interval, Link, Result, Subscription, parse_size};
 use crate::net::{Address, NodeId, PeerAddr};
 use crate::text;
 
@@ -32,6 +32,39 @@ pub struct Config {
     /// The `[[subscription]]` tables. These last as long as they are in the config.
     #[serde(rename = "subscription", deserialize_with = "subscriptions")]
     pub subscriptions: Vec<(Link, Subscription)>,
+    /// The `[[publish]]` tables. A node from [`Node::start`](super::Node::start) acts on them.
+    pub publish: Vec<PublishConfig>,
+    /// The `[[mirror]]` tables. A node from [`Node::start`](super::Node::start) acts on them.
+    pub mirror: Vec<MirrorConfig>,
+}
+
+/// A directory that is committed whenever it changes.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct PublishConfig {
+    /// The local name of the folder feed, which is created if it is missing.
+    #[serde(deserialize_with = "name")]
+    pub name: String,
+    /// The directory, as an absolute path.
+    #[serde(deserialize_with = "absolute")]
+    pub dir: PathBuf,
+}
+
+/// A directory that is kept equal to the newest version of a folder.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct MirrorConfig {
+    /// The folder feed.
+    #[serde(deserialize_with = "feed")]
+    pub feed: FeedRef,
+    /// The directory, as an absolute path.
+    #[serde(deserialize_with = "absolute")]
+    pub dir: PathBuf,
+    /// The subtree to check out. If empty, the whole folder.
+    #[serde(default)]
+    pub path: String,
 }
 
 /// Settings of the QUIC endpoint.
@@ -98,6 +131,8 @@ impl Default for Config {
             network: NetworkConfig::default(),
             log: LogConfig::default(),
             subscriptions: Vec::new(),
+            publish: Vec::new(),
+            mirror: Vec::new(),
         }
     }
 }
@@ -123,7 +158,7 @@ impl Default for LogConfig {
 #[serde(deny_unknown_fields)]
 struct Table {
     feed: Link,
-    #[serde(default, deserialize_with = "name")]
+    #[serde(default, deserialize_with = "optional_name")]
     name: Option<String>,
     #[serde(default)]
     peers: Vec<PeerAddr>,
@@ -214,9 +249,22 @@ fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
     }
 }
 
-fn name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+fn name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     let name = String::deserialize(deserializer)?;
-    check_name(&name).map(|()| Some(name)).map_err(de::Error::custom)
+    check_name(&name).map(|()| name).map_err(de::Error::custom)
+}
+
+fn optional_name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+    name(deserializer).map(Some)
+}
+
+fn feed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<FeedRef, D::Error> {
+    deserializer.deserialize_str(text::Parsing(std::marker::PhantomData))
+}
+
+fn absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+    let path = Some(PathBuf::deserialize(deserializer)?).filter(|path| path.is_absolute());
+    path.ok_or_else(|| de::Error::custom("expected an absolute path"))
 }
 
 fn level<'de, D: Deserializer<'de>>(deserializer: D) -> Result<tracing::Level, D::Error> {

@@ -24,7 +24,6 @@ pub(super) struct Demand {
     feed: Feed,
     sources: Sources,
     patience: Duration,
-    began: Instant,
     rejections: u64,
 }
 
@@ -48,6 +47,10 @@ impl Demand {
     /// Never times out, unless the feed's handle has a timeout.
     pub fn patient(self) -> Self {
         Self { patience: self.feed.timeout.unwrap_or(FOREVER).min(FOREVER), ..self }
+    }
+
+    pub fn patience(&self) -> Duration {
+        self.patience
     }
 
     pub fn has_peers(&self) -> bool {
@@ -93,7 +96,7 @@ impl Demand {
         let replica = &self.feed.replica;
         let mut changed = replica.changed.subscribe();
         let (mut marker, mut deadline) = (None, Instant::now());
-        let mut had_answer = false;
+        let (began, mut had_answer) = (Instant::now(), false);
         loop {
             match step() {
                 Step::Done => return Ok(()),
@@ -114,9 +117,9 @@ impl Demand {
             had_answer |= self.feed.swarm().is_shared(replica.id);
             let limit = match self.feed.timeout {
                 _ if had_answer || self.is_enduring() => deadline,
-                None if states.iter().all(|state| *state == SourceState::Refused) => self.began,
-                None => self.began + FIRST_CONTACT,
-                Some(_) if states.is_empty() => self.began,
+                None if states.iter().all(|state| *state == SourceState::Refused) => began,
+                None => began + FIRST_CONTACT,
+                Some(_) if states.is_empty() => began,
                 Some(_) => deadline,
             };
             let woken =
@@ -132,7 +135,6 @@ impl Demand {
             rejections: feed.replica.rejections.load(Relaxed),
             sources: feed.swarm().sources(feed.replica.id, feed.all_peers(), confirm),
             patience: feed.timeout.unwrap_or(DEFAULT_TIMEOUT).min(FOREVER),
-            began: Instant::now(),
             feed: feed.clone(),
         }
     }

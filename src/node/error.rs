@@ -5,10 +5,13 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
+use crate::directory::TreeFailure;
 use crate::feed::proof_file::CheckError;
 use crate::feed::{AcceptError, AppendError, CopyError, ReadError};
+use crate::folder::FolderError;
 use crate::storage::StorageError;
 use crate::text::{Escaped, ParseError};
+use crate::witness::TreeError;
 
 /// The result of a call to this library.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -29,6 +32,12 @@ pub struct Error {
 pub enum ErrorKind {
     /// An argument is not valid: a key, a name, a range, a size.
     InvalidInput,
+    /// The content of an input is not what it should be, such as a line that is not JSON.
+    InvalidData,
+    /// A map has no such key, or a folder no such path.
+    NotFound,
+    /// The feed is a log, a map or a folder, and the call is for another of those.
+    WrongKind,
     /// The config file cannot be read, or holds an unknown key or a bad value.
     Config,
     /// The home has no such feed.
@@ -37,7 +46,7 @@ pub enum ErrorKind {
     AlreadyExists,
     /// This copy may not be appended to: it lacks the secret key, or is behind its own peers.
     NotWritable,
-    /// The range reaches past the end of the feed.
+    /// The range or the version lies past the end of the feed.
     OutOfRange,
     /// A size is over a documented limit.
     TooLarge,
@@ -95,6 +104,48 @@ impl From<io::Error> for Error {
 impl From<ParseError> for Error {
     fn from(error: ParseError) -> Self {
         Self::new(ErrorKind::InvalidInput, error)
+    }
+}
+
+impl From<TreeError> for Error {
+    fn from(error: TreeError) -> Self {
+        let kind = match error {
+            TreeError::Source(cause) => {
+                let read = cause.downcast::<ReadError>().map(|error| Self::from(*error));
+                let own = read.or_else(|cause| cause.downcast::<Self>().map(|error| *error));
+                return own.unwrap_or_else(|cause| Self::new(ErrorKind::Io, cause));
+            }
+            TreeError::Limit(_) => ErrorKind::TooLarge,
+            TreeError::NoSuchVersion { .. } => ErrorKind::OutOfRange,
+            TreeError::Kind(..) => ErrorKind::WrongKind,
+            _ => ErrorKind::Verification,
+        };
+        Self::new(kind, error)
+    }
+}
+
+/// Carries the node's own errors through a walk.
+impl From<Error> for TreeError {
+    fn from(error: Error) -> Self {
+        Self::Source(error.into())
+    }
+}
+
+impl From<TreeFailure> for Error {
+    fn from(failure: TreeFailure) -> Self {
+        failure.0.into()
+    }
+}
+
+impl From<FolderError> for Error {
+    fn from(error: FolderError) -> Self {
+        let kind = match error {
+            FolderError::Tree(error) => return error.into(),
+            FolderError::Io { .. } | FolderError::Unstable(_) => ErrorKind::Io,
+            FolderError::IgnoreFile(..) => ErrorKind::InvalidData,
+            FolderError::Emptied => ErrorKind::Refused,
+        };
+        Self::new(kind, error)
     }
 }
 

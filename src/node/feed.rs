@@ -15,6 +15,7 @@ use super::swarm::Swarm;
 use super::{Error, ErrorKind, FeedInfo, FeedRef, Link, Node, Result};
 use crate::merkle::{HashKind, Key};
 use crate::net::{Address, NodeId, PeerAddr};
+use crate::versions::FeedKind;
 
 /// A signed, append-only sequence of blocks, and the peers to fetch it from.
 ///
@@ -105,7 +106,8 @@ impl Feed {
         loop {
             let entry = match (catalog.find(&feed.target), &feed.target) {
                 (Err(_), &Target::Key(key)) if may_create => {
-                    let staged = catalog.stage(key, None, HashKind::default()).await?;
+                    let staged =
+                        catalog.stage(key, None, HashKind::default(), FeedKind::Log).await?;
                     match catalog.install(staged, key, Record::default()).await {
                         Err(error) if error.kind() != ErrorKind::AlreadyExists => {
                             return Err(error);

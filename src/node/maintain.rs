@@ -75,7 +75,7 @@ impl Feed {
     async fn clear_blocks(&self, blocks: Interval, force: bool) -> Result<()> {
         let length = self.replica.store.summary().length;
         if blocks.reach() > length {
-            return Err(super::reader::past_the_end(blocks, length, "blocks"));
+            return Err(super::reader::past_the_end(blocks, "feed", length, "blocks"));
         }
         if self.replica.store.is_writable() && !force {
             let message = "this is the writer, which may hold the only copy of those blocks; use --force to clear them anyway";
@@ -129,6 +129,6 @@ pub(super) async fn metered<T>(
             return result.ok_or_else(Error::closed)?;
         }
         let (done, total) = meter.read();
-        progress(Progress { done, total: total.max(done) });
+        progress(Progress { done, total: if total == 0 { 0 } else { total.max(done) } });
     }
 }

@@ -6,9 +6,12 @@ mod config;
 mod demand;
 mod error;
 mod feed;
+mod folder;
 mod home;
 mod interop;
 mod maintain;
+mod map;
+mod mirror;
 mod proof;
 mod reader;
 mod record;
@@ -20,6 +23,8 @@ mod story;
 mod subscribe;
 mod swarm;
 mod tasks;
+mod versioned;
+mod walk;
 
 #[cfg(test)]
 mod tests;
@@ -32,21 +37,25 @@ use std::sync::Arc;
 use tokio_util::sync::DropGuard;
 
 pub use append::Chunking;
-pub use config::{Config, LogConfig, LogFormat, NetworkConfig};
+pub use config::{Config, LogConfig, LogFormat, MirrorConfig, NetworkConfig, PublishConfig};
 pub use error::{Error, ErrorKind, Result};
 pub use feed::Feed;
+pub use folder::{Folder, FolderClaim};
+pub use map::Map;
 pub use proof::{Proven, check_proof};
 pub use reader::{Chunk, Reader};
 pub use reference::{FeedRef, Link};
-pub use report::{FeedInfo, FeedKind, Imported, PeerInfo, Problem, Progress, Status, Verified};
+pub use report::{FeedInfo, Imported, PeerInfo, Problem, Progress, Status, Verified};
 pub use span::{Interval, Span, parse_size};
 pub use subscribe::Subscription;
+pub use versioned::Items;
 
 use self::catalog::Catalog;
 use self::record::Record;
 use self::reference::check_name;
 use crate::merkle::{HashKind, SecretKey};
 use crate::net::NodeId;
+use crate::versions::FeedKind;
 
 /// A home folder with its feeds, and the connections that replicate them.
 ///
@@ -56,7 +65,8 @@ use crate::net::NodeId;
 #[derive(Clone)]
 pub struct Node {
     catalog: Arc<Catalog>,
-    _stop: Arc<DropGuard>,
+    /// Absent in the handles of the node's own tasks, which must not keep it running.
+    _stop: Option<Arc<DropGuard>>,
 }
 
 impl Node {
@@ -87,11 +97,18 @@ impl Node {
     /// Creates an empty feed with a new key.
     pub async fn create(&self, name: &str, kind: FeedKind, hash: HashKind) -> Result<Feed> {
         check_name(name)?;
-        let FeedKind::Log = kind;
-        let (secret, record) =
-            (SecretKey::generate(), Record { name: Some(name.to_owned()), ..Record::default() });
+        if kind == FeedKind::Unknown {
+            return Err(Error::new(
+                ErrorKind::InvalidInput,
+                "a new feed is a log, a map or a folder",
+            ));
+        }
+        let (secret, record) = (
+            SecretKey::generate(),
+            Record { name: Some(name.to_owned()), kind, ..Record::default() },
+        );
         let key = secret.key();
-        let staged = self.catalog.stage(key, Some(secret), hash).await?;
+        let staged = self.catalog.stage(key, Some(secret), hash, kind).await?;
         self.catalog.install(staged, key, record).await?;
         self.feed(key).await
     }
@@ -168,10 +185,11 @@ impl Node {
 
     async fn new(home: &Path, config: Config, serve: bool) -> Result<Self> {
         let (catalog, stop) = Catalog::open_home(home, config, serve).await?;
-        let node = Self { catalog, _stop: stop.into() };
+        let node = Self { catalog, _stop: Some(stop.into()) };
         node.declare_subscriptions().await?;
         if serve {
             node.catalog.serve().await;
+            node.run_declared_folders().await?;
         }
         Ok(node)
     }

@@ -43,9 +43,12 @@ impl Feed {
     /// The feed's peers are asked for a newer head only if the span lies beyond the known one,
     /// or is open-ended and peers were named with the feed.
     pub async fn read(&self, span: Span) -> Result<Reader> {
+        self.start_read(span).await.map_err(self.failed("read"))
+    }
+
+    pub(super) async fn start_read(&self, span: Span) -> Result<Reader> {
         let mut reader = Reader::new(self, span, false);
-        reader.find_end().await.map_err(self.failed("read"))?;
-        Ok(reader)
+        reader.find_end().await.map(|()| reader)
     }
 
     /// Starts to read `span`, and waits for the parts of it that are yet to be appended.
@@ -172,7 +175,7 @@ impl Reader {
         }
         if asked.reach() > extent {
             let unit = if matches!(self.rest, Span::Blocks(_)) { "blocks" } else { "bytes" };
-            return Err(past_the_end(asked, extent, unit));
+            return Err(past_the_end(asked, "feed", extent, unit));
         }
         self.interval().end.get_or_insert(extent);
         Ok(())
@@ -188,26 +191,21 @@ impl Reader {
         {
             self.demand().head().await?;
         }
-        let mut changed = replica.changed.subscribe();
-        while self.extent() <= position {
-            // With the want in place, new blocks are pushed along with their head.
-            if let (None, Some(block)) = (
-                &self.wanting,
-                self.block.or(matches!(self.rest, Span::Blocks(_)).then_some(position)),
-            ) {
-                self.want_from(block).await?;
-            }
-            if replica.store.summary().forked {
-                return Err(replica.fork_error());
-            }
-            replica
-                .closing
-                .run_until_cancelled(changed.changed())
-                .await
-                .ok_or_else(Error::closed)?
-                .ok();
+        if self.extent() > position {
+            return Ok(());
         }
-        Ok(())
+        // With the want in place, new blocks are pushed along with their head.
+        let counts_blocks = matches!(self.rest, Span::Blocks(_));
+        if let (None, Some(block)) =
+            (&self.wanting, self.block.or(counts_blocks.then_some(position)))
+        {
+            self.want_from(block).await?;
+        }
+        replica
+            .wait_until(|summary| {
+                position < if counts_blocks { summary.length } else { summary.byte_length }
+            })
+            .await
     }
 
     async fn first_block(&mut self) -> Result<u64> {
@@ -309,11 +307,11 @@ impl Reader {
     }
 }
 
-pub(super) fn past_the_end(range: Interval, extent: u64, unit: &str) -> Error {
+pub(super) fn past_the_end(range: Interval, what: &str, extent: u64, unit: &str) -> Error {
     Error::new(
         ErrorKind::OutOfRange,
         format_args!(
-            "the range {range} reaches past the end of the feed, which has {extent} {unit}"
+            "the range {range} reaches past the end of the {what}, which has {extent} {unit}"
         ),
     )
 }

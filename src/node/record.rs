@@ -12,6 +12,7 @@ use super::{Error, ErrorKind, Interval, Result};
 use crate::merkle::Key;
 use crate::net::{NodeId, PeerAddr};
 use crate::runs::Runs;
+use crate::versions::FeedKind;
 
 const FILE: &str = "feed.json";
 const VERSION: u32 = 1;
@@ -20,6 +21,8 @@ const VERSION: u32 = 1;
 #[serde(default)]
 pub(super) struct Record {
     pub name: Option<String>,
+    /// What block 0 said, so that it is known without that block.
+    pub kind: FeedKind,
     pub subscription: Option<Following>,
     /// If not empty, the only nodes that the feed is shared with.
     pub allow: Vec<NodeId>,

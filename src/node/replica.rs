@@ -1,7 +1,7 @@
 //! An open feed, with what the node keeps beside it in memory.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, watch};
@@ -12,9 +12,10 @@ use super::home::Home;
 use super::record::Settings;
 use super::story::Story;
 use super::{Error, ErrorKind, Interval, Result};
-use crate::feed::{AcceptError, Append, AppendError, Store};
+use crate::feed::{AcceptError, Append, AppendError, Store, Summary};
 use crate::merkle::{DiscoveryKey, MAX_LENGTH};
 use crate::runs::Runs;
+use crate::versions::{FeedKind, HEADER_SIZE};
 
 pub(super) struct Replica {
     pub id: DiscoveryKey,
@@ -34,7 +35,8 @@ pub(super) struct Replica {
     /// Orders a writer's appends against longer heads from peers.
     catching_up: Mutex<()>,
     /// Keeps the home locked for as long as anything can still write to this feed.
-    _home: Arc<Home>,
+    pub home: Arc<Home>,
+    kind: OnceLock<FeedKind>,
 }
 
 #[derive(Default)]
@@ -59,7 +61,12 @@ impl Replica {
                 damaged: store.held(|held| damaged.without(held)),
                 ..Health::default()
             }),
-            _home: home,
+            home,
+            kind: settings
+                .read(|record| {
+                    Some(record.kind).filter(|kind| matches!(kind, FeedKind::Kv | FeedKind::Folder))
+                })
+                .map_or_else(OnceLock::new, OnceLock::from),
             id: store.key().discovery_key(),
             story: Mutex::new(Story::new(store.summary())),
             store: store.into(),
@@ -75,6 +82,40 @@ impl Replica {
 
     pub fn label(&self) -> String {
         self.settings.label()
+    }
+
+    /// `None` until block 0 has been seen.
+    pub fn kind(&self) -> Option<FeedKind> {
+        self.kind.get().copied()
+    }
+
+    /// Reads block 0, once it is held. Blocks.
+    pub fn learn_kind(&self) {
+        if self.kind().is_none()
+            && self.store.first_gap(0..1).is_none()
+            && let Ok(header) = self.store.first_block(HEADER_SIZE)
+        {
+            let kind = header.map_or(FeedKind::Log, |header| FeedKind::of(header.blocks.data()));
+            // On a failure it is read again after the next start.
+            _ = self.settings.update(|record| record.kind = kind);
+            _ = self.kind.set(kind);
+        }
+    }
+
+    /// Waits without a limit, but not for a feed that has forked or closed.
+    pub async fn wait_until(&self, condition: impl Fn(Summary) -> bool) -> Result<()> {
+        let mut changed = self.changed.subscribe();
+        while !condition(self.store.summary()) {
+            if self.store.summary().forked {
+                return Err(self.fork_error());
+            }
+            _ = self
+                .closing
+                .run_until_cancelled(changed.changed())
+                .await
+                .ok_or_else(Error::closed)?;
+        }
+        Ok(())
     }
 
     pub fn pause_reason(&self) -> Option<Error> {

@@ -1,9 +1,7 @@
 //! What a node reports. The field names are those of the command line's JSON.
 
-use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
 use serde::{Deserialize, Serialize, Serializer};
 
@@ -12,17 +10,7 @@ use super::replica::Replica;
 use super::{Error, Interval};
 use crate::merkle::{HashKind, Key};
 use crate::net::{NodeId, PeerAddr};
-use crate::text::ParseError;
-
-/// What a feed's blocks mean.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum FeedKind {
-    /// Plain blocks.
-    #[default]
-    Log,
-}
+use crate::versions::FeedKind;
 
 /// The state of a feed on this node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -90,6 +78,10 @@ pub struct PeerInfo {
     pub bytes_sent: u64,
     /// The UDP bytes received on this connection.
     pub bytes_received: u64,
+    /// The requests that this node has answered on this connection.
+    pub requests_served: u64,
+    /// The bytes of blocks and evidence in those answers.
+    pub bytes_served: u64,
     /// Why the peer cannot be reached.
     pub error: Option<String>,
 }
@@ -139,7 +131,7 @@ pub struct Problem {
 pub struct Progress {
     /// What is done.
     pub done: u64,
-    /// What there is to do in all.
+    /// What there is to do in all, or 0 if that is not known.
     pub total: u64,
 }
 
@@ -197,7 +189,7 @@ impl FeedInfo {
         Self {
             name: settings.name(),
             key: settings.key,
-            kind: FeedKind::Log,
+            kind: settings.read(|record| record.kind),
             hash: None,
             length: 0,
             byte_length: 0,
@@ -229,6 +221,8 @@ impl PeerInfo {
             rtt_ms: None,
             bytes_sent: 0,
             bytes_received: 0,
+            requests_served: 0,
+            bytes_served: 0,
             error,
         }
     }
@@ -237,24 +231,6 @@ impl PeerInfo {
 impl Problem {
     pub(super) fn of(feed: FeedInfo) -> Option<Self> {
         Some(Self { name: feed.name, key: feed.key, problem: feed.problem? })
-    }
-}
-
-impl fmt::Display for FeedKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Log => "log",
-        })
-    }
-}
-
-impl FromStr for FeedKind {
-    type Err = ParseError;
-
-    fn from_str(text: &str) -> Result<Self, ParseError> {
-        let found =
-            [Self::Log].into_iter().find(|kind| text.eq_ignore_ascii_case(&kind.to_string()));
-        found.ok_or_else(|| ParseError::new("kind", text, "use log"))
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::{Error, Result};
 
@@ -31,7 +31,17 @@ impl Tasks {
 
     /// Runs `task` until it ends or the node stops.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn_on(self.stop.clone().run_until_cancelled_owned(task), &self.runtime);
+        self.spawn_owned(task).detach();
+    }
+
+    /// Like [`Self::spawn`], and also ends the task when the handle is dropped.
+    pub fn spawn_owned(
+        &self,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) -> AbortOnDropHandle<Option<()>> {
+        AbortOnDropHandle::new(
+            self.tracker.spawn_on(self.stop.clone().run_until_cancelled_owned(task), &self.runtime),
+        )
     }
 
     /// Runs `task` to its end even if this future is dropped, unless the node stops.
@@ -51,7 +61,14 @@ impl Tasks {
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T> {
         let permit = self.disk.clone().acquire_owned().await.map_err(|_| Error::closed())?;
-        let work = move || (work(), permit).0;
+        self.thread(move || (work(), permit).0).await
+    }
+
+    /// Like [`Self::blocking`], for work that may wait long, and so must not count as disk work.
+    pub async fn thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
         self.tracker.spawn_blocking_on(work, &self.runtime).await.map_err(|error| {
             match error.try_into_panic() {
                 Ok(panic) => std::panic::resume_unwind(panic),

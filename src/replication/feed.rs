@@ -90,7 +90,7 @@ impl Feed {
             }
             Query::Bytes(_) => request.want.is_some_and(|want| self.wants.contains_key(&want)),
             Query::Link(length) => !request.overdue || self.loose.contains(length),
-            Query::Head => true,
+            Query::Head | Query::Question(_) => true,
         }
     }
 

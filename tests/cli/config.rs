@@ -24,6 +24,7 @@ fn the_example_shows_the_defaults_and_a_valid_subscription() {
     let config =
         load(format!("[[subscription]]{}", uncommented.collect::<Vec<_>>().join("\n"))).unwrap();
     assert_eq!(config.subscriptions[0].1.name.as_deref(), Some("weather"));
+    assert_eq!((config.publish.len(), config.mirror.len()), (1, 1));
 }
 
 #[test]

@@ -3,7 +3,9 @@
 mod commands;
 mod config;
 mod disk;
+mod folders;
 mod harness;
 mod hypercore;
+mod maps;
 mod replication;
 mod writers;

@@ -9,11 +9,12 @@ use super::Swarm;
 use super::session::Peer;
 use super::share::Share;
 use crate::feed::Query;
-use crate::merkle::{DiscoveryKey, Malformed};
+use crate::merkle::{DiscoveryKey, Malformed, Slice};
 use crate::net::{Control, Goodbye, NetError, Request, Update};
 use crate::node::replica::Replica;
 use crate::replication::{Outcome, Report};
 use crate::text::Escaped;
+use crate::versions::FeedKind;
 
 impl Swarm {
     pub(super) async fn read_control(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<(), NetError> {
@@ -79,7 +80,12 @@ impl Swarm {
     async fn handle_update(self: &Arc<Self>, peer: &Arc<Peer>, update: Update) {
         let Update { feed, mut news, gained, lost, follow } = update;
         let Some(replica) = self.shared_replica(peer, feed) else { return };
-        news.push.take_if(|push| !self.state.lock().scheduler.wants_push(feed, push.range()));
+        let is_header = |push: &Slice| {
+            push.range() == (0..1) && FeedKind::of(push.blocks.data()) != FeedKind::Log
+        };
+        news.push.take_if(|push| {
+            !is_header(push) && !self.state.lock().scheduler.wants_push(feed, push.range())
+        });
 
         let length = news.length();
         let mut outcome = Outcome::Stored;

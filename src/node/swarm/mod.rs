@@ -3,6 +3,7 @@
 //! All shared state is behind one lock, which is never held across I/O. Whoever changes it
 //! through [`Swarm::with`] also starts the work that the scheduler then asks for.
 
+mod ask;
 mod dial;
 mod inbound;
 mod listen;
@@ -167,6 +168,7 @@ impl Swarm {
         let (swarm, replica) = (self.clone(), replica.clone());
         let work = move || {
             let result = work(&replica);
+            replica.learn_kind();
             swarm.settle(&replica);
             drop(is_open);
             result

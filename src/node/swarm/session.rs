@@ -1,7 +1,7 @@
 //! One connection to a peer, from its admission to its end.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ use crate::merkle::DiscoveryKey;
 use crate::net::{Connection, Control, Goodbye, NetError, Update};
 use crate::node::PeerInfo;
 use crate::replication::{BAN, PeerId};
+use crate::versions::FeedKind;
 
 /// A connection that has had no use for this long, and no longer than twice that, is closed.
 const IDLE: Duration = Duration::from_secs(30);
@@ -29,6 +30,8 @@ pub(super) struct Peer {
     /// Wakes the task that writes control messages.
     pub wake: Notify,
     pub large_answers: Semaphore,
+    pub requests_served: AtomicU64,
+    pub bytes_served: AtomicU64,
     /// Cancelled once the session is gone from the state. `reason` is then set.
     pub ended: CancellationToken,
     pub reason: OnceLock<NetError>,
@@ -65,6 +68,8 @@ impl Swarm {
             connection,
             wake: Notify::new(),
             large_answers: Semaphore::new(1),
+            requests_served: AtomicU64::new(0),
+            bytes_served: AtomicU64::new(0),
             ended: CancellationToken::new(),
             reason: OnceLock::new(),
         });
@@ -140,6 +145,8 @@ impl Swarm {
                 rtt_ms: Some(connection.rtt().as_micros() as f64 / 1000.0),
                 bytes_sent,
                 bytes_received,
+                requests_served: session.peer.requests_served.load(Relaxed),
+                bytes_served: session.peer.bytes_served.load(Relaxed),
                 ..PeerInfo::unconnected(connection.address().into(), None)
             }
         });
@@ -196,7 +203,11 @@ impl Swarm {
             let replica = state.replica(announcement.feed)?;
             (announcement, replica)
         };
-        let news = match (announcement.head_since, announcement.push) {
+        // Block 0 tells even a sparse copy that the feed is a map or a folder.
+        let has_header = announcement.head_since == Some(0)
+            && replica.kind().is_some_and(|kind| kind != FeedKind::Log);
+        let news = match (announcement.head_since, announcement.push.or(has_header.then_some(0..1)))
+        {
             (Some(since), push) => self
                 .run(&replica, move |replica| replica.store.news(since, push))
                 .await

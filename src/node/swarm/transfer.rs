@@ -1,7 +1,7 @@
 //! Requests and their answers, in both directions.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -17,6 +17,7 @@ use crate::feed::{AcceptError, Answer, Query, Store, Summary};
 use crate::merkle::DiscoveryKey;
 use crate::net::{Control, NetError, Receiver, Request, Sender};
 use crate::node::replica::Replica;
+use crate::question;
 use crate::replication::{Outcome, PeerId, RequestId};
 
 /// Answers up to this size overtake larger ones.
@@ -28,7 +29,6 @@ const ANSWERS_AT_ONCE: usize = 2;
 struct Serving {
     small: Semaphore,
     large: Semaphore,
-    delivered: AtomicU64,
 }
 
 impl Swarm {
@@ -138,8 +138,7 @@ impl Swarm {
     /// Answers a peer's requests. QUIC's stream limit bounds how many are open.
     pub(super) async fn serve(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<(), NetError> {
         let permits = || Semaphore::new(ANSWERS_AT_ONCE);
-        let serving =
-            Arc::new(Serving { small: permits(), large: permits(), delivered: AtomicU64::new(0) });
+        let serving = Arc::new(Serving { small: permits(), large: permits() });
         let mut answers = JoinSet::new();
         loop {
             tokio::select! {
@@ -155,36 +154,48 @@ impl Swarm {
         }
     }
 
-    async fn fetch(self: &Arc<Self>, peer: &Peer, replica: &Arc<Replica>, query: Query) -> Outcome {
-        let asked = Instant::now();
+    /// Sends one request, and waits for its answer.
+    pub(super) async fn exchange(
+        self: &Arc<Self>,
+        peer: &Peer,
+        replica: &Replica,
+        query: Query,
+    ) -> Option<Answer> {
         let request = Request { feed: replica.id, query };
         let exchange = async {
             let (sender, receiver) = peer.connection.open_request().await?;
             sender.request(&request).await?;
             receiver.response(&peer.large_answers).await
         };
-        let answer = match exchange.await {
-            Ok(Some(answer)) => answer,
-            Err(error) if error.is_violation() => {
-                self.punish(peer, error);
-                return Outcome::Failed;
+        let reason = match exchange.await {
+            Ok(answer @ Some(_)) => return answer,
+            Ok(None) => "the peer cannot answer".into(),
+            Err(error) => {
+                let reason = error.to_string();
+                if error.is_violation() {
+                    self.punish(peer, error);
+                }
+                reason
             }
-            result => {
-                let reason =
-                    result.err().map_or("the peer cannot answer".into(), |error| error.to_string());
-                debug!(feed = replica.label(), peer = peer.label(), request = %request.query, reason, "request failed");
-                return Outcome::Failed;
-            }
+        };
+        debug!(feed = replica.label(), peer = peer.label(), request = %request.query, reason, "request failed");
+        None
+    }
+
+    async fn fetch(self: &Arc<Self>, peer: &Peer, replica: &Arc<Replica>, query: Query) -> Outcome {
+        let asked = Instant::now();
+        let Some(answer) = self.exchange(peer, replica, query.clone()).await else {
+            return Outcome::Failed;
         };
         let blocks = if let Answer::Slice(slice) = &answer { slice.blocks.count() } else { 0 };
         let arrival = Arrival {
             asked,
-            query: Some(request.query.clone()),
+            query: Some(query.clone()),
             length: answer.length(),
             blocks,
             bytes: answer.data_length(),
         };
-        self.store(peer, replica, arrival, move |store| store.accept(&request.query, &answer)).await
+        self.store(peer, replica, arrival, move |store| store.accept(&query, &answer)).await
     }
 
     async fn answer(
@@ -204,7 +215,13 @@ impl Swarm {
             sender.hurry();
         }
         let _turn = if is_small { &serving.small } else { &serving.large }.acquire().await;
-        let answer = match self.run(&replica, move |replica| replica.store.answer(&query)).await {
+        let read = move |replica: &Replica| match &query {
+            Query::Question(question) => {
+                Ok(question::answer_peer(&replica.store, question).map(Answer::Evidence))
+            }
+            query => replica.store.answer(query),
+        };
+        let answer = match self.run(&replica, read).await {
             Ok(Err(error)) => {
                 warn!(
                     feed = replica.label(),
@@ -217,8 +234,10 @@ impl Swarm {
             result => result.ok().and_then(Result::ok).flatten(),
         };
         let bytes = answer.as_ref().map_or(0, Answer::data_length);
+        peer.requests_served.fetch_add(1, Relaxed);
+        let served = peer.bytes_served.fetch_add(bytes, Relaxed) + bytes;
         sender.response(answer).await?;
-        peer.connection.reward(serving.delivered.fetch_add(bytes, Relaxed) + bytes);
+        peer.connection.reward(served);
         Ok(())
     }
 }
@@ -227,6 +246,6 @@ fn expected_size(query: &Query, summary: Summary) -> u64 {
     match query {
         Query::Blocks(blocks) => summary.bytes_of(blocks.end.saturating_sub(blocks.start)),
         Query::Bytes(bytes) => summary.bytes_of(1).max(bytes.end.saturating_sub(bytes.start)),
-        Query::Link(_) | Query::Head => 0,
+        Query::Link(_) | Query::Head | Query::Question(_) => 0,
     }
 }

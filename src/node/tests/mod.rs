@@ -2,6 +2,7 @@
 
 mod floods;
 mod peers;
+mod questions;
 mod script;
 
 use std::io;

@@ -113,7 +113,13 @@ impl Script {
                         loop {
                             let (sender, receiver) = connection.accept_request().await?;
                             let query = receiver.request().await?.unwrap().query;
-                            let answer = store.answer(&query).unwrap();
+                            let answer = match &query {
+                                Query::Question(question) => {
+                                    crate::question::answer_peer(&store, question)
+                                        .map(Answer::Evidence)
+                                }
+                                query => store.answer(query).unwrap(),
+                            };
                             asked.lock().push(query);
                             answers.spawn(respond(sender, reply(answer)));
                         }

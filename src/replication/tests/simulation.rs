@@ -320,7 +320,9 @@ impl World {
             _ if self.hosts[host].character == Character::Honest || self.rng.u8(..4) == 0 => {}
             Answer::Slice(slice) => corrupt(slice, &mut self.rng),
             Answer::Link(link) => link.node.hash[0] ^= 1,
-            Answer::Head(head) => head.length += 1,
+            Answer::Head(_) | Answer::Evidence(_) => {
+                unreachable!("the scheduler never asks for these")
+            }
         }
         Some(answer)
     }

@@ -1,0 +1,241 @@
+//! Carries out requests about maps and folders.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use feedmesh::{
+    Commit, Entry, Error, ErrorKind, Feed, FolderClaim, Items, KeyChange, MAX_BLOCK_SIZE, Map,
+    PathChange, Quoted, Result,
+};
+use serde::Serialize;
+use serde_json::{Value, json};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::sync::mpsc;
+
+use super::execute::{Output, value};
+use super::request::{FolderRequest, MapRequest, Reply, Request, TreeTarget};
+use super::server::Outgoing;
+
+/// An item of a stream, as a line of text or as JSON.
+trait Item {
+    fn text(&self) -> String;
+    fn json(&self) -> Value;
+}
+
+pub async fn put(feed: Feed, key: &[u8], input: impl AsyncRead + Unpin) -> Result<Commit> {
+    let mut value = Vec::new();
+    if input.take(MAX_BLOCK_SIZE as u64 + 1).read_to_end(&mut value).await? > MAX_BLOCK_SIZE {
+        return Err(Error::new(ErrorKind::TooLarge, "the value is over the limit of 16 MiB"));
+    }
+    feed.map().put(key, value).await
+}
+
+pub async fn map(
+    feed: Feed,
+    tree: TreeTarget,
+    request: MapRequest,
+    output: &Output,
+) -> Result<Value> {
+    let map = tree.at.map_or(feed.map(), |version| feed.map().at(version));
+    match request {
+        MapRequest::Put(_) | MapRequest::Load => unreachable!("uploads are read before"),
+        MapRequest::Delete(key) => value(map.delete(key).await?),
+        MapRequest::Get(key) => {
+            let missing = || {
+                Error::new(
+                    ErrorKind::NotFound,
+                    format_args!("this version has no key {}", Quoted(&key)),
+                )
+            };
+            value(output.send(Outgoing::Data(map.get(&key).await?.ok_or_else(missing)?)).await)
+        }
+        MapRequest::List { prefix } => list(map.keys(prefix), tree.json, output).await,
+        MapRequest::Root => value(map.version().await?),
+        MapRequest::Prove(keys) => value(output.stream(|pipe| map.prove(keys, pipe)).await?),
+        MapRequest::ProveKeys { prefix } => {
+            value(output.stream(|pipe| map.prove_keys(prefix, pipe)).await?)
+        }
+        MapRequest::Log => list(map.history(), tree.json, output).await,
+        MapRequest::Diff { from, prefix } => list(map.diff(from, prefix), tree.json, output).await,
+        MapRequest::Watch { prefix, seen } => watch(&map, &tree, prefix, seen, output).await,
+    }
+}
+
+pub async fn folder(
+    feed: Feed,
+    tree: TreeTarget,
+    request: FolderRequest,
+    output: &Output,
+) -> Result<Value> {
+    let folder = tree.at.map_or(feed.folder(), |version| feed.folder().at(version));
+    let progress = |progress| output.progress(progress);
+    match request {
+        FolderRequest::Commit { directory, force } => {
+            value(folder.commit(directory, force, progress).await?)
+        }
+        FolderRequest::Watch { directory } => {
+            rounds(|report| folder.watch(directory, report), output).await
+        }
+        FolderRequest::Checkout { directory, path } => {
+            value(folder.checkout(directory, path, progress).await?)
+        }
+        FolderRequest::Follow { directory, path } => {
+            rounds(|report| folder.follow(directory, path, report), output).await
+        }
+        FolderRequest::List { path, offset, limit } => {
+            list(folder.list(path, offset, limit), tree.json, output).await
+        }
+        FolderRequest::Read { path, bytes } => {
+            let mut pieces = folder.read(path, bytes).await?;
+            while let Some(piece) = pieces.next().await? {
+                output.send(Outgoing::Data(piece)).await;
+            }
+            value(())
+        }
+        FolderRequest::Log => list(folder.history(), tree.json, output).await,
+        FolderRequest::Diff { from } => list(folder.diff(from), tree.json, output).await,
+        FolderRequest::Prove { claim, form } => {
+            let claim = match claim {
+                FolderClaim::Path(path) if folder.entry(&path).await? == Some(Entry::Directory) => {
+                    FolderClaim::Listing { path, offset: 0, limit: u64::MAX }
+                }
+                claim => claim,
+            };
+            value(output.stream(|pipe| folder.prove(claim, form, pipe)).await?)
+        }
+    }
+}
+
+/// Sends a line for each item, or one JSON array.
+async fn list(mut items: Items<impl Item>, as_json: bool, output: &Output) -> Result<Value> {
+    let (mut text, mut separator) = (String::from(if as_json { "[" } else { "" }), "");
+    while let Some(item) = items.next().await? {
+        text += &if as_json {
+            format!("{}{}", std::mem::replace(&mut separator, ","), item.json())
+        } else {
+            item.text() + "\n"
+        };
+        if text.len() >= 16 << 10 {
+            output.send(Outgoing::Data(std::mem::take(&mut text).into())).await;
+        }
+    }
+    value(output.send(Outgoing::Data((text + if as_json { "]\n" } else { "" }).into())).await)
+}
+
+async fn watch(
+    map: &Map,
+    tree: &TreeTarget,
+    prefix: Vec<u8>,
+    seen: Option<(u64, Option<Vec<u8>>)>,
+    output: &Output,
+) -> Result<Value> {
+    let send = async |seen, line: Bytes| {
+        let resume = MapRequest::Watch { prefix: prefix.clone(), seen: Some(seen) };
+        output.send(Outgoing::Reply(Reply::Resume(Request::Map(tree.clone(), resume)))).await;
+        output.send(Outgoing::Data(line)).await;
+    };
+    let (version, key) = match seen {
+        Some(seen) => seen,
+        None => (map.version().await?.version, None),
+    };
+    send((version, key.clone()), Bytes::new()).await;
+    // A version that was broken off is gone through again, from after the last key.
+    let mut changes = map.watch(version.saturating_sub(key.is_some().into()), &prefix);
+    while let Some(change) = changes.next().await? {
+        if change.version > version || Some(&change.key) > key.as_ref() {
+            let line = if tree.json { change.json().to_string() } else { change.text() };
+            send((change.version, Some(change.key)), (line + "\n").into()).await;
+        }
+    }
+    value(())
+}
+
+/// Runs work that reports rounds until it fails for good.
+async fn rounds<T: Serialize + Send + 'static, F: Future<Output = Error>>(
+    work: impl FnOnce(Box<dyn FnMut(Result<T>) + Send>) -> F,
+    output: &Output,
+) -> Result<Value> {
+    let (sender, mut results) = mpsc::unbounded_channel();
+    let mut work = std::pin::pin!(work(Box::new(move |result| _ = sender.send(result))));
+    loop {
+        let result = tokio::select! {
+            biased;
+            Some(result) = results.recv() => result,
+            error = &mut work => return Err(error),
+        };
+        match result {
+            Ok(round) => output.send(Outgoing::Reply(Reply::Round(value(round)?))).await,
+            Err(error) => output.warn(format!("{error}; trying again")).await,
+        }
+    }
+}
+
+/// An object with `bytes` as `name`, or in hex as `name_hex` if they are not UTF-8.
+fn named(name: &str, bytes: &[u8], mut object: Value) -> Value {
+    match str::from_utf8(bytes) {
+        Ok(text) => object[name] = text.into(),
+        Err(_) => object[format!("{name}_hex")] = hex::encode(bytes).into(),
+    }
+    object
+}
+
+fn verb(is_there: bool) -> &'static str {
+    if is_there { "put" } else { "del" }
+}
+
+impl Item for Vec<u8> {
+    fn text(&self) -> String {
+        Quoted(self).to_string()
+    }
+
+    fn json(&self) -> Value {
+        named("key", self, json!({}))
+    }
+}
+
+impl Item for (Vec<u8>, feedmesh::EntryKind) {
+    fn text(&self) -> String {
+        Quoted(&self.0).to_string()
+    }
+
+    fn json(&self) -> Value {
+        named("name", &self.0, json!({ "kind": self.1 }))
+    }
+}
+
+impl Item for Commit {
+    fn text(&self) -> String {
+        let time = humantime::format_rfc3339_seconds(
+            SystemTime::UNIX_EPOCH + Duration::from_millis(self.time_ms),
+        );
+        format!("{} {time} {}", self.version, hex::encode(&self.root))
+    }
+
+    fn json(&self) -> Value {
+        json!(self)
+    }
+}
+
+impl Item for KeyChange {
+    fn text(&self) -> String {
+        format!("{} {}", verb(self.new.is_some()), Quoted(&self.key))
+    }
+
+    fn json(&self) -> Value {
+        json!(self)
+    }
+}
+
+impl Item for PathChange {
+    fn text(&self) -> String {
+        format!("{} {}", verb(self.new.is_some()), Quoted(&self.path))
+    }
+
+    fn json(&self) -> Value {
+        named(
+            "path",
+            &self.path,
+            json!({ "old": self.old.as_ref().map(Entry::kind), "new": self.new.as_ref().map(Entry::kind) }),
+        )
+    }
+}

@@ -1,0 +1,397 @@
+//! Makes a directory match a version of a folder.
+//!
+//! A local file is replaced or removed only if it is one that an earlier checkout wrote, as the
+//! trees of those checkouts show. Anything else is kept, and named if it is in the way.
+
+use std::collections::{BTreeMap, HashSet};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use bytes::Bytes;
+use rustix::fs::{RenameFlags, Timespec, Timestamps, UTIME_OMIT};
+use rustix::io::Errno;
+
+use super::local::{Local, LocalDir, hash_file};
+use super::{FolderError, Position, STAGING, failed, read_content};
+use crate::directory::{self, Child, Entry, load_entry};
+use crate::text::Quoted;
+use crate::versions::{BlockSource, Pages};
+use crate::witness::{Link, deeper};
+
+/// Files are flushed and given their names in batches of up to this many files, or bytes.
+const BATCH_FILES: usize = 8192;
+const BATCH_BYTES: u64 = 256 << 20;
+/// A larger batch flushes the whole file system once, and not each file.
+const FEW_FILES: usize = 16;
+
+/// The result of [`Folder::checkout`](crate::Folder::checkout).
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct CheckedOut {
+    /// The version that the directory now matches, except at the conflicts.
+    pub version: u64,
+    /// The number of files and symlinks that were written.
+    pub written: u64,
+    /// The number of entries that were removed.
+    pub removed: u64,
+    /// What was kept although the version has something else there.
+    pub conflicts: Vec<Conflict>,
+}
+
+/// A path that a checkout left as it was.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Conflict {
+    /// The path within the directory, quoted for display.
+    pub path: String,
+    /// Why it was left.
+    pub reason: String,
+}
+
+struct Checkout<'a> {
+    pages: Pages<'a>,
+    at: Position,
+    /// Whether entries that are the same in all trees are looked at too.
+    thorough: bool,
+    pending: Vec<Pending>,
+    result: CheckedOut,
+}
+
+/// A file or symlink to write, and what stood in its place when that was decided.
+struct Pending {
+    path: Vec<u8>,
+    entry: Entry,
+    replaces: Option<Local>,
+}
+
+/// What earlier checkouts had under a name, and what this one has.
+#[derive(Default)]
+struct Slot {
+    old: Vec<Child>,
+    new: Option<Child>,
+}
+
+/// `earlier` are the trees that may have been written to `directory`, wholly or in part. Without
+/// `thorough`, only what differs from those is looked at.
+pub(crate) fn checkout(
+    blocks: &mut dyn BlockSource,
+    directory: &Path,
+    earlier: &[Link],
+    tree: Link,
+    thorough: bool,
+) -> Result<CheckedOut, FolderError> {
+    let root =
+        LocalDir::open(directory).map_err(failed("open", directory.as_os_str().as_bytes()))?;
+    let mut checkout = Checkout {
+        pages: Pages::new(blocks),
+        at: Position::default(),
+        thorough,
+        pending: Vec::new(),
+        result: CheckedOut::default(),
+    };
+    checkout.pages.reads_ahead = earlier.is_empty();
+    clear_staging(&root).map_err(failed("remove", STAGING))?;
+    checkout.directory(&root, earlier, Some(tree))?;
+    let written = checkout.write_pending(&root);
+    clear_staging(&root).map_err(failed("remove", STAGING))?;
+    written.map(|()| checkout.result)
+}
+
+impl Checkout<'_> {
+    /// Removes and makes what it can at once, and notes the files to write.
+    fn directory(
+        &mut self,
+        local: &LocalDir,
+        old: &[Link],
+        new: Option<Link>,
+    ) -> Result<(), FolderError> {
+        let mut slots = BTreeMap::<Bytes, Slot>::new();
+        for old in old.iter().copied().map(Some).chain(old.is_empty().then_some(None)) {
+            for (name, [old, new]) in directory::diff(&mut self.pages, [old, new], self.thorough)? {
+                let slot = slots.entry(name).or_default();
+                slot.old.extend(old);
+                slot.new = new;
+            }
+        }
+        // Removals go first: where case is ignored, a new name may be an old one respelled.
+        let (gone, staying): (Vec<_>, Vec<_>) =
+            slots.into_iter().partition(|(_, slot)| slot.new.is_none());
+        let mut entered = HashSet::new();
+        for (name, slot) in gone.into_iter().chain(staying) {
+            let parent = self.at.enter(&name)?;
+            deeper(|| self.entry(local, &name, &slot, &mut entered))?;
+            self.at.leave(parent);
+        }
+        Ok(())
+    }
+
+    fn entry(
+        &mut self,
+        parent: &LocalDir,
+        name: &[u8],
+        slot: &Slot,
+        entered: &mut HashSet<(u64, u64)>,
+    ) -> Result<(), FolderError> {
+        if self.at.path == STAGING {
+            return self.conflict("checkout needs this name for its own use");
+        }
+        let new = slot.new.map(|child| load_entry(&mut self.pages, child)).transpose()?;
+        let mut found = parent.inspect(name).map_err(self.at.failed("inspect"))?;
+        let old_directories: Vec<_> =
+            slot.old.iter().filter_map(|child| child.directory()).collect();
+        match (&found, &new) {
+            (None, _) | (Some(Local::Directory), Some(Entry::Directory)) => {}
+            (Some(Local::Directory), _) if old_directories.is_empty() => {
+                return self.conflict("a directory that checkout did not make is in the way");
+            }
+            (Some(Local::Directory), _) => {
+                self.directory(
+                    &parent.enter(name).map_err(self.at.failed("open"))?,
+                    &old_directories,
+                    None,
+                )?;
+                match parent.remove(name, true) {
+                    Err(error) if error.kind() != io::ErrorKind::DirectoryNotEmpty => {
+                        return Err(self.at.failed("remove")(error));
+                    }
+                    Err(_) if new.is_some() => {
+                        return self.conflict(
+                            "the directory in the way holds files that checkout did not write",
+                        );
+                    }
+                    Err(_) => return Ok(()),
+                    Ok(()) => (found, self.result.removed) = (None, self.result.removed + 1),
+                }
+            }
+            (Some(Local::File(stamp)), Some(Entry::File(file)))
+                if stamp.fits(file)
+                    && slot.old.iter().all(|old| slot.new == Some(*old))
+                    && !slot.old.is_empty() =>
+            {
+                return Ok(());
+            }
+            (Some(local), _) => {
+                let mut hash = None;
+                if self.holds(parent, name, local, new.as_ref(), &mut hash)? {
+                    return self.touch(parent, name, local, new.as_ref());
+                }
+                let old = slot
+                    .old
+                    .iter()
+                    .map(|child| load_entry(&mut self.pages, *child))
+                    .collect::<Result<Vec<_>, _>>()?;
+                if !old.iter().try_fold(false, |is_ours, old| {
+                    Ok::<_, FolderError>(
+                        is_ours || self.holds(parent, name, local, Some(old), &mut hash)?,
+                    )
+                })? {
+                    return self.conflict(if old.is_empty() {
+                        "checkout did not write what is there"
+                    } else {
+                        "it was changed here"
+                    });
+                }
+                if matches!(new, None | Some(Entry::Directory)) {
+                    parent.remove(name, false).map_err(self.at.failed("remove"))?;
+                    self.result.removed += 1;
+                }
+            }
+        }
+        match new {
+            None => {}
+            Some(Entry::Directory) => {
+                let local = parent.make(name).map_err(self.at.failed("create"))?;
+                if !entered.insert(local.identity().map_err(self.at.failed("inspect"))?) {
+                    return self.conflict(
+                        "this file system takes it for another name in the same directory",
+                    );
+                }
+                let old = if found == Some(Local::Directory) { &old_directories[..] } else { &[] };
+                self.directory(&local, old, slot.new.map(|child| child.link))?;
+            }
+            Some(entry) => {
+                self.pending.push(Pending { path: self.at.path.clone(), entry, replaces: found })
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether `local` has the content of `entry`. `hash` keeps a file from being read twice.
+    fn holds(
+        &self,
+        parent: &LocalDir,
+        name: &[u8],
+        local: &Local,
+        entry: Option<&Entry>,
+        hash: &mut Option<[u8; 32]>,
+    ) -> Result<bool, FolderError> {
+        match (local, entry) {
+            (Local::Symlink(ours), Some(Entry::Symlink(theirs))) => Ok(ours == theirs),
+            (Local::File(stamp), Some(Entry::File(file))) if stamp.size == file.size => {
+                let failed = |error| self.at.failed("read")(error);
+                if hash.is_none() {
+                    *hash = Some(
+                        hash_file(parent.read(name).map_err(failed)?, stamp.size, failed, |_| {
+                            Ok(())
+                        })?
+                        .0,
+                    );
+                }
+                Ok(*hash == Some(file.hash))
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// Gives a file with the right content the right time and executable bit.
+    fn touch(
+        &self,
+        parent: &LocalDir,
+        name: &[u8],
+        local: &Local,
+        entry: Option<&Entry>,
+    ) -> Result<(), FolderError> {
+        let (Local::File(stamp), Some(Entry::File(file))) = (local, entry) else { return Ok(()) };
+        let touch = || {
+            let handle = parent.read(name)?;
+            if stamp.executable != file.executable {
+                let mode = rustix::fs::fstat(&handle)?.st_mode;
+                let mode = if file.executable { mode | (mode & 0o444) >> 2 } else { mode & !0o111 };
+                rustix::fs::fchmod(&handle, rustix::fs::Mode::from_raw_mode(mode))?;
+            }
+            set_modified(&handle, file.modified)
+        };
+        if stamp.fits(file) { Ok(()) } else { touch().map_err(self.at.failed("update")) }
+    }
+
+    fn write_pending(&mut self, root: &LocalDir) -> Result<(), FolderError> {
+        let pending = std::mem::take(&mut self.pending);
+        let file_of = |pending: &Pending| {
+            if let Entry::File(file) = pending.entry { Some(file) } else { None }
+        };
+        self.pages
+            .blocks
+            .prefetch(pending.iter().filter_map(file_of).map(|file| file.blocks()).collect());
+        let mut rest = &pending[..];
+        while !rest.is_empty() {
+            let (staging, mut bytes) =
+                (root.make(STAGING).map_err(failed("create", STAGING))?, 0u64);
+            let fits = |pending: &&Pending| {
+                let after = bytes.saturating_add(file_of(pending).map_or(0, |file| file.size));
+                std::mem::replace(&mut bytes, after) < BATCH_BYTES
+            };
+            let batch;
+            (batch, rest) = rest.split_at(rest.iter().take(BATCH_FILES).take_while(fits).count());
+            let flushes_each = batch.len() <= FEW_FILES || !cfg!(target_os = "linux");
+            for (number, pending) in batch.iter().enumerate() {
+                self.stage(&staging, number.to_string().as_bytes(), pending, flushes_each)?;
+            }
+            #[cfg(target_os = "linux")]
+            if !flushes_each {
+                rustix::fs::syncfs(&staging).map_err(failed("flush", STAGING))?;
+            }
+            let mut parents = Vec::new();
+            for (number, pending) in batch.iter().enumerate() {
+                self.at.path.clone_from(&pending.path);
+                match install(root, &mut parents, &staging, number.to_string().as_bytes(), pending).map_err(self.at.failed("write"))? {
+                    true => self.result.written += 1,
+                    false => self.conflict("something else appeared there, or this file system takes it for another name")?,
+                }
+            }
+            clear_staging(root).map_err(failed("remove", STAGING))?;
+        }
+        Ok(())
+    }
+
+    fn stage(
+        &mut self,
+        staging: &LocalDir,
+        name: &[u8],
+        pending: &Pending,
+        flush: bool,
+    ) -> Result<(), FolderError> {
+        let failed = |error: io::Error| failed("write", &pending.path)(error);
+        match &pending.entry {
+            Entry::File(file) => {
+                let mut handle = staging.create(name, file.executable).map_err(failed)?;
+                read_content(self.pages.blocks, file, 0..file.size, |piece| {
+                    handle.write_all(&piece).map_err(failed)
+                })?;
+                set_modified(&handle, file.modified)
+                    .and_then(|()| if flush { handle.sync_all() } else { Ok(()) })
+                    .map_err(failed)
+            }
+            Entry::Symlink(target) => rustix::fs::symlinkat(&target[..], staging, name)
+                .map_err(|error| failed(error.into())),
+            Entry::Directory => Ok(()),
+        }
+    }
+
+    fn conflict(&mut self, reason: &str) -> Result<(), FolderError> {
+        self.result
+            .conflicts
+            .push(Conflict { path: Quoted(&self.at.path).to_string(), reason: reason.into() });
+        Ok(())
+    }
+}
+
+/// Moves a staged file to its path, unless that place has changed since it was inspected.
+/// `parents` keeps the directories of the last path open.
+fn install<'a>(
+    root: &LocalDir,
+    parents: &mut Vec<(&'a [u8], LocalDir)>,
+    staging: &LocalDir,
+    staged: &[u8],
+    pending: &'a Pending,
+) -> io::Result<bool> {
+    let mut names: Vec<_> = pending.path.split(|&byte| byte == b'/').collect();
+    let name = names.pop().unwrap_or_default();
+    parents.truncate(
+        parents.iter().zip(&names).take_while(|((open, _), wanted)| open == *wanted).count(),
+    );
+    for next in names.into_iter().skip(parents.len()) {
+        match parents.last().map_or(root, |(_, parent)| parent).enter(next) {
+            Err(error)
+                if matches!(
+                    Errno::from_io_error(&error),
+                    Some(Errno::NOTDIR | Errno::LOOP | Errno::NOENT)
+                ) =>
+            {
+                return Ok(false);
+            }
+            entered => parents.push((next, entered?)),
+        }
+    }
+    let parent = parents.last().map_or(root, |(_, parent)| parent);
+    if pending.replaces.is_none() {
+        match rustix::fs::renameat_with(staging, staged, parent, name, RenameFlags::NOREPLACE) {
+            Err(Errno::EXIST) => return Ok(false),
+            // A file system without that flag.
+            Err(Errno::INVAL) => {}
+            result => return Ok(result.map(|()| true)?),
+        }
+    }
+    let is_unchanged = parent.inspect(name)? == pending.replaces;
+    if is_unchanged {
+        rustix::fs::renameat(staging, staged, parent, name)?;
+    }
+    Ok(is_unchanged)
+}
+
+fn set_modified(file: &std::fs::File, (seconds, nanoseconds): (i64, u32)) -> io::Result<()> {
+    let last_modification = Timespec { tv_sec: seconds, tv_nsec: nanoseconds.into() };
+    Ok(rustix::fs::futimens(
+        file,
+        &Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification },
+    )?)
+}
+
+fn clear_staging(root: &LocalDir) -> io::Result<()> {
+    if root.inspect(STAGING)?.is_some() {
+        let staging = root.enter(STAGING)?;
+        staging.names()?.iter().try_for_each(|name| staging.remove(name, false))?;
+        root.remove(STAGING, true)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,168 @@
+//! Questions about maps and folders, asked of honest, lying and partial peers.
+
+use bytes::Bytes;
+
+use super::*;
+use crate::directory::{self, Edit, Edits, Entry, FileEntry};
+use crate::kv::{self, Batch};
+use crate::proto::question::Topic;
+use crate::proto::{Lookup, Question};
+use crate::question::answer_peer;
+use crate::versions::{BlockSource, Pages, Version};
+use crate::witness::TreeError;
+
+/// The blocks of a feed, which are then appended to it a commit at a time.
+struct Draft(Vec<Bytes>);
+
+impl BlockSource for Draft {
+    fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
+        Ok(self.0[index as usize].clone())
+    }
+
+    fn length(&self) -> u64 {
+        self.0.len() as u64
+    }
+
+    fn push(&mut self, block: &[u8]) -> Result<u64, TreeError> {
+        self.0.push(Bytes::copy_from_slice(block));
+        Ok(self.length() - 1)
+    }
+}
+
+/// The writer of a map after each of two commits.
+fn versions() -> [Copy; 2] {
+    let (writer, mut draft) =
+        (Copy::writer(HashKind::Sha256), Draft(vec![FeedKind::Kv.header().unwrap().into()]));
+    ["old", "new"].map(|value| {
+        let mut batch = Batch::default();
+        (0..500).for_each(|index| _ = batch.put(format!("key{index}"), value));
+        let previous = Version::find(&mut draft, FeedKind::Kv, None).unwrap();
+        kv::commit(&mut draft, &previous, batch).unwrap();
+        writer.append(&draft.0[writer.store.summary().length as usize..]).unwrap();
+        writer.duplicate()
+    })
+}
+
+async fn get(peers: &[&Script]) -> Option<Bytes> {
+    let node = TestNode::start().await;
+    let feed = node
+        .node
+        .feed(Link::new(secret().key(), peers.iter().map(|peer| peer.address)))
+        .await
+        .unwrap();
+    feed.map().get("key7").await.unwrap()
+}
+
+fn questions_to(peer: &Script) -> usize {
+    peer.asked.lock().iter().filter(|query| matches!(query, Query::Question(_))).count()
+}
+
+#[tokio::test]
+async fn a_lying_peer_is_caught_and_the_next_is_asked() {
+    let [old, new] = versions();
+    let lookup = |key: &str, version| Question {
+        version,
+        stream: false,
+        topic: Some(Topic::Lookup(Lookup { keys: vec![key.into()] })),
+    };
+    let mut forged = answer_peer(&new.store, &lookup("key7", None)).unwrap().to_vec();
+    let at = forged.windows(3).rposition(|window| window == b"new").unwrap();
+    forged[at..at + 3].copy_from_slice(b"bad");
+    let lies = [
+        (forged.into(), Some("another root")),
+        (answer_peer(&new.store, &lookup("absent", None)).unwrap(), Some("another question")),
+        (answer_peer(&new.store, &lookup("key7", Some(1))).unwrap(), Some("another question")),
+        // True, but stale.
+        (answer_peer(&old.store, &lookup("key7", None)).unwrap(), None),
+    ];
+    for (lie, reason) in lies {
+        // Whichever peer is asked first lies.
+        let lie: Arc<Mutex<Option<Bytes>>> = Arc::new(Mutex::new(Some(lie)));
+        let script = || {
+            let lie = lie.clone();
+            Script::start(&new, move |answer| {
+                Reply::Answer(lie.lock().take().map(Answer::Evidence).or(answer))
+            })
+        };
+        let peers = [script().await, script().await];
+        assert_eq!(get(&[&peers[0], &peers[1]]).await.unwrap(), "new");
+        assert_eq!(peers.each_ref().map(questions_to), [1, 1]);
+        assert!(
+            !peers.iter().any(|peer| peer
+                .asked
+                .lock()
+                .iter()
+                .any(|query| matches!(query, Query::Blocks(_))))
+        );
+        assert_eq!(
+            peers.iter().any(|peer| logged(&["proof rejected", &peer.label, reason.unwrap_or("")])),
+            reason.is_some()
+        );
+    }
+}
+
+#[tokio::test]
+async fn if_no_peer_can_answer_whole_the_nodes_are_fetched_as_blocks() {
+    let ([_, writer], halves) = (versions(), [Copy::replica(), Copy::replica()]);
+    let length = writer.store.summary().length;
+    halves[0].fetch(&writer, Query::Blocks(0..length - 1)).unwrap();
+    halves[1].fetch(&writer, Query::Blocks(length - 1..length)).unwrap();
+    let peers = [Script::honest(&halves[0]).await, Script::honest(&halves[1]).await];
+    assert_eq!(get(&[&peers[0], &peers[1]]).await.unwrap(), "new");
+    assert!(peers.iter().all(|peer| questions_to(peer) == 1 && peer.asked.lock().len() < 8));
+}
+
+/// Returns the requests that `ask` takes from an empty home, and the bytes in their answers.
+async fn cost(server: &Node, feed: &Feed, ask: impl AsyncFnOnce(Feed)) -> (u64, u64) {
+    let client = TestNode::start().await;
+    ask(client.node.feed(feed.link()).await.unwrap()).await;
+    let peer = server.peers().into_iter().find(|peer| peer.id == Some(client.node.id())).unwrap();
+    (peer.requests_served, peer.bytes_served)
+}
+
+#[tokio::test]
+async fn one_key_of_a_million_takes_one_small_request() {
+    let server = TestNode::start().await;
+    let feed = server.node.create("map", FeedKind::Kv, HashKind::Sha256).await.unwrap();
+    let mut batch = Batch::default();
+    (0..1_000_000u32).for_each(|index| _ = batch.put(&index.to_le_bytes()[..3], "value"));
+    feed.map().apply(batch).await.unwrap();
+    let (requests, bytes) = cost(&server.node, &feed, async |copy| {
+        assert_eq!(copy.map().get([1, 2, 3]).await.unwrap().unwrap(), "value")
+    })
+    .await;
+    assert!(requests == 1 && bytes < 16 << 10, "{requests} requests, {bytes} bytes");
+}
+
+#[tokio::test]
+async fn one_page_of_a_hundred_thousand_names_takes_one_small_request() {
+    let server = TestNode::start().await;
+    let feed = server.node.create("folder", FeedKind::Folder, HashKind::Sha256).await.unwrap();
+    let commit = feed.walk_to_commit(Arc::default(), |walker| {
+        let file = |size| Edit::from(Entry::File(FileEntry { size, ..FileEntry::default() }));
+        let edits: Edits = (0..100_000)
+            .map(|index| (format!("file-{index:06}.txt").into(), file(index)))
+            .collect();
+        let previous = Version::find(walker, FeedKind::Folder, None)?;
+        let mut pages = Pages::new(walker);
+        let root = directory::apply(&mut pages, None, edits)?;
+        pages.flush()?;
+        previous.push_next(walker, root, std::time::SystemTime::now())?;
+        walker.commit()
+    });
+    commit.await.unwrap();
+    assert!(feed.info().byte_length < 100_000 * 128, "metadata grows with the entries");
+
+    let page = async |copy: Feed| {
+        let mut names = copy.folder().list("", 54_321, 100);
+        for index in 54_321..54_421 {
+            assert_eq!(
+                names.next().await.unwrap().unwrap().0,
+                format!("file-{index:06}.txt").as_bytes()
+            );
+        }
+        assert_eq!(names.next().await.unwrap(), None);
+    };
+    let (requests, bytes) = cost(&server.node, &feed, page).await;
+    assert!(requests == 1 && bytes < 16 << 10, "{requests} requests, {bytes} bytes");
+}
