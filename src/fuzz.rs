@@ -58,8 +58,14 @@ pub fn wire(input: &[u8]) {
     let writer = &FIXTURE.writer.1;
     let news = writer.news(5, input.first().filter(|&&byte| byte % 2 == 0).map(|_| 5..9));
     let feed = writer.key().discovery_key();
-    let update =
-        Update { feed, news, gained: (0..LENGTH).into(), lost: Runs::default(), follow: true };
+    let update = Update {
+        feed,
+        news,
+        gained: (0..LENGTH).into(),
+        lost: Runs::default(),
+        follow: true,
+        durable: LENGTH,
+    };
     let valid = proto::Control::from(&Control::Update(Box::new(update))).encode_to_vec();
 
     for bytes in [input.to_vec(), edited(valid, input)] {

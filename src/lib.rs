@@ -66,10 +66,11 @@ pub use kv::{Batch, KeyChange};
 pub use merkle::{HashKind, Key, MAX_BLOCK_SIZE};
 pub use net::{Address, NodeId, PeerAddr};
 pub use node::{
-    Chunk, Chunking, Config, Error, ErrorKind, Feed, FeedInfo, FeedRef, Folder, FolderClaim,
-    Imported, Interval, Items, Link, LogConfig, LogFormat, Map, MirrorConfig, NetworkConfig, Node,
-    PeerInfo, Problem, Progress, Proven, PublishConfig, Reader, Result, Span, Status, Subscription,
-    Verified, check_proof, parse_size,
+    Chunk, Chunking, Config, ControlConfig, DiscoveryConfig, Error, ErrorKind, Feed, FeedInfo,
+    FeedRef, Finding, Folder, FolderClaim, Imported, Interval, Items, Link, LogConfig, LogFormat,
+    Map, MetricsConfig, MirrorConfig, NetworkConfig, Node, PeerInfo, Problem, Progress, Proven,
+    PublishConfig, Reader, Result, SharedFeed, Span, Status, Subscription, Verified, check_proof,
+    parse_size,
 };
 pub use radix::MAX_KEY_SIZE;
 pub use text::{ParseError, Quoted};

@@ -140,6 +140,29 @@ pub enum Command {
     Peers,
     /// Describe the node, and the feeds that need attention
     Status,
+    /// Explain why a peer cannot be reached, or a feed is not moving
+    Doctor {
+        /// Only this feed
+        feed: Option<FeedRef>,
+        /// Try this peer too
+        #[arg(long = "peer", value_name = "HOST:PORT")]
+        peers: Vec<PeerAddr>,
+    },
+    /// Return once enough peers hold the current head whole and durably
+    Wait {
+        #[command(flatten)]
+        source: Source,
+        /// The number of other nodes
+        #[arg(long, value_name = "N")]
+        replicas: usize,
+    },
+    /// Work with the config file
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page, or write one for each command into a folder
+    Man { dir: Option<PathBuf> },
     /// Print this node's identity
     Id,
     /// Share a feed only with the given nodes
@@ -214,6 +237,15 @@ pub enum Command {
         /// Include the secret key. Append to only one of the two copies afterwards
         #[arg(long)]
         with_secret: bool,
+    },
+}
+
+#[derive(Debug, Subcommand)]
+pub enum ConfigCommand {
+    /// Check the config without applying it
+    Check {
+        /// The file, if it is not the one that --config names or the home holds
+        file: Option<PathBuf>,
     },
 }
 

@@ -7,8 +7,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use feedmesh::{
-    Chunking, Error, ErrorKind, FeedInfo, Imported, Key, Link, PeerAddr, PeerInfo, Result, Span,
-    Status, Subscription, Verified,
+    Chunking, Error, ErrorKind, FeedInfo, Finding, Imported, Key, Link, PeerAddr, PeerInfo, Result,
+    Span, Status, Subscription, Verified,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -21,7 +21,11 @@ use crate::control::{Client, Observer, Request};
 
 pub fn run(command: Command, client: &mut Client, console: &mut Console) -> Result<()> {
     match command {
-        Command::Daemon { .. } | Command::CheckProof { .. } => unreachable!("these need no client"),
+        Command::Daemon { .. }
+        | Command::CheckProof { .. }
+        | Command::Config(_)
+        | Command::Completions { .. }
+        | Command::Man { .. } => unreachable!("these need no client"),
         Command::Create { name, hash, kind } => {
             show(Request::Create { name, kind, hash }, client, console, |feed: &FeedInfo| {
                 feed.key.to_string()
@@ -62,6 +66,20 @@ pub fn run(command: Command, client: &mut Client, console: &mut Console) -> Resu
             show(Request::Peers, client, console, |peers: &Vec<PeerInfo>| render::peers(peers))
         }
         Command::Status => show(Request::Status, client, console, render::status),
+        Command::Wait { source, replicas } => {
+            client.call(Request::Wait { target: source.into(), replicas }, console)
+        }
+        Command::Doctor { feed, peers } => {
+            let findings: Vec<Finding> = client.call(Request::Doctor { feed, peers }, console)?;
+            console.report(&findings, |findings| render::findings(findings))?;
+            match findings.iter().filter(|finding| !finding.ok).count() {
+                0 => Ok(()),
+                count => Err(Error::new(
+                    ErrorKind::Unavailable,
+                    format_args!("{count} of {} checks failed", findings.len()),
+                )),
+            }
+        }
         Command::Id => {
             let status: Status = client.call(Request::Status, console)?;
             console.report(&json!({ "id": status.id }), |_| status.id.to_string())

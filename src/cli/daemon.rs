@@ -1,56 +1,104 @@
-//! `feedmesh daemon`.
+//! `feedmesh daemon`: signals, systemd, and the node's life.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use feedmesh::{Config, Error, ErrorKind, Node, Result};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::info;
+use tracing::{Level, error, info, warn};
 
-use super::logging;
+use super::{logging, metrics};
 use crate::control::{Role, Server, ask_to_yield};
 
 const POLL: Duration = Duration::from_millis(10);
 
-pub fn run(home: &Path, config: Config) -> Result<()> {
-    logging::start(config.log.format, config.log.level);
+/// `load` reads the config, at the start and on each SIGHUP.
+pub fn run(home: &Path, load: impl Fn() -> Result<Config>) -> Result<()> {
+    let config = load()?;
+    let set_level = logging::start(config.log.format, config.log.level);
     let runtime = tokio::runtime::Runtime::new()?;
-    let result = runtime.block_on(serve(home, config));
+    let result = runtime.block_on(serve(home, config, load, set_level));
     // A name lookup cannot be cancelled, and is not worth waiting for.
     runtime.shutdown_background();
     result
 }
 
-async fn serve(home: &Path, config: Config) -> Result<()> {
+async fn serve(
+    home: &Path,
+    config: Config,
+    load: impl Fn() -> Result<Config>,
+    set_level: impl Fn(Level),
+) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let mut stopped = Box::pin(async move {
+    let mut hangup = signal(SignalKind::hangup())?;
+    let mut stopped = std::pin::pin!(async move {
         tokio::select! {
             _ = terminate.recv() => "SIGTERM",
             _ = interrupt.recv() => "SIGINT",
         }
     });
     let node = tokio::select! {
-        node = take_home(home, config) => node?,
+        node = take_home(home, &config) => node?,
         _ = &mut stopped => return Ok(()),
     };
-    let server = Server::new(node, home, Role::Daemon);
+    let server =
+        Server::new(node.clone(), home, Role::Daemon { group_access: config.control.group_access });
+    if let Some(address) = config.metrics.listen {
+        tokio::spawn(server.stop.clone().run_until_cancelled_owned(metrics::serve(
+            metrics::bind(address).await?,
+            node.clone(),
+        )));
+    }
     let listener = server.bind().map_err(|error| {
         Error::new(ErrorKind::Io, format_args!("cannot create the control socket: {error}"))
     })?;
-    let stop = server.stop.clone();
-    tokio::spawn(async move {
-        let signal = stopped.await;
-        info!(signal, "stopping");
-        stop.cancel();
-    });
-    server.run(Some(listener)).await?;
+    let (stop, serving) = (server.stop.clone(), tokio::spawn(server.run(Some(listener))));
+    tell_systemd(NotifyState::Ready);
+
+    let reloads = async {
+        while hangup.recv().await.is_some() {
+            reload(&node, load(), &set_level).await;
+        }
+        std::future::pending().await
+    };
+    let signal = tokio::select! { signal = stopped => signal, never = reloads => never };
+    info!(signal, "stopping");
+    tell_systemd(NotifyState::Stopping);
+    stop.cancel();
+    serving.await.map_err(std::io::Error::other)??;
     info!("stopped");
     Ok(())
 }
 
+async fn reload(node: &Node, config: Result<Config>, set_level: impl Fn(Level)) {
+    let applied = async {
+        let config = config?;
+        let level = config.log.level;
+        node.reload(config).await.map(|kept| (kept, level))
+    };
+    match applied.await {
+        Ok((kept, level)) => {
+            set_level(level);
+            if !kept.is_empty() {
+                warn!(keys = kept.join(", ").replace(" . ", "."), "config changes need a restart");
+            }
+            info!("config reloaded");
+        }
+        Err(error) => error!(error = error.to_string(), "config not reloaded"),
+    }
+}
+
+/// Does nothing unless systemd started the process.
+fn tell_systemd(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        warn!(error = error.to_string(), "cannot notify systemd");
+    }
+}
+
 /// Takes the home over from a command that has it open. Fails if another daemon has.
-async fn take_home(home: &Path, config: Config) -> Result<Node> {
+async fn take_home(home: &Path, config: &Config) -> Result<Node> {
     let mut tell_at = Some(Instant::now() + Duration::from_secs(1));
     loop {
         match Node::start(home, config.clone()).await {

@@ -4,26 +4,30 @@ use std::io::{self, IsTerminal};
 
 use feedmesh::LogFormat;
 use tracing::Level;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{EnvFilter, fmt, reload};
+
+/// Returns a function that changes the level.
+pub fn start(format: LogFormat, level: Level) -> impl Fn(Level) {
+    let (levels, handle) = reload::Layer::new(filter(level));
+    let lines = fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    let lines = match format {
+        LogFormat::Json => {
+            lines.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
+        }
+        _ => lines
+            .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+            .boxed(),
+    };
+    tracing_subscriber::registry().with(levels).with(lines).init();
+    move |level| _ = handle.reload(filter(level))
+}
 
 /// `RUST_LOG` overrules `level`. Without it, other crates log only warnings and errors.
-pub fn start(format: LogFormat, level: Level) {
+fn filter(level: Level) -> EnvFilter {
     let from_env =
         std::env::var(EnvFilter::DEFAULT_ENV).ok().filter(|directives| !directives.is_empty());
-    let filter = EnvFilter::new(
+    EnvFilter::new(
         from_env.unwrap_or_else(|| format!("{},feedmesh={level}", level.min(Level::WARN))),
-    );
-    let logger = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    match format {
-        LogFormat::Json => {
-            logger.json().flatten_event(true).with_current_span(false).with_span_list(false).init()
-        }
-        _ => logger
-            .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-            .init(),
-    }
+    )
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use feedmesh::{FeedInfo, PeerInfo, Status, Verified};
+use feedmesh::{FeedInfo, Finding, PeerInfo, SharedFeed, Status, Verified};
 
 pub fn feeds(feeds: &[FeedInfo]) -> String {
     let rows = feeds.iter().map(|feed| {
@@ -57,7 +57,57 @@ pub fn peers(peers: &[PeerInfo]) -> String {
             state.into(),
         ]
     });
-    table(["PEER", "ADDRESS", "FEEDS", "RTT", "SENT", "RECEIVED", "STATE"], rows)
+    paragraphs([
+        table(["PEER", "ADDRESS", "FEEDS", "RTT", "SENT", "RECEIVED", "STATE"], rows),
+        shared_feeds(peers),
+    ])
+}
+
+pub fn findings(findings: &[Finding]) -> String {
+    let lines = findings.iter().map(|finding| {
+        format!(
+            "{:4}  {}: {}",
+            if finding.ok { "ok" } else { "FAIL" },
+            finding.subject,
+            finding.detail
+        )
+    });
+    lines.collect::<Vec<_>>().join("\n")
+}
+
+/// A row for each peer and feed. Of many, only those are shown where something goes on.
+fn shared_feeds(peers: &[PeerInfo]) -> String {
+    let all: Vec<_> =
+        peers.iter().flat_map(|peer| peer.shared.iter().map(move |feed| (peer, feed))).collect();
+    let is_quiet = |feed: &SharedFeed| {
+        feed.lag + feed.download_rate + feed.upload_rate == 0 && feed.last_error.is_none()
+    };
+    let shown: Vec<_> = all.iter().filter(|(_, feed)| all.len() <= 40 || !is_quiet(feed)).collect();
+    let rows = shown.iter().map(|(peer, feed)| {
+        [
+            or_dash(peer.id.map(|id| format!("{id:.16}"))),
+            feed.name.clone().unwrap_or_else(|| format!("{:.8}", feed.key)),
+            feed.lag.to_string(),
+            if feed.durable { "yes" } else { "no" }.into(),
+            size(feed.download_rate) + "/s",
+            size(feed.upload_rate) + "/s",
+            or_dash(peer.rtt_ms.map(|rtt| format!("{rtt:.1} ms"))),
+            or_dash(feed.last_error.as_ref()),
+        ]
+    });
+    let rest = if shown.len() < all.len() {
+        format!("{} more are level and idle", all.len() - shown.len())
+    } else {
+        String::new()
+    };
+    paragraphs([
+        table(["PEER", "FEED", "LAG", "DURABLE", "DOWN", "UP", "RTT", "LAST ERROR"], rows),
+        rest,
+    ])
+}
+
+fn paragraphs<const N: usize>(parts: [String; N]) -> String {
+    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n\n")
 }
 
 pub fn status(status: &Status) -> String {
@@ -77,7 +127,19 @@ pub fn status(status: &Status) -> String {
         ("feeds", format!("{}, of which {} subscribed", status.feeds, status.subscriptions)),
         ("peers", format!("{} connected", status.peers)),
     ];
-    fields(summary.into_iter().map(|(name, value)| (name, Some(value))).chain(problems))
+    let unreachable = status.connections.iter().filter_map(|peer| {
+        Some(("no peer", Some(format!("{}: {}", peer.address, peer.error.as_ref()?))))
+    });
+    paragraphs([
+        fields(
+            summary
+                .into_iter()
+                .map(|(name, value)| (name, Some(value)))
+                .chain(problems)
+                .chain(unreachable),
+        ),
+        shared_feeds(&status.connections),
+    ])
 }
 
 pub fn verified(verified: &Verified) -> String {

@@ -187,7 +187,7 @@ impl Connection {
             Error::new(
                 ErrorKind::Io,
                 format_args!(
-                    "cannot use {}: {error}; run this as the home's owner",
+                    "cannot use {}: {error}; run this as the home's owner, or as a member of its group",
                     socket::path(home).display()
                 ),
             )

@@ -55,6 +55,10 @@ async fn run(node: &Node, request: Request, output: &Output) -> Result<Value> {
         }
         Request::Status => value(node.status().await),
         Request::List => value(node.list().await),
+        Request::Doctor { feed, peers } => value(node.doctor(feed, peers).await?),
+        Request::Wait { target, replicas } => {
+            value(open(node, target).await?.wait_for_replicas(replicas).await?)
+        }
         Request::Peers => value(node.peers()),
         Request::Create { name, kind, hash } => value(node.create(&name, kind, hash).await?.info()),
         Request::Info(target) => value(info(node, target, output).await?),

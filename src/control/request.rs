@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use feedmesh::{
-    Chunking, Error, FeedKind, FeedRef, FolderClaim, HashKind, Interval, NodeId, Progress,
-    ProofForm, Span, Subscription,
+    Chunking, Error, FeedKind, FeedRef, FolderClaim, HashKind, Interval, NodeId, PeerAddr,
+    Progress, ProofForm, Span, Subscription,
 };
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +28,14 @@ pub enum Request {
     Status,
     List,
     Peers,
+    Doctor {
+        feed: Option<FeedRef>,
+        peers: Vec<PeerAddr>,
+    },
+    Wait {
+        target: Target,
+        replicas: usize,
+    },
     Create {
         name: String,
         kind: FeedKind,
@@ -163,6 +171,7 @@ impl Request {
         matches!(
             self,
             Self::Read { .. }
+                | Self::Wait { .. }
                 | Self::Subscribe { wait: true, .. }
                 | Self::Map(_, MapRequest::Watch { .. })
                 | Self::Folder(

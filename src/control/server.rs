@@ -25,7 +25,8 @@ const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    Daemon,
+    /// With `group_access`, the members of its group may use the socket too.
+    Daemon { group_access: bool },
     /// A command that runs its own node. It gives way to a daemon.
     Command,
 }
@@ -60,7 +61,10 @@ impl Server {
     }
 
     pub fn bind(&self) -> io::Result<UnixListener> {
-        UnixListener::from_std(socket::bind(&self.home)?)
+        UnixListener::from_std(socket::bind(
+            &self.home,
+            self.role == Role::Daemon { group_access: true },
+        )?)
     }
 
     /// Serves until stopped, lets requests end, and shuts the node down.
@@ -72,7 +76,7 @@ impl Server {
         self.stop.cancelled().await;
         self.requests.close();
         match self.role {
-            Role::Daemon => _ = tokio::time::timeout(GRACE, self.requests.wait()).await,
+            Role::Daemon { .. } => _ = tokio::time::timeout(GRACE, self.requests.wait()).await,
             Role::Command => self.requests.wait().await,
         }
         self.node.shutdown().await
@@ -91,16 +95,9 @@ impl Server {
     }
 
     async fn accept(&self, listener: UnixListener) {
-        let owner = rustix::process::geteuid().as_raw();
         loop {
             match listener.accept().await {
-                // The socket's mode says the same, but is set only after the socket exists.
-                Ok((stream, _))
-                    if stream.peer_cred().is_ok_and(|peer| [owner, 0].contains(&peer.uid())) =>
-                {
-                    self.serve(stream)
-                }
-                Ok(_) => warn!("refused a control connection from another user"),
+                Ok((stream, _)) => self.serve(stream),
                 Err(error) => {
                     warn!(error = %error, "cannot accept a control connection");
                     tokio::time::sleep(Duration::from_millis(250)).await;

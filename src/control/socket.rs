@@ -16,10 +16,16 @@ pub fn path(home: &Path) -> PathBuf {
 }
 
 /// Call this only with the home locked, since it replaces whatever socket is there.
-pub fn bind(home: &Path) -> io::Result<UnixListener> {
-    _ = fs::remove_file(path(home));
-    let listener = with_short_path(home, UnixListener::bind)?;
-    fs::set_permissions(path(home), Permissions::from_mode(0o600))?;
+pub fn bind(home: &Path, group_access: bool) -> io::Result<UnixListener> {
+    // The socket gets its mode where nobody else can reach it, and is then moved into place.
+    let nursery =
+        tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir_in(home)?;
+    let listener = with_short_path(nursery.path(), UnixListener::bind)?;
+    fs::set_permissions(
+        path(nursery.path()),
+        Permissions::from_mode(if group_access { 0o660 } else { 0o600 }),
+    )?;
+    fs::rename(path(nursery.path()), path(home))?;
     listener.set_nonblocking(true)?;
     Ok(listener)
 }

@@ -28,13 +28,18 @@ impl Store {
         }
         self.commit_record(&mut unfinished)?;
 
-        let (record, changed, must_flush) = {
+        let (record, changed, whole, must_flush) = {
             let mut state = self.state.lock();
             // Readers look for signatures in the state until the file has them.
             let signatures = state.pending.signatures.clone();
             let record =
                 mem::replace(&mut state.pending, Record { signatures, ..Record::default() });
-            (record, state.changed, state.settled != state.changed || state.poisoned)
+            (
+                record,
+                state.changed,
+                state.whole_prefix(),
+                state.settled != state.changed || state.poisoned,
+            )
         };
         if must_flush && let Err(error) = self.flush_accepted() {
             self.forget_unsettled()?;
@@ -42,7 +47,11 @@ impl Store {
         }
         *unfinished = Some(record).filter(|record| !record.is_empty());
         self.commit_record(&mut unfinished).inspect_err(|_| self.state.lock().changed += 1)?;
-        self.state.lock().settled = changed;
+        let mut state = self.state.lock();
+        state.settled = changed;
+        // With nothing accepted meanwhile, appends since are durable by their own flush.
+        let whole = if state.changed == changed { u64::MAX } else { whole };
+        state.durable = state.durable.max(whole.min(state.whole_prefix()));
         Ok(())
     }
 

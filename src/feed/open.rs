@@ -105,6 +105,7 @@ pub(super) fn load(
         return Err(Name::Bitfield.damaged("is truncated"));
     }
     state.derive_heads();
+    state.durable = if unfinished.is_none() { state.whole_prefix() } else { 0 };
 
     let has_secret = !matches!(secret, Secret::Absent);
     if state.length == 0 && !has_secret {

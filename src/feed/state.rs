@@ -32,6 +32,8 @@ pub(super) struct State {
     /// Counts the changes that only a checkpoint makes durable, and those that it has.
     pub changed: u64,
     pub settled: u64,
+    /// The blocks below this were all held when they were last made durable.
+    pub durable: u64,
     /// A flush failed, so whatever is not settled must be forgotten.
     pub poisoned: bool,
     pub appending: bool,
@@ -52,6 +54,8 @@ pub(crate) struct Summary {
     pub kind: Option<HashKind>,
     pub length: u64,
     pub byte_length: u64,
+    /// How many blocks from the start are held and durable.
+    pub durable: u64,
     pub head_damaged: bool,
     pub forked: bool,
 }
@@ -86,6 +90,7 @@ impl State {
             kind: self.kind,
             length: self.length,
             byte_length: self.head.as_deref().map_or(0, Head::byte_length),
+            durable: self.durable,
             head_damaged: self.length > 0 && self.head.is_none(),
             forked: self.fork.is_some(),
         }
@@ -117,6 +122,7 @@ impl State {
 
     pub fn lose(&mut self, blocks: &Runs) {
         self.held.blocks.remove_all(blocks);
+        self.durable = self.durable.min(self.whole_prefix());
         self.pending.gained.blocks.remove_all(blocks);
         self.pending.lost.insert_all(blocks);
         self.touched.insert_all(blocks);
@@ -126,6 +132,9 @@ impl State {
     pub fn extend(&mut self, head: Head) {
         let complete = |length| NodeIndex::roots(length).map(NodeIndex::subtree).collect::<Runs>();
         let nodes = complete(head.length).without(&complete(self.length));
+        if self.durable == self.length {
+            self.durable = head.length;
+        }
         self.gain(&Bits { blocks: (self.length..head.length).into(), nodes });
         self.add_head(head);
     }
@@ -155,6 +164,10 @@ impl State {
         });
         let tops: Vec<_> = lasts.filter(|index| !self.holds(index.sibling())).collect();
         self.set_loose(tops.into_iter());
+    }
+
+    pub fn whole_prefix(&self) -> u64 {
+        self.held.blocks.run_at(0).map_or(0, |run| run.end)
     }
 
     pub fn holds(&self, index: NodeIndex) -> bool {

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::{Arc, Once};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -44,6 +44,7 @@ pub(crate) struct Endpoint {
     listener: Option<(quinn::Endpoint, SocketAddr)>,
     /// Bound on first use, for addresses that the listener cannot reach.
     dialler: Mutex<Option<quinn::Endpoint>>,
+    buffer_advice: OnceLock<String>,
 }
 
 /// A peer that has begun a handshake.
@@ -54,7 +55,14 @@ impl Endpoint {
     pub fn new(identity: Identity, tuning: Tuning) -> Self {
         let mut client = quinn::ClientConfig::new(tls::client(&identity));
         client.transport_config(transport(tuning));
-        Self { identity, tuning, client, listener: None, dialler: Mutex::new(None) }
+        Self {
+            identity,
+            tuning,
+            client,
+            listener: None,
+            dialler: Mutex::new(None),
+            buffer_advice: OnceLock::new(),
+        }
     }
 
     pub async fn listen(mut self, address: &Address) -> io::Result<Self> {
@@ -73,6 +81,11 @@ impl Endpoint {
 
     pub fn local_addr(&self) -> Option<SocketAddr> {
         self.listener.as_ref().map(|(_, address)| *address)
+    }
+
+    /// The command that would get the listener the buffers that it asked for, if it lacks them.
+    pub fn buffer_advice(&self) -> Option<&str> {
+        self.buffer_advice.get().map(String::as_str)
     }
 
     /// `None` once the endpoint is closed, or if it does not listen.
@@ -162,7 +175,14 @@ impl Endpoint {
             }
             result => result,
         }?;
-        enlarge_buffers(&socket, self.tuning.udp_buffer, server.is_some())?;
+        let (wanted, granted) =
+            (self.tuning.udp_buffer, enlarge_buffers(&socket, self.tuning.udp_buffer)?);
+        if server.is_some() && granted < wanted {
+            let fix = self.buffer_advice.get_or_init(|| {
+                format!("sysctl -w net.core.rmem_max={wanted} net.core.wmem_max={wanted}")
+            });
+            tracing::warn!(wanted, granted, fix, "UDP buffers are small, which slows fast links");
+        }
 
         // With keys that outlive the process, a restarted node can reset the connections that
         // its peers still believe in, and they reconnect without waiting for a timeout.
@@ -207,26 +227,14 @@ fn bind_socket(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn enlarge_buffers(socket: &Socket, size: usize, warn: bool) -> io::Result<()> {
-    static WARNING: Once = Once::new();
+/// Returns the size that the system granted.
+fn enlarge_buffers(socket: &Socket, size: usize) -> io::Result<usize> {
     // Some systems refuse a size over their limit, where Linux cuts it down.
     _ = socket.set_recv_buffer_size(size);
     _ = socket.set_send_buffer_size(size);
     let reported = socket.recv_buffer_size()?.min(socket.send_buffer_size()?);
     // Linux reports twice what was set, to account for its own bookkeeping.
-    let granted = if cfg!(target_os = "linux") { reported / 2 } else { reported };
-    if warn && granted < size {
-        WARNING.call_once(|| {
-            let fix = format!("sysctl -w net.core.rmem_max={size} net.core.wmem_max={size}");
-            tracing::warn!(
-                wanted = size,
-                granted,
-                fix,
-                "UDP buffers are small, which slows fast links"
-            );
-        });
-    }
-    Ok(())
+    Ok(if cfg!(target_os = "linux") { reported / 2 } else { reported })
 }
 
 fn transport(tuning: Tuning) -> Arc<TransportConfig> {

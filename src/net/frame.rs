@@ -8,7 +8,7 @@ use tokio::io::AsyncReadExt;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Control, NetError, Request};
+use super::{Control, Limiter, NetError, Request};
 use crate::feed::Answer;
 use crate::merkle::Malformed;
 use crate::proto::{self, response};
@@ -42,8 +42,12 @@ impl Sender {
     }
 
     /// The blocks go out in the buffer that they were read into.
-    pub async fn response(mut self, answer: Option<Answer>) -> Result<(), NetError> {
-        let (answer, data) = match answer {
+    pub async fn response(
+        mut self,
+        answer: Option<Answer>,
+        limiter: &Limiter,
+    ) -> Result<(), NetError> {
+        let (answer, mut data) = match answer {
             Some(Answer::Slice(slice)) => {
                 (Some(response::Answer::Slice((&slice).into())), slice.blocks.data().clone())
             }
@@ -58,7 +62,21 @@ impl Sender {
             }
             None => (None, Bytes::new()),
         };
-        self.write(&mut [proto::frame(&proto::Response { answer }), data]).await
+        let (mut frame, is_urgent) = (
+            proto::frame(&proto::Response { answer }),
+            self.0.priority().is_ok_and(|priority| priority > 0),
+        );
+        while !frame.is_empty() || !data.is_empty() {
+            let piece = data.split_to(data.len().min(limiter.piece_size()));
+            // A request that is cancelled while it waits its turn costs nothing.
+            tokio::select! {
+                biased;
+                () = limiter.take((frame.len() + piece.len()) as u64, is_urgent) => {}
+                _ = self.0.stopped() => return Err(NetError::Abandoned),
+            }
+            self.write(&mut [std::mem::take(&mut frame), piece]).await?;
+        }
+        Ok(())
     }
 
     async fn write(&mut self, chunks: &mut [Bytes]) -> Result<(), NetError> {

@@ -1,21 +1,43 @@
 //! The wire messages, checked and typed.
 
+use std::net::{IpAddr, SocketAddr};
+
+use super::NodeId;
 use crate::feed::{News, Query};
-use crate::merkle::{DiscoveryKey, Fork, MAX_LENGTH, Malformed, fixed, required};
+use crate::merkle::{DiscoveryKey, Fork, Key, MAX_LENGTH, Malformed, fixed, required};
 use crate::proto::{self, control::Kind, request};
 use crate::replication::MAX_ANNOUNCED_RUNS;
 use crate::runs::Runs;
 
 const MAX_AGENT_CHARS: usize = 64;
+/// The most peers in one message, and the most that are remembered for a feed.
+pub(crate) const MAX_PEERS: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Control {
-    Hello { instance: u64, agent: String },
-    Open { feed: DiscoveryKey, capability: [u8; 32] },
-    Close { feed: DiscoveryKey },
+    Hello {
+        instance: u64,
+        agent: String,
+    },
+    /// `port` is where others may be told to dial the sender, or 0.
+    Open {
+        feed: DiscoveryKey,
+        capability: [u8; 32],
+        port: u16,
+    },
+    Peers {
+        feed: DiscoveryKey,
+        peers: Vec<(NodeId, SocketAddr)>,
+    },
+    Close {
+        feed: DiscoveryKey,
+    },
     Update(Box<Update>),
     Rejected(Request),
-    Forked { feed: DiscoveryKey, fork: Box<Fork> },
+    Forked {
+        feed: DiscoveryKey,
+        fork: Box<Fork>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,6 +47,7 @@ pub(crate) struct Update {
     pub gained: Runs,
     pub lost: Runs,
     pub follow: bool,
+    pub durable: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +68,17 @@ impl Control {
             Kind::Open(open) => Self::Open {
                 feed: feed(&open.feed)?,
                 capability: fixed(&open.capability, "capability")?,
+                port: open.port.try_into().unwrap_or(0),
+            },
+            Kind::Peers(list) => Self::Peers {
+                feed: feed(&list.feed)?,
+                peers: list
+                    .peers
+                    .iter()
+                    .take(MAX_PEERS)
+                    .map(peer)
+                    .collect::<Option<_>>()
+                    .ok_or(Malformed("peer"))?,
             },
             Kind::Close(close) => Self::Close { feed: feed(&close.feed)? },
             Kind::Update(update) => Self::Update(Box::new(update.try_into()?)),
@@ -81,8 +115,21 @@ impl From<&Control> for proto::Control {
             Control::Hello { instance, agent } => {
                 Kind::Hello(proto::Hello { instance: *instance, agent: agent.clone() })
             }
-            Control::Open { feed, capability } => {
-                Kind::Open(proto::Open { feed: feed.0.into(), capability: capability.into() })
+            Control::Open { feed, capability, port } => Kind::Open(proto::Open {
+                feed: feed.0.into(),
+                capability: capability.into(),
+                port: (*port).into(),
+            }),
+            Control::Peers { feed, peers } => {
+                let peers = peers.iter().map(|(id, address)| proto::Peer {
+                    id: id.0.as_bytes().into(),
+                    ip: match address.ip() {
+                        IpAddr::V4(ip) => ip.octets().into(),
+                        IpAddr::V6(ip) => ip.octets().into(),
+                    },
+                    port: address.port().into(),
+                });
+                Kind::Peers(proto::Peers { feed: feed.0.into(), peers: peers.collect() })
             }
             Control::Close { feed } => Kind::Close(proto::Close { feed: feed.0.into() }),
             Control::Update(update) => Kind::Update((&**update).into()),
@@ -111,7 +158,7 @@ impl From<&Request> for proto::Request {
 }
 
 impl From<&Update> for proto::Update {
-    fn from(Update { feed, news, gained, lost, follow }: &Update) -> Self {
+    fn from(Update { feed, news, gained, lost, follow, durable }: &Update) -> Self {
         Self {
             feed: feed.0.into(),
             head: news.head.as_ref().map(Into::into),
@@ -125,6 +172,7 @@ impl From<&Update> for proto::Update {
             gained: gained.to_deltas(),
             lost: lost.to_deltas(),
             follow: *follow,
+            durable: *durable,
         }
     }
 }
@@ -148,8 +196,17 @@ impl TryFrom<proto::Update> for Update {
             gained: runs(&update.gained)?,
             lost: runs(&update.lost)?,
             follow: update.follow,
+            durable: update.durable,
         })
     }
+}
+
+fn peer(peer: &proto::Peer) -> Option<(NodeId, SocketAddr)> {
+    let ip = <[u8; 4]>::try_from(&peer.ip[..])
+        .map(IpAddr::from)
+        .or(<[u8; 16]>::try_from(&peer.ip[..]).map(IpAddr::from));
+    let id = NodeId(Key::from_bytes(peer.id[..].try_into().ok()?)?);
+    Some((id, SocketAddr::new(ip.ok()?.to_canonical(), peer.port.try_into().ok()?)))
 }
 
 fn feed(bytes: &[u8]) -> Result<DiscoveryKey, Malformed> {

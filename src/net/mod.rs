@@ -5,6 +5,7 @@ mod connection;
 mod endpoint;
 mod frame;
 mod identity;
+mod limiter;
 mod message;
 mod tls;
 
@@ -15,4 +16,5 @@ pub(crate) use connection::{Connection, Goodbye, NetError};
 pub(crate) use endpoint::{Endpoint, Tuning};
 pub(crate) use frame::{MAX_REQUEST_FRAME, Receiver, Sender};
 pub(crate) use identity::Identity;
-pub(crate) use message::{Control, Request, Update};
+pub(crate) use limiter::Limiter;
+pub(crate) use message::{Control, MAX_PEERS, Request, Update};

@@ -16,12 +16,12 @@ use super::home::Home;
 use super::record::{Record, Settings};
 use super::reference::Target;
 use super::replica::Replica;
-use super::swarm::{Sources, Swarm};
-use super::tasks::Tasks;
+use super::swarm::Swarm;
+use super::tasks::{OwnedTask, Tasks};
 use super::{Config, Error, ErrorKind, Result};
 use crate::feed::Store;
 use crate::merkle::{Blocks, HashKind, Key, SecretKey};
-use crate::net::{Endpoint, PeerAddr, Tuning};
+use crate::net::{Endpoint, Tuning};
 use crate::storage::{Folder, OsFolder};
 use crate::versions::{FeedKind, HEADER_SIZE};
 
@@ -33,7 +33,9 @@ pub(super) struct Catalog {
     pub swarm: Arc<Swarm>,
     pub started: Instant,
     /// Held while a feed is added, renamed or removed.
-    pub admin: tokio::sync::Mutex<()>,
+    admin: tokio::sync::Mutex<()>,
+    /// The tasks of the config's folders. Held while the config is reloaded.
+    pub declared_folders: tokio::sync::Mutex<Vec<OwnedTask>>,
     index: Mutex<Index>,
 }
 
@@ -49,8 +51,6 @@ pub(super) struct Entry {
     /// The number of [`super::Feed`] handles.
     pub users: AtomicUsize,
     slot: tokio::sync::Mutex<Slot>,
-    /// The peers that a serving node keeps this feed in touch with.
-    standing: Mutex<Option<Sources>>,
 }
 
 enum Slot {
@@ -107,6 +107,7 @@ impl Catalog {
             swarm,
             started: Instant::now(),
             admin: Default::default(),
+            declared_folders: Default::default(),
             index: Mutex::new(index),
         };
         Ok((catalog.into(), stop))
@@ -135,6 +136,7 @@ impl Catalog {
         let address = swarm.endpoint.local_addr().map(|address| address.to_string());
         info!(address, id = %swarm.id, home = ?self.home.path(), feeds = self.entries().len(), "listening");
         swarm.tasks.spawn(swarm.clone().listen());
+        swarm.tasks.spawn(swarm.clone().run_dht());
         swarm.tasks.spawn(async move {
             while !failed.is_empty() {
                 tokio::time::sleep(REOPEN_INTERVAL).await;
@@ -206,24 +208,8 @@ impl Catalog {
         self.swarm.tasks.blocking(move || learning.learn_kind()).await?;
         *slot = Slot::Open(replica.clone());
         self.swarm.add_feed(&replica);
-        self.apply_settings(entry, &replica);
+        self.swarm.apply_settings(&replica);
         Ok(replica)
-    }
-
-    /// Acts on a feed's settings after they have changed.
-    pub fn apply_settings(&self, entry: &Entry, replica: &Replica) {
-        let mut standing = entry.standing.lock();
-        self.swarm.apply_settings(replica);
-        let is_active = self.swarm.is_serving() && replica.wanted().is_some();
-        // The new sources exist before the old are dropped, so connections in both stay open.
-        *standing = is_active
-            .then(|| self.swarm.sources(replica.id, self.known_peers(&entry.settings), false));
-    }
-
-    /// The peers of a feed's subscription, and those of the config.
-    pub fn known_peers(&self, settings: &Settings) -> Vec<PeerAddr> {
-        let subscribed = settings.following().into_iter().flat_map(|following| following.peers);
-        subscribed.chain(self.swarm.config.peers.iter().cloned()).collect()
     }
 
     /// Writes a new feed into a folder that is not part of the home yet.
@@ -259,17 +245,19 @@ impl Catalog {
         key: Key,
         record: Record,
     ) -> Result<()> {
-        let catalog = self.clone();
+        let (catalog, written) = (self.clone(), record.clone());
+        let write = move || {
+            if written == Record::default() {
+                Ok(staged)
+            } else {
+                written.write(staged.path()).map(|()| staged)
+            }
+        };
+        let staged = self.swarm.tasks.blocking(write).await??;
         self.exclusively(async move {
             catalog.check_free(key, record.name.as_deref(), false)?;
-            let (home, written) = (catalog.home.clone(), record.clone());
-            let install = move || {
-                if written != Record::default() {
-                    written.write(staged.path())?;
-                }
-                home.install(staged, key)
-            };
-            catalog.swarm.tasks.blocking(install).await??;
+            let home = catalog.home.clone();
+            catalog.swarm.tasks.blocking(move || home.install(staged, key)).await??;
             catalog.index.lock().add(key, &catalog.home, Ok(record));
             Ok(())
         })
@@ -300,7 +288,7 @@ impl Catalog {
                 old_name.map(|name| names.remove(&name));
                 names.extend(entry.settings.name().map(|name| (name, key)));
             }
-            catalog.apply_settings(&entry, &replica);
+            catalog.swarm.apply_settings(&replica);
             Ok(())
         })
         .await
@@ -323,7 +311,7 @@ impl Catalog {
                 return Ok(());
             }
             if let Slot::Open(replica) = std::mem::replace(&mut *slot, Slot::Closed) {
-                catalog.retire(&entry, &replica);
+                catalog.retire(&replica);
                 *replica.is_open.write().await = false;
             }
             catalog.delete(&entry).await?;
@@ -362,9 +350,9 @@ impl Catalog {
         self.swarm.tasks.detach(work).await?
     }
 
-    fn retire(&self, entry: &Entry, replica: &Replica) {
+    fn retire(&self, replica: &Replica) {
         replica.closing.cancel();
-        entry.standing.lock().take();
+        replica.standing.lock().take();
         self.swarm.remove_feed(replica.id);
     }
 
@@ -383,7 +371,7 @@ impl Catalog {
         else {
             return Ok(());
         };
-        self.retire(&entry, &replica);
+        self.retire(&replica);
         *replica.is_open.write().await = false;
         if is_provisional(&replica) {
             return self.delete(&entry).await;
@@ -415,12 +403,8 @@ impl Index {
         if let Some(name) = settings.name() {
             self.names.entry(name).or_insert(key);
         }
-        let entry = Entry {
-            settings: settings.into(),
-            users: AtomicUsize::new(0),
-            slot: slot.into(),
-            standing: Mutex::new(None),
-        };
+        let entry =
+            Entry { settings: settings.into(), users: AtomicUsize::new(0), slot: slot.into() };
         self.keys.insert(key, entry.into());
     }
 }

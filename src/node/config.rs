@@ -1,6 +1,7 @@
 //! The config file.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
@@ -27,6 +28,12 @@ pub struct Config {
     pub allow: Vec<NodeId>,
     /// The `[network]` table.
     pub network: NetworkConfig,
+    /// The `[discovery]` table.
+    pub discovery: DiscoveryConfig,
+    /// The `[metrics]` table. The daemon applies it.
+    pub metrics: MetricsConfig,
+    /// The `[control]` table. The daemon applies it.
+    pub control: ControlConfig,
     /// The `[log]` table. The daemon applies it; the library only emits `tracing` events.
     pub log: LogConfig,
     /// The `[[subscription]]` tables. These last as long as they are in the config.
@@ -79,6 +86,44 @@ pub struct NetworkConfig {
     pub udp_buffer: u64,
     /// Whether to send several packets in one system call.
     pub segmentation_offload: bool,
+    /// The most bytes a second of blocks to send to all peers together, or 0 for no limit.
+    #[serde(deserialize_with = "size")]
+    pub upload_limit: u64,
+    /// The most bytes a second of blocks to fetch from all peers together, or 0 for no limit.
+    #[serde(deserialize_with = "size")]
+    pub download_limit: u64,
+}
+
+/// How peers are found, beyond those that are named.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct DiscoveryConfig {
+    /// Whether a feed's peers are told of each other.
+    pub peer_exchange: bool,
+    /// Whether feeds are announced and looked up on the public BitTorrent Mainline DHT.
+    pub dht: bool,
+    /// The nodes through which the DHT is joined.
+    pub dht_bootstrap: Vec<Address>,
+}
+
+/// The daemon's HTTP routes for metrics and health.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct MetricsConfig {
+    /// The TCP address to serve them on. Without one they are off.
+    #[serde(deserialize_with = "optional_socket")]
+    pub listen: Option<SocketAddr>,
+}
+
+/// Who may use the daemon's control socket.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ControlConfig {
+    /// Whether the members of the daemon's group may, besides its user.
+    pub group_access: bool,
 }
 
 /// Settings of the daemon's log.
@@ -105,6 +150,10 @@ pub enum LogFormat {
 }
 
 impl Config {
+    pub(crate) fn admits(&self, id: NodeId) -> bool {
+        self.allow.is_empty() || self.allow.contains(&id)
+    }
+
     /// Reads a TOML file in UTF-8 or UTF-16. An error names the line.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
@@ -129,6 +178,9 @@ impl Default for Config {
             peers: Vec::new(),
             allow: Vec::new(),
             network: NetworkConfig::default(),
+            discovery: DiscoveryConfig::default(),
+            metrics: MetricsConfig::default(),
+            control: ControlConfig::default(),
             log: LogConfig::default(),
             subscriptions: Vec::new(),
             publish: Vec::new(),
@@ -143,7 +195,17 @@ impl Default for NetworkConfig {
             max_connections: const { NonZeroUsize::new(256).unwrap() },
             udp_buffer: 4 << 20,
             segmentation_offload: true,
+            upload_limit: 0,
+            download_limit: 0,
         }
+    }
+}
+
+impl Default for DiscoveryConfig {
+    fn default() -> Self {
+        let dht_bootstrap =
+            mainline::DEFAULT_BOOTSTRAP_NODES.iter().filter_map(|node| node.parse().ok()).collect();
+        Self { peer_exchange: true, dht: false, dht_bootstrap }
     }
 }
 
@@ -260,6 +322,15 @@ fn optional_name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<St
 
 fn feed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<FeedRef, D::Error> {
     deserializer.deserialize_str(text::Parsing(std::marker::PhantomData))
+}
+
+fn optional_socket<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<SocketAddr>, D::Error> {
+    let text = Some(String::deserialize(deserializer)?).filter(|text| !text.is_empty());
+    text.map(|text| text.parse()).transpose().map_err(|_| {
+        de::Error::custom("expected an IP address and a port, such as \"127.0.0.1:9733\"")
+    })
 }
 
 fn absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {

@@ -8,6 +8,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::swarm::{SourceState, Sources};
 use super::{Error, ErrorKind, Feed, Result};
+use crate::net::PeerAddr;
 use crate::replication::Want;
 use crate::runs::Runs;
 
@@ -76,6 +77,16 @@ impl Demand {
         let is_heard = || self.sources.states().contains(&SourceState::Heard);
         _ = self.until("the head", || Step::when(is_heard() || self.is_settled())).await;
         is_heard() && self.head().await.is_ok()
+    }
+
+    /// Waits a while for every peer to answer or fail, and returns how each did.
+    pub async fn settle(&self) -> Vec<(PeerAddr, SourceState)> {
+        let mut changed = self.feed.replica.changed.subscribe();
+        _ = timeout(FIRST_CONTACT, async {
+            while !self.is_settled() && changed.changed().await.is_ok() {}
+        })
+        .await;
+        self.sources.addresses().iter().cloned().zip(self.sources.states()).collect()
     }
 
     /// Fetches `blocks` ahead of background work, and waits until all are held.

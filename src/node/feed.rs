@@ -67,15 +67,15 @@ impl Feed {
     /// wildcard address, that is the first interface that is up.
     pub fn link(&self) -> Link {
         let swarm = self.swarm();
-        if !swarm.config.advertise.is_empty() {
-            return Link::new(self.key(), swarm.config.advertise.clone());
+        if !swarm.config().advertise.is_empty() {
+            return Link::new(self.key(), swarm.config().advertise.clone());
         }
-        let address = match swarm.endpoint.local_addr().or(swarm.config.listen.literal()) {
+        let address = match swarm.endpoint.local_addr().or(swarm.config().listen.literal()) {
             Some(address) if address.ip().is_unspecified() => {
                 SocketAddr::new(own_ip(address.is_ipv6()), address.port()).into()
             }
             Some(address) => Address::from(address),
-            None => swarm.config.listen.clone(),
+            None => swarm.config().listen.clone(),
         };
         Link::new(self.key(), Some(address).filter(Address::has_port))
     }
@@ -137,9 +137,17 @@ impl Feed {
         &self.lease.node.catalog.swarm
     }
 
-    /// The peers that were named with the feed, in its subscription, and in the config.
+    /// The peers that were named with the feed, in its subscription and in the config, and those
+    /// that were learned.
     pub(super) fn all_peers(&self) -> Vec<PeerAddr> {
-        [self.peers.clone(), self.lease.node.catalog.known_peers(&self.replica.settings)].concat()
+        [self.peers.clone(), self.swarm().known_peers(&self.replica)].concat()
+    }
+
+    /// Asks the DHT, if it is on and no peer is known.
+    pub(super) async fn find_peers(&self) {
+        if self.all_peers().is_empty() && !self.replica.store.is_writable() {
+            self.swarm().look_up(&self.replica).await;
+        }
     }
 
     /// Runs `work` on the feed's files, off the reactor.

@@ -17,6 +17,7 @@ use tracing::{info, warn};
 use super::folder::{checked, not_found};
 use super::home::{create_folders, replace_file};
 use super::maintain::metered;
+use super::tasks::OwnedTask;
 use super::walk::Walker;
 use super::{Error, ErrorKind, Feed, Folder, Node, Progress, Result};
 use crate::directory::Tree;
@@ -188,18 +189,19 @@ impl Folder {
 }
 
 impl Node {
-    /// Keeps the config's folders published and mirrored.
-    pub(super) async fn run_declared_folders(&self) -> Result<()> {
+    /// Keeps the config's folders published and mirrored, for as long as the handles live.
+    pub(super) async fn run_declared_folders(&self) -> Result<Vec<OwnedTask>> {
+        let mut tasks = Vec::new();
         let (swarm, node) =
             (&self.catalog.swarm, Self { catalog: self.catalog.clone(), _stop: None });
-        for publish in swarm.config.publish.clone() {
+        for publish in swarm.config().publish.clone() {
             let feed = match node.feed(publish.name.parse::<super::FeedRef>()?).await {
                 Err(error) if error.kind() == ErrorKind::NoSuchFeed => {
                     node.create(&publish.name, FeedKind::Folder, HashKind::default()).await
                 }
                 result => result,
             };
-            swarm.tasks.spawn(async move {
+            tasks.push(swarm.tasks.spawn_owned(async move {
                 let (name, dir) = (&publish.name, &publish.dir);
                 let report = |result: Result<Committed>| match result {
                     Ok(done) => info!(
@@ -214,11 +216,11 @@ impl Node {
                     }
                 };
                 give_up(name, async { Err(feed?.folder().watch(dir, report).await) }.await);
-            });
+            }));
         }
-        for mirror in swarm.config.mirror.clone() {
+        for mirror in swarm.config().mirror.clone() {
             let feed = Feed::open(&node, mirror.feed, true).await;
-            swarm.tasks.spawn(async move {
+            tasks.push(swarm.tasks.spawn_owned(async move {
                 let label = feed.as_ref().map_or(String::new(), |feed| feed.replica.label());
                 let report = |result: Result<CheckedOut>| match result {
                     Ok(done) => {
@@ -248,9 +250,9 @@ impl Node {
                     async { Err(feed?.folder().follow(&mirror.dir, &mirror.path, report).await) }
                         .await,
                 );
-            });
+            }));
         }
-        Ok(())
+        Ok(tasks)
     }
 }
 

@@ -4,6 +4,7 @@ mod append;
 mod catalog;
 mod config;
 mod demand;
+mod doctor;
 mod error;
 mod feed;
 mod folder;
@@ -16,6 +17,7 @@ mod proof;
 mod reader;
 mod record;
 mod reference;
+mod reload;
 mod replica;
 mod report;
 mod span;
@@ -33,11 +35,15 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio_util::sync::DropGuard;
 
 pub use append::Chunking;
-pub use config::{Config, LogConfig, LogFormat, MirrorConfig, NetworkConfig, PublishConfig};
+pub use config::{
+    Config, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig, MirrorConfig,
+    NetworkConfig, PublishConfig,
+};
 pub use error::{Error, ErrorKind, Result};
 pub use feed::Feed;
 pub use folder::{Folder, FolderClaim};
@@ -45,7 +51,9 @@ pub use map::Map;
 pub use proof::{Proven, check_proof};
 pub use reader::{Chunk, Reader};
 pub use reference::{FeedRef, Link};
-pub use report::{FeedInfo, Imported, PeerInfo, Problem, Progress, Status, Verified};
+pub use report::{
+    FeedInfo, Finding, Imported, PeerInfo, Problem, Progress, SharedFeed, Status, Verified,
+};
 pub use span::{Interval, Span, parse_size};
 pub use subscribe::Subscription;
 pub use versioned::Items;
@@ -114,13 +122,17 @@ impl Node {
     }
 
     /// A handle to a feed in this home, or to one that can be fetched from the peers that are
-    /// named with it or in the config.
+    /// named with it, are in the config, or are on the DHT if that is switched on.
     ///
     /// What is fetched stays in the home. A feed of which nothing arrives leaves no trace.
     pub async fn feed(&self, feed: impl Into<FeedRef>) -> Result<Feed> {
-        let feed = feed.into();
-        let may_fetch = !feed.peers.is_empty() || !self.catalog.swarm.config.peers.is_empty();
-        Feed::open(self, feed, may_fetch).await
+        let (feed, config) = (feed.into(), self.catalog.swarm.config());
+        let may_fetch = !feed.peers.is_empty() || !config.peers.is_empty() || config.discovery.dht;
+        let feed = Feed::open(self, feed, may_fetch).await?;
+        if catalog::is_provisional(&feed.replica) {
+            feed.find_peers().await;
+        }
+        Ok(feed)
     }
 
     /// Deletes a feed's files, also those of a damaged feed. A feed with its secret key is
@@ -160,7 +172,8 @@ impl Node {
 
     /// A summary of the node, with every feed that needs attention.
     pub async fn status(&self) -> Status {
-        let feeds = self.list().await;
+        let (feeds, connections, totals) =
+            (self.list().await, self.peers(), &self.catalog.swarm.totals);
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             id: self.id(),
@@ -170,7 +183,11 @@ impl Node {
             uptime_seconds: self.catalog.started.elapsed().as_secs(),
             feeds: feeds.len(),
             subscriptions: feeds.iter().filter(|feed| feed.subscribed).count(),
-            peers: self.peers().iter().filter(|peer| peer.connected).count(),
+            peers: connections.iter().filter(|peer| peer.connected).count(),
+            connections,
+            bytes_fetched: totals.fetched.load(Relaxed),
+            bytes_served: totals.served.load(Relaxed),
+            proofs_rejected: totals.rejected.load(Relaxed),
             problems: feeds.into_iter().filter_map(Problem::of).collect(),
         }
     }
@@ -189,7 +206,7 @@ impl Node {
         node.declare_subscriptions().await?;
         if serve {
             node.catalog.serve().await;
-            node.run_declared_folders().await?;
+            *node.catalog.declared_folders.lock().await = node.run_declared_folders().await?;
         }
         Ok(node)
     }

@@ -24,6 +24,8 @@ pub(super) struct Record {
     /// What block 0 said, so that it is known without that block.
     pub kind: FeedKind,
     pub subscription: Option<Following>,
+    /// Peers that were learned from other peers or from the DHT.
+    pub peers: Vec<PeerAddr>,
     /// If not empty, the only nodes that the feed is shared with.
     pub allow: Vec<NodeId>,
     /// Blocks that were given up on purpose, and are not wanted back.

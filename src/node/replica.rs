@@ -11,9 +11,11 @@ use super::append::Queue;
 use super::home::Home;
 use super::record::Settings;
 use super::story::Story;
+use super::swarm::Sources;
 use super::{Error, ErrorKind, Interval, Result};
 use crate::feed::{AcceptError, Append, AppendError, Store, Summary};
 use crate::merkle::{DiscoveryKey, MAX_LENGTH};
+use crate::net::PeerAddr;
 use crate::runs::Runs;
 use crate::versions::{FeedKind, HEADER_SIZE};
 
@@ -27,6 +29,8 @@ pub(super) struct Replica {
     pub closing: CancellationToken,
     /// Read-locked by work on the files. `false` once the folder is no longer ours.
     pub is_open: Arc<RwLock<bool>>,
+    /// The peers that a serving node keeps this feed in touch with.
+    pub standing: Mutex<Option<Sources>>,
     pub appends: Queue,
     pub story: Mutex<Story>,
     pub health: Mutex<Health>,
@@ -45,6 +49,8 @@ pub(super) struct Health {
     pub paused: Option<(Error, u64)>,
     /// Blocks that were dropped as damaged and are not back yet.
     pub damaged: Runs,
+    /// Peers that were learned, and that the next checkpoint remembers.
+    pub peers: Vec<PeerAddr>,
     pub upkeep_running: bool,
 }
 
@@ -59,6 +65,7 @@ impl Replica {
         Self {
             health: Mutex::new(Health {
                 damaged: store.held(|held| damaged.without(held)),
+                peers: settings.read(|record| record.peers.clone()),
                 ..Health::default()
             }),
             home,
@@ -74,6 +81,7 @@ impl Replica {
             changed: watch::Sender::new(()),
             closing,
             is_open: Arc::new(RwLock::new(true)),
+            standing: Mutex::new(None),
             appends: Queue::default(),
             rejections: AtomicU64::new(0),
             catching_up: Mutex::new(()),
@@ -120,6 +128,16 @@ impl Replica {
 
     pub fn pause_reason(&self) -> Option<Error> {
         self.health.lock().paused.as_ref().map(|(reason, _)| reason.clone())
+    }
+
+    /// Whether the node looks after this feed by itself.
+    pub fn is_kept(&self) -> bool {
+        self.store.is_writable() || self.settings.following().is_some()
+    }
+
+    pub fn needs_checkpoint(&self) -> bool {
+        let peers = self.health.lock().peers.clone();
+        self.store.needs_checkpoint() || self.settings.read(|record| record.peers != peers)
     }
 
     /// The blocks that this node means to hold: a writer's all, a subscriber's choice.
@@ -177,11 +195,14 @@ impl Replica {
         Ok(append)
     }
 
-    /// Makes durable what the feed holds, and which of its blocks were damaged. Blocks.
+    /// Makes durable what the feed holds, its damaged blocks and its learned peers. Blocks.
     pub fn checkpoint(&self) -> Result<()> {
         self.store.checkpoint()?;
-        let damaged = self.health.lock().damaged.iter().collect();
-        self.settings.update(|record| record.damaged = damaged)
+        self.settings.update(|record| {
+            let health = self.health.lock();
+            (record.damaged, record.peers) =
+                (health.damaged.iter().collect(), health.peers.clone());
+        })
     }
 
     /// The gravest thing that is wrong with the feed.

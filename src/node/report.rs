@@ -72,6 +72,8 @@ pub struct PeerInfo {
     pub agent: Option<String>,
     /// The number of feeds that are shared.
     pub feeds: usize,
+    /// Those feeds.
+    pub shared: Vec<SharedFeed>,
     /// The round-trip time.
     pub rtt_ms: Option<f64>,
     /// The UDP bytes sent on this connection.
@@ -80,14 +82,48 @@ pub struct PeerInfo {
     pub bytes_received: u64,
     /// The requests that this node has answered on this connection.
     pub requests_served: u64,
-    /// The bytes of blocks and evidence in those answers.
+    /// The bytes of blocks and evidence that it has sent.
     pub bytes_served: u64,
     /// Why the peer cannot be reached.
     pub error: Option<String>,
 }
 
-/// A summary of a node.
+/// A feed as one peer has it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SharedFeed {
+    /// The feed's local name.
+    pub name: Option<String>,
+    /// The feed's key.
+    pub key: Key,
+    /// The length of the peer's newest head.
+    pub length: u64,
+    /// How many of the blocks under our newest head the peer lacks.
+    pub lag: u64,
+    /// Whether the peer reports all of those as on its disk.
+    pub durable: bool,
+    /// Bytes a second from the peer, over the last few seconds.
+    pub download_rate: u64,
+    /// Bytes a second to the peer, over the last few seconds.
+    pub upload_rate: u64,
+    /// The last request for blocks that failed, or the last proof that was rejected.
+    pub last_error: Option<String>,
+}
+
+/// One result of [`Node::doctor`](super::Node::doctor).
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// False for something that keeps data from moving.
+    pub ok: bool,
+    /// What was checked.
+    pub subject: String,
+    /// What was found, and what to do about it.
+    pub detail: String,
+}
+
+/// A summary of a node.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
     /// The version of feedmesh.
@@ -109,6 +145,14 @@ pub struct Status {
     pub subscriptions: usize,
     /// The number of connected peers.
     pub peers: usize,
+    /// What [`Node::peers`](super::Node::peers) returns.
+    pub connections: Vec<PeerInfo>,
+    /// The bytes of blocks that were fetched and stored since the start.
+    pub bytes_fetched: u64,
+    /// The bytes of blocks and evidence that were sent since the start.
+    pub bytes_served: u64,
+    /// The proofs from peers that did not verify since the start.
+    pub proofs_rejected: u64,
     /// The feeds that need attention.
     pub problems: Vec<Problem>,
 }
@@ -218,6 +262,7 @@ impl PeerInfo {
             outbound: true,
             agent: None,
             feeds: 0,
+            shared: Vec::new(),
             rtt_ms: None,
             bytes_sent: 0,
             bytes_received: 0,

@@ -1,7 +1,11 @@
 //! Subscriptions: standing orders to keep a feed up to date.
 
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout};
+
 use super::demand::Demand;
-use super::record::{Declared, Following, Record, Settings};
+use super::record::{Following, Record, Settings};
 use super::reference::check_name;
 use super::{Error, ErrorKind, Feed, FeedRef, Interval, Node, Progress, Result};
 use crate::merkle::MAX_LENGTH;
@@ -78,26 +82,10 @@ impl Node {
     pub async fn unsubscribe(&self, feed: impl Into<FeedRef>) -> Result<()> {
         let feed = Feed::open(self, feed.into(), false).await?;
         check_not_declared(&feed.replica.settings)?;
-        feed.update(None, |record| record.subscription = None).await?;
+        feed.replica.health.lock().peers.clear();
+        feed.update(None, |record| (record.subscription, record.peers) = (None, Vec::new()))
+            .await?;
         feed.swarm().resume(&feed.replica);
-        Ok(())
-    }
-
-    pub(super) async fn declare_subscriptions(&self) -> Result<()> {
-        for (link, Subscription { name, blocks, max_size, allow }) in
-            self.catalog.swarm.config.subscriptions.clone()
-        {
-            let feed = match Feed::open(self, link.key.into(), true).await {
-                // It is reported like any other damaged feed.
-                Err(error) if error.kind() == ErrorKind::Damaged => continue,
-                result => result?,
-            };
-            let following = Following { blocks, peers: link.peers, max_size };
-            *feed.replica.settings.declared.lock() = Some(Declared { following, allow });
-            feed.update(name, |_| {})
-                .await
-                .map_err(|error| error.context("cannot apply a subscription of the config"))?;
-        }
         Ok(())
     }
 }
@@ -109,7 +97,49 @@ impl Feed {
         self.sync_blocks(progress).await.map_err(self.failed("sync"))
     }
 
+    /// Returns once `count` other nodes report that they hold all of the current head on their
+    /// disks. It takes their word for that, and waits without a limit unless the feed's handle
+    /// has a timeout.
+    pub async fn wait_for_replicas(&self, count: usize) -> Result<()> {
+        let (demand, length) = (Demand::new(self), self.replica.store.summary().length);
+        let wait = async {
+            if count > 0 && !demand.has_peers() && !self.swarm().is_serving() {
+                return Err(Error::new(
+                    ErrorKind::Unavailable,
+                    "no daemon is running for replicas to connect to; start one, or use --peer",
+                ));
+            }
+            let (mut changed, mut seen) = (self.replica.changed.subscribe(), None);
+            let mut last_progress = Instant::now();
+            loop {
+                let now @ (whole, _) = self.swarm().replicas_of(&self.replica, length);
+                if self.replica.store.summary().forked {
+                    return Err(self.replica.fork_error());
+                } else if whole >= count {
+                    return Ok(());
+                } else if seen.replace(now) != Some(now) {
+                    last_progress = Instant::now();
+                }
+                let left =
+                    self.timeout.unwrap_or(Duration::MAX).saturating_sub(last_progress.elapsed());
+                let woken = self
+                    .replica
+                    .closing
+                    .run_until_cancelled(timeout(left, changed.changed()))
+                    .await;
+                if woken.ok_or_else(Error::closed)?.is_err() {
+                    let message = format!(
+                        "only {whole} of {count} peers hold all {length} blocks durably; `feedmesh peers` shows how far each is"
+                    );
+                    return Err(Error::new(ErrorKind::Unavailable, message));
+                }
+            }
+        };
+        wait.await.map_err(self.failed("wait for replicas of"))
+    }
+
     async fn sync_blocks(&self, mut progress: impl FnMut(Progress)) -> Result<()> {
+        self.find_peers().await;
         let demand = Demand::with_fresh_heads(self);
         demand.head().await?;
         let summary = self.replica.store.summary();

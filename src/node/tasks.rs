@@ -11,6 +11,9 @@ use super::{Error, Result};
 /// Bounds the threads, and with them the open files: an operation opens at most four.
 const DISK_OPERATIONS: usize = 24;
 
+/// A task that ends when this is dropped.
+pub(super) type OwnedTask = AbortOnDropHandle<Option<()>>;
+
 #[derive(Clone)]
 pub(super) struct Tasks {
     pub stop: CancellationToken,
@@ -35,10 +38,7 @@ impl Tasks {
     }
 
     /// Like [`Self::spawn`], and also ends the task when the handle is dropped.
-    pub fn spawn_owned(
-        &self,
-        task: impl Future<Output = ()> + Send + 'static,
-    ) -> AbortOnDropHandle<Option<()>> {
+    pub fn spawn_owned(&self, task: impl Future<Output = ()> + Send + 'static) -> OwnedTask {
         AbortOnDropHandle::new(
             self.tracker.spawn_on(self.stop.clone().run_until_cancelled_owned(task), &self.runtime),
         )

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{OnceCell, mpsc};
-use tokio_util::task::AbortOnDropHandle;
 
 use super::demand::Demand;
+use super::tasks::OwnedTask;
 use super::walk::{Waiter, Walker};
 use super::{Error, ErrorKind, Feed, Result};
 use crate::feed::{Meter, ReadError};
@@ -32,7 +32,7 @@ pub struct Items<T> {
     /// `Ok(None)` marks the end, so that a shutdown cannot pass for it.
     receiver: mpsc::Receiver<Result<Option<T>>>,
     has_ended: bool,
-    _producer: AbortOnDropHandle<Option<()>>,
+    _producer: OwnedTask,
 }
 
 /// The producing end of [`Items`].

@@ -25,6 +25,7 @@ pub(crate) struct Announcement {
     pub gained: Runs,
     pub lost: Runs,
     pub follow: bool,
+    pub durable: u64,
 }
 
 /// What a peer has been told.
@@ -77,7 +78,10 @@ impl Feed {
         remote.told.stale.insert_all(&all_gained);
         remote.told.stale.insert_all(&all_lost);
 
-        let head_since = (before != Some(now)).then(|| before.map_or(0, |before| before.length));
-        Some(Announcement { feed, head_since, push, gained, lost, follow })
+        let is_same_head = before.is_some_and(|before| {
+            (before.length, before.head_damaged) == (now.length, now.head_damaged)
+        });
+        let head_since = (!is_same_head).then(|| before.map_or(0, |before| before.length));
+        Some(Announcement { feed, head_since, push, gained, lost, follow, durable: now.durable })
     }
 }

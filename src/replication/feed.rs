@@ -32,6 +32,7 @@ pub(super) struct Remote {
     pub length: u64,
     pub has: Runs,
     pub follows: bool,
+    pub durable: u64,
     /// Whether it has reported at all.
     pub heard: bool,
     /// Whether it was given the chance to link its head to ours. Until then it is not asked for
@@ -55,9 +56,18 @@ pub(super) struct Request {
     pub want: Option<WantId>,
     /// The expected size of the answer.
     pub bytes: u64,
-    pub deadline: Instant,
-    /// Past its deadline: other peers may be asked for the same.
+    pub sent: Instant,
+    pub doubled: Doubled,
+    /// Unanswered for so long that other peers may be asked for the same.
     pub overdue: bool,
+}
+
+/// Whether two peers are asked for the same blocks, and which of them this is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Doubled {
+    No,
+    Original,
+    Copy,
 }
 
 impl Feed {
@@ -84,9 +94,10 @@ impl Feed {
     pub fn needs(&self, request: &Request) -> bool {
         match &request.query {
             Query::Blocks(blocks) => {
-                // Blocks that are held came from this very request, unless it is overdue.
+                // Blocks that are held came from this very request, unless it has a rival.
                 let wanted = self.wanted(blocks.clone());
-                !wanted.is_empty() && (!request.overdue || !wanted.without(&self.held).is_empty())
+                let has_rival = request.overdue || request.doubled != Doubled::No;
+                !wanted.is_empty() && (!has_rival || !wanted.without(&self.held).is_empty())
             }
             Query::Bytes(_) => request.want.is_some_and(|want| self.wants.contains_key(&want)),
             Query::Link(length) => !request.overdue || self.loose.contains(length),

@@ -2,6 +2,7 @@
 
 mod announce;
 mod feed;
+mod pace;
 mod plan;
 mod queue;
 mod reputation;
@@ -72,4 +73,14 @@ pub(crate) struct Report {
     pub gained: Runs,
     pub lost: Runs,
     pub follow: bool,
+    /// How many blocks from the start it holds durably.
+    pub durable: u64,
+}
+
+/// What is known of a peer's copy of a feed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct RemoteCopy {
+    pub length: u64,
+    pub held: u64,
+    pub durable: u64,
 }

@@ -1,8 +1,9 @@
 //! Picks the next thing to ask of one peer about one feed.
 
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
-use super::feed::{Feed, Remote};
+use super::feed::{Doubled, Feed, Remote, Request};
 use super::{PeerId, Want, WantId};
 use crate::feed::Query;
 use crate::merkle::MAX_SLICE_BLOCKS;
@@ -13,16 +14,26 @@ pub(super) struct Plan {
     pub want: Option<WantId>,
     /// The expected size of the answer.
     pub bytes: u64,
+    pub doubles: Doubled,
 }
 
+pub(super) struct Asking {
+    pub peer: PeerId,
+    /// A range of blocks is cut to about this many bytes.
+    pub size: u64,
+    /// A random number.
+    pub luck: u64,
+}
+
+/// Rare ranges are sought among this many requests' worth of blocks from the first that is
+/// missing. Without a bound, a large download would be scattered over the whole disk.
+const SPREAD: u64 = 1024;
+const SAMPLES: u64 = 8;
+
 impl Feed {
-    /// In order: links, bytes and blocks that readers wait for, then background blocks. A range
-    /// of blocks is cut to about `size` bytes.
-    pub(super) fn plan(&mut self, peer: PeerId, size: u64) -> Option<Plan> {
-        let remote = self.remotes.get(&peer).filter(|remote| remote.heard)?;
-        if !self.is_running() || self.requests_to(peer).any(|request| request.overdue) {
-            return None;
-        }
+    /// In order: links, bytes and blocks that readers wait for, then background blocks.
+    pub(super) fn plan(&mut self, asking: &Asking) -> Option<Plan> {
+        let (peer, remote) = (asking.peer, self.askable(asking.peer)?);
         let is_linking =
             self.requests_to(peer).any(|request| matches!(request.query, Query::Link(_)));
         if is_linking && !remote.vetted {
@@ -30,8 +41,8 @@ impl Feed {
         }
         let link = if is_linking { None } else { self.plan_link(remote) };
         let plan = link
-            .or_else(|| self.plan_bytes(remote, size))
-            .or_else(|| self.plan_blocks(remote, size));
+            .or_else(|| self.plan_bytes(remote, asking.size))
+            .or_else(|| self.plan_blocks(remote, asking));
 
         let remote = self.remotes.get_mut(&peer)?;
         match &plan {
@@ -49,7 +60,7 @@ impl Feed {
             .filter(|&&length| length < remote.length && !remote.asked_links.contains(&length))
             .map(|&length| Query::Link(length))
             .find(|query| !remote.vetted || !self.is_asking(query))?;
-        Some(Plan { query, want: None, bytes: 0 })
+        Some(Plan { query, want: None, bytes: 0, doubles: Doubled::No })
     }
 
     fn plan_bytes(&self, remote: &Remote, size: u64) -> Option<Plan> {
@@ -63,11 +74,12 @@ impl Feed {
                 query,
                 want: Some(*id),
                 bytes: size.min(bytes.end - bytes.start),
+                doubles: Doubled::No,
             })
         })
     }
 
-    fn plan_blocks(&self, remote: &Remote, size: u64) -> Option<Plan> {
+    fn plan_blocks(&self, remote: &Remote, asking: &Asking) -> Option<Plan> {
         let mut taken = remote.failed.clone();
         for request in self.requests.values().filter(|request| !request.overdue) {
             if let Query::Blocks(blocks) = &request.query {
@@ -84,30 +96,105 @@ impl Feed {
         }
         let first = self.turn.checked_rem(urgent.len()).unwrap_or(0);
         urgent.rotate_left(first);
-        let free = urgent
-            .into_iter()
-            .chain(background)
-            .find_map(|wanted| self.first_free(wanted, remote, &taken))?;
 
         // Ranges that end on a power of two have the shortest proofs.
-        let block_size = (self.summary.byte_length / self.summary.length).max(1);
-        let step = 1 << (size / block_size).clamp(1, MAX_SLICE_BLOCKS).ilog2();
-        let blocks = free.start..free.end.min((free.start + 1).next_multiple_of(step));
+        let block_size = self.summary.bytes_of(1).max(1);
+        let step = 1 << (asking.size / block_size).clamp(1, MAX_SLICE_BLOCKS).ilog2();
+        let free = |wanted, blocks| self.free(wanted, blocks, remote, &taken);
+        let run =
+            (urgent.into_iter().find_map(|wanted| free(wanted, 0..self.summary.length).next()))
+                .or_else(|| {
+                    background
+                        .into_iter()
+                        .find_map(|wanted| self.rarest(|blocks| free(wanted, blocks), step, asking))
+                })?;
+        let blocks = run.start..run.end.min((run.start + 1).next_multiple_of(step));
         Some(Plan {
             bytes: (blocks.end - blocks.start) * block_size,
             query: Query::Blocks(blocks),
             want: None,
+            doubles: Doubled::No,
         })
     }
 
-    /// The first run that is wanted, missing here, held there, and not `taken`.
-    fn first_free(&self, wanted: &Runs, remote: &Remote, taken: &Runs) -> Option<Range<u64>> {
-        wanted
-            .within(0..self.summary.length)
-            .flat_map(|run| self.held.gaps(run))
+    /// The runs within `blocks` that are wanted, missing here, held there, and not `taken`.
+    fn free<'a>(
+        &'a self,
+        wanted: &'a Runs,
+        blocks: Range<u64>,
+        remote: &'a Remote,
+        taken: &'a Runs,
+    ) -> impl Iterator<Item = Range<u64>> + 'a {
+        (wanted.within(blocks).flat_map(|run| self.held.gaps(run)))
             .flat_map(|run| remote.has.within(run))
             .flat_map(|run| taken.gaps(run))
-            .next()
+    }
+
+    /// A free run that few other peers have, from a random place. Downloaders so end up with
+    /// different parts, which they can then give each other. Among whole copies it is the first.
+    fn rarest<I: Iterator<Item = Range<u64>>>(
+        &self,
+        free: impl Fn(Range<u64>) -> I,
+        step: u64,
+        asking: &Asking,
+    ) -> Option<Range<u64>> {
+        let first = free(0..self.summary.length).next()?;
+        let region = first.start..self.summary.length.min(first.start + SPREAD * step);
+        let others = self
+            .remotes
+            .iter()
+            .filter(|&(&id, other)| id != asking.peer && !other.has.covers(region.clone()));
+        let others: Vec<_> = others.map(|(_, other)| &other.has).collect();
+        if others.is_empty() {
+            return Some(first);
+        }
+        let free: Runs = free(region.clone()).take(SPREAD as usize).collect();
+        let from = |runs: &Runs, luck: u64| {
+            let start = (region.start + luck % (region.end - region.start)) / step * step;
+            runs.within(start..region.end).next().or(runs.iter().next())
+        };
+        let rarest = others.iter().fold(free.clone(), |rest, has| rest.without(has));
+        let samples = (0..SAMPLES)
+            .filter_map(|sample| from(&free, asking.luck.rotate_left(8 * sample as u32)));
+        from(&rarest, asking.luck).or_else(|| {
+            samples.min_by_key(|run| others.iter().filter(|has| has.contains(run.start)).count())
+        })
+    }
+
+    /// Lets an idle peer double the oldest request that another has had for `patience`, so that
+    /// the last ranges do not wait for a slow peer. The error is when that will be.
+    pub(super) fn take_over(
+        &mut self,
+        peer: PeerId,
+        patience: Duration,
+        now: Instant,
+    ) -> Option<Result<Plan, Instant>> {
+        let remote = self.askable(peer).filter(|remote| remote.vetted)?;
+        let can_answer = |blocks: &Range<u64>| {
+            remote.has.covers(blocks.clone())
+                && remote.failed.within(blocks.clone()).next().is_none()
+        };
+        let is_open = |request: &Request| {
+            let is_missing = matches!(&request.query, Query::Blocks(blocks) if can_answer(blocks) && !self.held.covers(blocks.clone()));
+            is_missing && request.peer != peer && request.doubled == Doubled::No && !request.overdue
+        };
+        let (&id, _) = self.requests.iter().find(|(_, request)| is_open(request))?;
+        let request = self.requests.get_mut(&id)?;
+        if now < request.sent + patience {
+            return Some(Err(request.sent + patience));
+        }
+        request.doubled = Doubled::Original;
+        Some(Ok(Plan {
+            query: request.query.clone(),
+            want: None,
+            bytes: request.bytes,
+            doubles: Doubled::Copy,
+        }))
+    }
+
+    fn askable(&self, peer: PeerId) -> Option<&Remote> {
+        let is_stalling = self.requests_to(peer).any(|request| request.overdue);
+        self.remotes.get(&peer).filter(|remote| remote.heard && self.is_running() && !is_stalling)
     }
 
     fn is_asking(&self, query: &Query) -> bool {

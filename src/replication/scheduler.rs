@@ -4,19 +4,18 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::feed::{Feed, Remote, Request};
+use super::feed::{Doubled, Feed, Remote, Request};
+use super::pace::Pace;
+use super::plan::Asking;
 use super::queue::UniqueQueue;
-use super::{Action, Announcement, MAX_REQUESTS, Outcome, PeerId, Report, RequestId, Want, WantId};
+use super::{
+    Action, Announcement, MAX_REQUESTS, Outcome, PeerId, RemoteCopy, Report, RequestId, Want,
+    WantId,
+};
 use crate::feed::{Changes, Query};
 use crate::merkle::DiscoveryKey;
+use crate::runs::Runs;
 
-/// The size of a request, unless the peer's window is small.
-const REQUEST_BYTES: u64 = 1 << 20;
-/// The bytes in flight to one peer. The window grows with each timely answer, and shrinks with
-/// each overdue one, so a slow path gets requests that it can answer in time.
-const FIRST_WINDOW: u64 = 4 << 20;
-const MIN_WINDOW: u64 = 64 << 10;
-const MAX_WINDOW: u64 = 16 << 20;
 /// After this long, other peers are asked for the same. The request itself stays open, since
 /// its peer may be the only one.
 const OVERDUE: Duration = Duration::from_secs(3);
@@ -28,6 +27,7 @@ const MAX_REMOTE_RUNS: usize = 1 << 18;
 /// Call `handle_*` with what happened, then `poll_action` until it returns `None`.
 #[derive(Debug, Default)]
 pub(crate) struct Scheduler {
+    rng: fastrand::Rng,
     feeds: BTreeMap<DiscoveryKey, Feed>,
     peers: BTreeMap<PeerId, Peer>,
     /// The feed of each request in flight.
@@ -41,7 +41,7 @@ pub(crate) struct Scheduler {
 
 #[derive(Debug, Default)]
 struct Peer {
-    window: u64,
+    pace: Pace,
     bytes_in_flight: u64,
     requests_in_flight: u32,
     feeds: BTreeSet<DiscoveryKey>,
@@ -54,9 +54,17 @@ struct Peer {
 enum Timer {
     Overdue(RequestId),
     Retry(PeerId, DiscoveryKey),
+    /// An idle peer may take over a request of another.
+    Idle(PeerId, DiscoveryKey),
 }
 
 impl Scheduler {
+    /// A scheduler whose choices are the same in every run.
+    #[cfg(test)]
+    pub fn seeded(seed: u64) -> Self {
+        Self { rng: fastrand::Rng::with_seed(seed), ..Self::default() }
+    }
+
     /// Adds a feed, or records what changed in our copy of it.
     pub fn handle_changes(&mut self, key: DiscoveryKey, changes: &Changes) {
         let feed = self.feeds.entry(key).or_default();
@@ -99,10 +107,7 @@ impl Scheduler {
     /// The feed is now shared with `id`.
     pub fn handle_open(&mut self, id: PeerId, key: DiscoveryKey) {
         let Some(feed) = self.feeds.get_mut(&key) else { return };
-        let peer = self
-            .peers
-            .entry(id)
-            .or_insert_with(|| Peer { window: FIRST_WINDOW, ..Peer::default() });
+        let peer = self.peers.entry(id).or_default();
         if peer.feeds.insert(key) {
             let mut remote = Remote::default();
             remote.told.stale = feed.held.clone();
@@ -137,6 +142,7 @@ impl Scheduler {
         let Some(remote) = feed.remotes.get_mut(&id) else { return };
         remote.heard = true;
         remote.follows = report.follow;
+        remote.durable = report.durable;
         remote.length = remote.length.max(report.length);
         remote.has.remove_all(&report.lost);
         remote.has.insert_all(&report.gained);
@@ -167,9 +173,7 @@ impl Scheduler {
             (Query::Link(_) | Query::Head, _) => remote.vetted = true,
             (_, Outcome::Stored) => {
                 remote.backoff = Duration::ZERO;
-                if !request.overdue {
-                    peer.window = MAX_WINDOW.min(peer.window + request.bytes);
-                }
+                peer.pace.answered(request.bytes, now - request.sent);
                 request.want.map(|want| feed.wants.remove(&want));
             }
             (_, Outcome::Dropped) => _ = request.want.map(|want| remote.asked_bytes.remove(&want)),
@@ -197,6 +201,7 @@ impl Scheduler {
             let changed = match self.timers.pop_first() {
                 Some((_, Timer::Overdue(id))) => self.mark_overdue(id),
                 Some((_, Timer::Retry(peer, key))) => self.allow_retry(peer, key),
+                Some((_, Timer::Idle(_, key))) => Some(key),
                 None => None,
             };
             changed.into_iter().for_each(|key| self.review(key));
@@ -236,6 +241,22 @@ impl Scheduler {
             .is_some_and(|feed| feed.is_running() && feed.wanted(blocks.clone()).covers(blocks))
     }
 
+    pub fn remote_copy(&self, id: PeerId, key: DiscoveryKey) -> Option<RemoteCopy> {
+        let feed = self.feeds.get(&key)?;
+        let remote = feed.remotes.get(&id)?;
+        Some(RemoteCopy {
+            length: remote.length,
+            held: remote.has.count_within(0..feed.summary.length),
+            durable: remote.durable,
+        })
+    }
+
+    /// Those of `blocks` that no peer claims to have.
+    pub fn unavailable(&self, key: DiscoveryKey, blocks: Runs) -> Runs {
+        let remotes = self.feeds.get(&key).into_iter().flat_map(|feed| feed.remotes.values());
+        remotes.fold(blocks, |rest, remote| rest.without(&remote.has))
+    }
+
     pub fn peers_of(&self, key: DiscoveryKey) -> Vec<PeerId> {
         self.feeds.get(&key).map(|feed| feed.remotes.keys().copied().collect()).unwrap_or_default()
     }
@@ -245,15 +266,29 @@ impl Scheduler {
         while let Some(key) = peer.ready.pop() {
             let Some(feed) = self.feeds.get_mut(&key) else { continue };
             // Each feed may have one request beyond the window, so a bulk copy starves no other.
-            if peer.bytes_in_flight >= peer.window && feed.requests_to(id).next().is_some() {
+            if peer.bytes_in_flight >= peer.pace.window && feed.requests_to(id).next().is_some() {
                 continue;
             }
-            let Some(plan) = feed.plan(id, REQUEST_BYTES.min(peer.window / 2)) else { continue };
+            let is_idle = peer.requests_in_flight == 0;
+            let asking =
+                Asking { peer: id, size: peer.pace.request_size(), luck: self.rng.u64(..) };
+            let plan = match feed.plan(&asking) {
+                Some(plan) => plan,
+                None if !is_idle => continue,
+                None => match feed.take_over(id, peer.pace.patience(), now) {
+                    Some(Ok(plan)) => plan,
+                    Some(Err(at)) => {
+                        self.timers.insert((at, Timer::Idle(id, key)));
+                        continue;
+                    }
+                    None => continue,
+                },
+            };
             peer.ready.push(key);
             peer.bytes_in_flight += plan.bytes;
             peer.requests_in_flight += 1;
             self.next_request += 1;
-            let (request, deadline) = (RequestId(self.next_request), now + OVERDUE);
+            let request = RequestId(self.next_request);
             let query = plan.query.clone();
             feed.requests.insert(
                 request,
@@ -262,12 +297,13 @@ impl Scheduler {
                     query,
                     want: plan.want,
                     bytes: plan.bytes,
-                    deadline,
+                    sent: now,
                     overdue: false,
+                    doubled: plan.doubles,
                 },
             );
             self.requests.insert(request, key);
-            self.timers.insert((deadline, Timer::Overdue(request)));
+            self.timers.insert((now + OVERDUE, Timer::Overdue(request)));
             return Some(Action::Request { id: request, peer: id, feed: key, query: plan.query });
         }
         None
@@ -294,7 +330,15 @@ impl Scheduler {
             .map(|(&id, _)| id)
             .collect();
         for id in needless {
-            self.finish(id);
+            if let Some((_, request)) = self
+                .finish(id)
+                .filter(|(_, request)| request.doubled == Doubled::Original && !request.overdue)
+            {
+                self.peers
+                    .get_mut(&request.peer)
+                    .into_iter()
+                    .for_each(|peer| peer.pace.fell_behind());
+            }
             self.actions.push_back(Action::Cancel(id));
         }
     }
@@ -302,7 +346,7 @@ impl Scheduler {
     fn finish(&mut self, id: RequestId) -> Option<(DiscoveryKey, Request)> {
         let key = self.requests.remove(&id)?;
         let request = self.feeds.get_mut(&key)?.requests.remove(&id)?;
-        self.timers.remove(&(request.deadline, Timer::Overdue(id)));
+        self.timers.remove(&(request.sent + OVERDUE, Timer::Overdue(id)));
         if let Some(peer) = self.peers.get_mut(&request.peer) {
             peer.bytes_in_flight -= request.bytes;
             peer.requests_in_flight -= 1;
@@ -316,7 +360,7 @@ impl Scheduler {
         let request = self.feeds.get_mut(&key)?.requests.get_mut(&id)?;
         request.overdue = true;
         let peer = self.peers.get_mut(&request.peer)?;
-        peer.window = MIN_WINDOW.max(peer.window / 2);
+        peer.pace.fell_behind();
         Some(key)
     }
 

@@ -234,12 +234,7 @@ async fn two_thousand_feeds_replicate_with_128_descriptors() {
     let source = writer.daemon();
     let tables: String =
         keys.iter().map(|key| format!("[[subscription]]\nfeed = '{key}'\n")).collect();
-    fs::create_dir(mirror.home()).unwrap();
-    fs::write(
-        mirror.home().join("feedmesh.toml"),
-        format!("peers = ['{}']\n{tables}", source.address),
-    )
-    .unwrap();
+    mirror.configure(&format!("peers = ['{}']\n{tables}", source.address));
     let _daemon = mirror.daemon();
     eventually("all feeds arrive", || {
         mirror

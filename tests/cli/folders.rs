@@ -252,17 +252,13 @@ fn watch_and_follow_carry_changes_over() {
 fn the_config_keeps_a_folder_published_and_mirrored() {
     let (a, b) = (Host::new(), Host::new());
     write(&a, "src/first", "1");
-    write(
-        &a,
-        "home/feedmesh.toml",
-        format!("[[publish]]\nname = 'site'\ndir = {:?}", a.path("src")),
-    );
+    a.configure(&format!("[[publish]]\nname = 'site'\ndir = {:?}", a.path("src")));
     let source = a.daemon();
-    write(
-        &b,
-        "home/feedmesh.toml",
-        format!("[[mirror]]\nfeed = '{}'\ndir = {:?}", a.text("link site"), b.path("out")),
-    );
+    b.configure(&format!(
+        "[[mirror]]\nfeed = '{}'\ndir = {:?}",
+        a.text("link site"),
+        b.path("out")
+    ));
     let mirror = b.daemon();
     eventually("the first file arrives", || b.path("out/first").exists());
     write(&a, "src/second", "2");

@@ -99,6 +99,12 @@ impl Host {
         copy
     }
 
+    /// Writes the home's config file.
+    pub fn configure(&self, text: &str) {
+        fs::create_dir_all(self.home()).unwrap();
+        fs::write(self.home().join("feedmesh.toml"), text).unwrap();
+    }
+
     pub fn home(&self) -> PathBuf {
         self.path("home")
     }

@@ -8,4 +8,6 @@ mod harness;
 mod hypercore;
 mod maps;
 mod replication;
+mod service;
+mod swarm;
 mod writers;

@@ -86,6 +86,10 @@ impl Model {
             }
         };
         self.observe(copy);
+        // What a copy reports to its peers as durable counts as acknowledged.
+        if !matches!(op, Op::Clear(_)) {
+            self.held.insert(0..copy.store.summary().durable);
+        }
         succeeded
     }
 

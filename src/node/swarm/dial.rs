@@ -4,7 +4,7 @@
 //! connects would tell a stranger what this node holds.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::Notify;
@@ -36,7 +36,8 @@ pub(super) struct Dial {
 
 /// Addresses that a feed is wanted from, for as long as this lives.
 pub(crate) struct Sources {
-    swarm: Arc<Swarm>,
+    /// Weak, since the swarm holds each feed and a feed its standing sources.
+    swarm: Weak<Swarm>,
     feed: DiscoveryKey,
     addresses: Vec<PeerAddr>,
 }
@@ -72,9 +73,10 @@ impl Swarm {
                     self.tasks.spawn(self.clone().run_dial(address.clone(), wake.clone()));
                     Dial { feeds: HashMap::new(), peer: None, error: None, wake }
                 });
+                let is_new_feed = !dial.feeds.contains_key(&feed);
                 *dial.feeds.entry(feed).or_default() += 1;
                 // Someone is waiting now, so a backoff is cut short.
-                if dial.error.take().is_some() || dial.peer.is_some() {
+                if dial.peer.is_some() || (is_new_feed || confirm) && dial.error.take().is_some() {
                     dial.wake.notify_one();
                 }
                 match dial.peer.map(|peer| (peer, state.share(peer, feed))) {
@@ -86,7 +88,7 @@ impl Swarm {
                 }
             }
         });
-        Sources { swarm: self.clone(), feed, addresses }
+        Sources { swarm: Arc::downgrade(self), feed, addresses }
     }
 
     async fn run_dial(self: Arc<Self>, address: PeerAddr, wake: Arc<Notify>) {
@@ -127,7 +129,7 @@ impl Swarm {
     }
 
     /// Finds a session with the node at `address`, or with `twin`, or else makes one.
-    async fn reach(
+    pub async fn reach(
         self: &Arc<Self>,
         address: &PeerAddr,
         twin: Option<NodeId>,
@@ -137,8 +139,8 @@ impl Swarm {
             self.state.lock().sessions.values().rev().map(|session| session.peer.clone()).find(
                 |peer| {
                     let connection = &peer.connection;
-                    let is_there =
-                        twin == Some(connection.id()) || resolved.contains(&connection.address());
+                    let is_there = twin.or(address.id) == Some(connection.id())
+                        || resolved.contains(&connection.address());
                     is_there
                         && !connection.is_closed()
                         && address.id.is_none_or(|id| id == connection.id())
@@ -246,7 +248,8 @@ impl Sources {
     }
 
     pub fn states(&self) -> Vec<SourceState> {
-        let state = self.swarm.state.lock();
+        let Some(swarm) = self.swarm.upgrade() else { return Vec::new() };
+        let state = swarm.state.lock();
         let state_of = |address| match state.dials.get(address) {
             Some(Dial { peer: Some(peer), .. }) => match state.share(*peer, self.feed) {
                 Some(Share::Heard) => SourceState::Heard,
@@ -262,8 +265,8 @@ impl Sources {
 
 impl Drop for Sources {
     fn drop(&mut self) {
-        let feed = self.feed;
-        self.swarm.with(|state| {
+        let (Some(swarm), feed) = (self.swarm.upgrade(), self.feed) else { return };
+        swarm.with(|state| {
             for address in &self.addresses {
                 let Some(dial) = state.dials.get_mut(address) else { continue };
                 match dial.feeds.get_mut(&feed) {

@@ -26,9 +26,9 @@ impl Swarm {
         loop {
             match stream.control().await? {
                 Control::Hello { .. } => return Err(Malformed("second Hello").into()),
-                Control::Open { feed, capability } => {
-                    self.with(|state| state.handle_open(peer.id, feed, &capability, self.id.0))
-                }
+                Control::Peers { feed, peers } => self.handle_peers(peer, feed, peers),
+                Control::Open { feed, capability, port } => self
+                    .with(|state| state.handle_open(peer.id, feed, &capability, port, self.id.0)),
                 Control::Close { feed } => self.with(|state| state.handle_close(peer.id, feed)),
                 Control::Update(update) => self.handle_update(peer, *update).await,
                 Control::Rejected(request) => self.handle_rejection(peer, request).await,
@@ -78,7 +78,7 @@ impl Swarm {
     }
 
     async fn handle_update(self: &Arc<Self>, peer: &Arc<Peer>, update: Update) {
-        let Update { feed, mut news, gained, lost, follow } = update;
+        let Update { feed, mut news, gained, lost, follow, durable } = update;
         let Some(replica) = self.shared_replica(peer, feed) else { return };
         let is_header = |push: &Slice| {
             push.range() == (0..1) && FeedKind::of(push.blocks.data()) != FeedKind::Log
@@ -98,12 +98,18 @@ impl Swarm {
                 query: push.map(|push| Query::Blocks(push.range())),
                 ..Arrival::unasked()
             };
+            self.download.charge(arrival.bytes);
             outcome =
                 self.store(peer, &replica, arrival, move |store| store.accept_news(&news)).await;
         }
         self.with(|state| {
             let length = if outcome == Outcome::Failed { 0 } else { length };
-            state.scheduler.handle_report(peer.id, feed, &Report { length, gained, lost, follow });
+            state.scheduler.handle_report(
+                peer.id,
+                feed,
+                &Report { length, gained, lost, follow, durable },
+            );
+            state.notify(feed);
             if outcome == Outcome::Failed {
                 // Only a link or a push may have been wrong, and the head with it right.
                 self.confirm_head(state, peer.id, feed);

@@ -5,7 +5,9 @@
 
 mod ask;
 mod dial;
+mod discover;
 mod inbound;
+mod inspect;
 mod listen;
 mod session;
 mod share;
@@ -17,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, OnceCell};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -25,12 +27,13 @@ pub(super) use dial::{SourceState, Sources};
 
 use self::dial::Dial;
 use self::session::Session;
+use super::record::Settings;
 use super::replica::Replica;
 use super::tasks::Tasks;
 use super::{Config, Error, Result};
 use crate::feed::Summary;
 use crate::merkle::{DiscoveryKey, random};
-use crate::net::{Endpoint, Goodbye, NodeId, PeerAddr};
+use crate::net::{Endpoint, Goodbye, Limiter, NodeId, PeerAddr};
 use crate::replication::{Action, PeerId, Reputation, RequestId, Scheduler, Want, WantId};
 
 /// What a subscription or a writer wants, and what is wanted back after damage.
@@ -41,7 +44,13 @@ pub(super) struct Swarm {
     pub id: NodeId,
     pub endpoint: Endpoint,
     pub tasks: Tasks,
-    pub config: Config,
+    pub totals: Totals,
+    config: Mutex<Arc<Config>>,
+    upload: Limiter,
+    download: Limiter,
+    dht: OnceCell<(mainline::async_dht::AsyncDht, std::net::IpAddr)>,
+    /// Wakes the DHT's task for a feed that it may have to announce.
+    feeds_changed: Notify,
     /// Tells this process from another with the same identity.
     instance: u64,
     next_id: AtomicU64,
@@ -50,8 +59,18 @@ pub(super) struct Swarm {
     state: Mutex<State>,
 }
 
+/// Counts since the start.
+#[derive(Default)]
+pub(super) struct Totals {
+    pub fetched: AtomicU64,
+    pub served: AtomicU64,
+    pub rejected: AtomicU64,
+}
+
 #[derive(Default)]
 struct State {
+    /// The port that other peers may be told to dial, or 0.
+    listed_port: u16,
     scheduler: Scheduler,
     reputation: Reputation<NodeId>,
     feeds: HashMap<DiscoveryKey, Tracked>,
@@ -82,14 +101,66 @@ impl Swarm {
             id,
             endpoint,
             tasks,
-            config,
+            totals: Totals::default(),
+            config: Mutex::default(),
+            upload: Limiter::default(),
+            download: Limiter::default(),
+            dht: OnceCell::new(),
+            feeds_changed: Notify::new(),
             instance: u64::from_be_bytes(random()),
             next_id: AtomicU64::new(2),
             alarm: Notify::new(),
             state: Mutex::default(),
         });
+        swarm.set_config(config);
         swarm.tasks.spawn(swarm.clone().run_timers());
         swarm
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.config.lock().clone()
+    }
+
+    /// Applies what concerns the whole node. Feeds need [`Self::apply_settings`].
+    pub fn set_config(self: &Arc<Self>, config: Config) {
+        self.upload.set_rate(config.network.upload_limit);
+        self.download.set_rate(config.network.download_limit);
+        let config = Arc::new(config);
+        *self.config.lock() = config.clone();
+        self.with(|state| {
+            let listed = self
+                .endpoint
+                .local_addr()
+                .filter(|_| config.discovery.peer_exchange && config.allow.is_empty());
+            state.listed_port = listed.map_or(0, |address| address.port());
+            let barred = state
+                .sessions
+                .values()
+                .filter(|session| !config.admits(session.peer.connection.id()));
+            barred.for_each(|session| session.peer.dismiss(Goodbye::NotAllowed));
+        });
+    }
+
+    /// The open feeds.
+    pub fn replicas(&self) -> Vec<Arc<Replica>> {
+        self.state.lock().feeds.values().map(|tracked| tracked.replica.clone()).collect()
+    }
+
+    /// The peers of a feed's subscription, and those of the config.
+    pub fn named_peers(&self, settings: &Settings) -> Vec<PeerAddr> {
+        let subscribed = settings.following().into_iter().flat_map(|following| following.peers);
+        subscribed.chain(self.config().peers.iter().cloned()).collect()
+    }
+
+    /// The named peers, and those that were learned.
+    pub fn known_peers(&self, replica: &Replica) -> Vec<PeerAddr> {
+        let discovery = &self.config().discovery;
+        let learned = if discovery.peer_exchange || discovery.dht {
+            replica.health.lock().peers.clone()
+        } else {
+            Vec::new()
+        };
+        [self.named_peers(&replica.settings), learned].concat()
     }
 
     /// Whether this node follows its subscriptions and accepts connections.
@@ -126,8 +197,10 @@ impl Swarm {
         });
     }
 
-    /// Applies a feed's settings: what it wants, its size cap, and who may have it.
+    /// Applies a feed's settings: what it wants, its size cap, who may have it, and whom to dial.
     pub fn apply_settings(self: &Arc<Self>, replica: &Replica) {
+        let mut standing = replica.standing.lock();
+        let is_active = self.is_serving() && replica.is_kept() && !replica.closing.is_cancelled();
         replica
             .store
             .set_size_cap(replica.settings.following().and_then(|following| following.max_size));
@@ -142,6 +215,9 @@ impl Swarm {
             barred.into_iter().for_each(|peer| state.stop_sharing(peer, replica.id));
             self.want_damaged(state, replica);
         });
+        // The new sources exist before the old are dropped, so connections in both stay open.
+        *standing = is_active.then(|| self.sources(replica.id, self.known_peers(replica), false));
+        self.feeds_changed.notify_one();
     }
 
     pub fn want(self: &Arc<Self>, feed: DiscoveryKey, want: Want) -> Wanting {

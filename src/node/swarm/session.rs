@@ -10,12 +10,12 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
+use super::inspect::Flow;
 use super::share::Share;
 use super::{State, Swarm};
 use crate::feed::News;
 use crate::merkle::DiscoveryKey;
 use crate::net::{Connection, Control, Goodbye, NetError, Update};
-use crate::node::PeerInfo;
 use crate::replication::{BAN, PeerId};
 use crate::versions::FeedKind;
 
@@ -24,7 +24,7 @@ const IDLE: Duration = Duration::from_secs(30);
 const AGENT: &str = concat!("feedmesh/", env!("CARGO_PKG_VERSION"));
 
 /// The part of a session that its tasks use without the lock.
-pub(super) struct Peer {
+pub(crate) struct Peer {
     pub id: PeerId,
     pub connection: Connection,
     /// Wakes the task that writes control messages.
@@ -43,6 +43,9 @@ pub(super) struct Session {
     /// The peer's instance and agent, once it has said hello.
     pub hello: Option<(u64, String)>,
     pub shares: HashMap<DiscoveryKey, Share>,
+    /// For each feed whose peers may be told of this one, the port that it listens on.
+    pub listed: HashMap<DiscoveryKey, u16>,
+    pub flows: HashMap<DiscoveryKey, Flow>,
     pub outbox: VecDeque<Control>,
     /// Whether the peer has asked for a feed since the last look for idleness.
     pub was_used: bool,
@@ -78,14 +81,14 @@ impl Swarm {
             if state.is_leaving {
                 return Err(Goodbye::Shutdown);
             }
-            if !self.config.allow.is_empty() && !self.config.allow.contains(&id) {
+            if !self.config().admits(id) {
                 return Err(Goodbye::NotAllowed);
             }
             if state.reputation.is_shut_out(id, Instant::now().into_std()) {
                 return Err(Goodbye::ShutOut);
             }
             if !peer.connection.is_outbound() {
-                state.make_room(&peer, self.config.network.max_connections.get())?;
+                state.make_room(&peer, self.config().network.max_connections.get())?;
             }
             let outbox = [Control::Hello { instance: self.instance, agent: AGENT.into() }].into();
             let session = Session {
@@ -93,6 +96,8 @@ impl Swarm {
                 since: Instant::now(),
                 hello: None,
                 shares: HashMap::new(),
+                listed: HashMap::new(),
+                flows: HashMap::new(),
                 outbox,
                 was_used: false,
             };
@@ -128,36 +133,6 @@ impl Swarm {
         peer.connection.close_with(Goodbye::Protocol, &violation.to_string());
         _ = peer.reason.set(violation);
         self.strike(peer, Instant::now());
-    }
-
-    /// The connected peers, then the addresses that are dialled in vain.
-    pub fn peers(&self) -> Vec<PeerInfo> {
-        let state = self.state.lock();
-        let connected = state.sessions.values().map(|session| {
-            let connection = &session.peer.connection;
-            let (bytes_sent, bytes_received) = connection.traffic();
-            PeerInfo {
-                id: Some(connection.id()),
-                connected: true,
-                outbound: connection.is_outbound(),
-                agent: session.hello.as_ref().map(|(_, agent)| agent.clone()),
-                feeds: session.shares.values().filter(|share| share.is_open()).count(),
-                rtt_ms: Some(connection.rtt().as_micros() as f64 / 1000.0),
-                bytes_sent,
-                bytes_received,
-                requests_served: session.peer.requests_served.load(Relaxed),
-                bytes_served: session.peer.bytes_served.load(Relaxed),
-                ..PeerInfo::unconnected(connection.address().into(), None)
-            }
-        });
-        let dialled = state.dials.iter().filter(|(_, dial)| dial.peer.is_none());
-        connected
-            .chain(
-                dialled.map(|(address, dial)| {
-                    PeerInfo::unconnected(address.clone(), dial.error.clone())
-                }),
-            )
-            .collect()
     }
 
     async fn run_session(self: Arc<Self>, peer: Arc<Peer>) {
@@ -214,6 +189,10 @@ impl Swarm {
                 .unwrap_or_default(),
             (None, _) => News::default(),
         };
+        if let Some(bytes) = news.push.as_ref().map(|push| push.blocks.data().len() as u64) {
+            self.upload.charge(bytes);
+            self.count_served(peer, replica.id, bytes);
+        }
         let (gained, lost) = (announcement.gained, announcement.lost);
         Some(Control::Update(Box::new(Update {
             feed: replica.id,
@@ -221,6 +200,7 @@ impl Swarm {
             gained,
             lost,
             follow: announcement.follow,
+            durable: announcement.durable,
         })))
     }
 

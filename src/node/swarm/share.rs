@@ -40,7 +40,11 @@ impl State {
         let Some(session) = self.sessions.get_mut(&peer) else { return };
         let old = match share {
             Some(share) => session.shares.insert(feed, share),
-            None => session.shares.remove(&feed),
+            None => {
+                session.flows.remove(&feed);
+                session.listed.remove(&feed);
+                session.shares.remove(&feed)
+            }
         };
         if old != share {
             self.notify(feed);
@@ -65,9 +69,14 @@ impl State {
         if !replica.settings.allows(connection.id()) {
             self.set_share(peer, feed, Some(Share::Refused));
         } else if !self.share(peer, feed).is_some_and(Share::is_open) {
+            let port = if replica.settings.allowed().is_empty() { self.listed_port } else { 0 };
             self.send(
                 peer,
-                Control::Open { feed, capability: connection.capability(&replica.store.key()) },
+                Control::Open {
+                    feed,
+                    capability: connection.capability(&replica.store.key()),
+                    port,
+                },
             );
             self.set_share(peer, feed, Some(Share::Offered));
         }
@@ -80,6 +89,7 @@ impl State {
         peer: PeerId,
         feed: DiscoveryKey,
         capability: &[u8; 32],
+        port: u16,
         own_key: Key,
     ) {
         let replica = self.replica(feed);
@@ -106,6 +116,16 @@ impl State {
         connection.trust();
         self.set_share(peer, feed, Some(Share::Open));
         self.scheduler.handle_open(peer, feed);
+        if let Some(session) = self.sessions.get_mut(&peer) {
+            _ = if port == 0 {
+                session.listed.remove(&feed)
+            } else {
+                session.listed.insert(feed, port)
+            };
+        }
+        if self.listed_port != 0 && replica.settings.allowed().is_empty() {
+            self.introduce(peer, feed);
+        }
         if let Some(fork) = replica.store.fork() {
             self.send(peer, Control::Forked { feed, fork: Box::new((*fork).clone()) });
         }

@@ -105,7 +105,13 @@ impl Swarm {
             result
         };
         let reason = match self.run(replica, work).await {
-            Ok(Ok(Ok(()))) => return Outcome::Stored,
+            Ok(Ok(Ok(()))) => {
+                if bytes > 0 {
+                    self.totals.fetched.fetch_add(bytes, Relaxed);
+                    self.note(peer.id, replica.id, |flow| flow.received.add(bytes));
+                }
+                return Outcome::Stored;
+            }
             Err(_) | Ok(Ok(Err(AcceptError::Forked))) => return Outcome::Dropped,
             Ok(Ok(Err(error @ AcceptError::Overlap(_)))) => {
                 warn!(
@@ -120,6 +126,10 @@ impl Swarm {
                 let request = query.as_ref().map_or("news".into(), Query::to_string);
                 warn!(feed = replica.label(), peer = peer.label(), address = %peer.connection.address(), request, reason = error.to_string(), "proof rejected");
                 replica.rejections.fetch_add(1, Relaxed);
+                self.totals.rejected.fetch_add(1, Relaxed);
+                self.note(peer.id, replica.id, |flow| {
+                    flow.last_error = Some(format!("{request} rejected: {error}"))
+                });
                 if let Some(query) = query {
                     self.with(|state| {
                         state.send(peer.id, Control::Rejected(Request { feed: replica.id, query }))
@@ -161,6 +171,9 @@ impl Swarm {
         replica: &Replica,
         query: Query,
     ) -> Option<Answer> {
+        // A download is limited by when it is asked for.
+        let expected = expected_size(&query, replica.store.summary()).min(2 << 20);
+        self.download.take(expected, expected <= SMALL_ANSWER).await;
         let request = Request { feed: replica.id, query };
         let exchange = async {
             let (sender, receiver) = peer.connection.open_request().await?;
@@ -168,7 +181,10 @@ impl Swarm {
             receiver.response(&peer.large_answers).await
         };
         let reason = match exchange.await {
-            Ok(answer @ Some(_)) => return answer,
+            Ok(Some(answer)) => {
+                self.download.charge(answer.data_length().saturating_sub(expected));
+                return Some(answer);
+            }
             Ok(None) => "the peer cannot answer".into(),
             Err(error) => {
                 let reason = error.to_string();
@@ -179,6 +195,11 @@ impl Swarm {
             }
         };
         debug!(feed = replica.label(), peer = peer.label(), request = %request.query, reason, "request failed");
+        if matches!(request.query, Query::Blocks(_)) {
+            self.note(peer.id, replica.id, |flow| {
+                flow.last_error = Some(format!("{}: {reason}", request.query))
+            });
+        }
         None
     }
 
@@ -208,7 +229,7 @@ impl Swarm {
         let Some((replica, query)) = request
             .and_then(|Request { feed, query }| Some((self.shared_replica(peer, feed)?, query)))
         else {
-            return sender.response(None).await;
+            return sender.response(None, &self.upload).await;
         };
         let is_small = expected_size(&query, replica.store.summary()) <= SMALL_ANSWER;
         if is_small {
@@ -235,10 +256,16 @@ impl Swarm {
         };
         let bytes = answer.as_ref().map_or(0, Answer::data_length);
         peer.requests_served.fetch_add(1, Relaxed);
-        let served = peer.bytes_served.fetch_add(bytes, Relaxed) + bytes;
-        sender.response(answer).await?;
-        peer.connection.reward(served);
+        sender.response(answer, &self.upload).await?;
+        peer.connection.reward(self.count_served(peer, replica.id, bytes));
         Ok(())
+    }
+
+    /// Returns the connection's total.
+    pub(super) fn count_served(&self, peer: &Peer, feed: DiscoveryKey, bytes: u64) -> u64 {
+        self.totals.served.fetch_add(bytes, Relaxed);
+        self.note(peer.id, feed, |flow| flow.sent.add(bytes));
+        peer.bytes_served.fetch_add(bytes, Relaxed) + bytes
     }
 }
 

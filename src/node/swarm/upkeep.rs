@@ -115,7 +115,7 @@ impl Swarm {
         Some((changes, just_forked))
     }
 
-    fn start_upkeep(self: &Arc<Self>, replica: &Arc<Replica>) {
+    pub(super) fn start_upkeep(self: &Arc<Self>, replica: &Arc<Replica>) {
         if !std::mem::replace(&mut replica.health.lock().upkeep_running, true) {
             let (swarm, replica) = (self.clone(), replica.clone());
             self.tasks.spawn(async move {
@@ -140,14 +140,14 @@ impl Swarm {
                         self.resume(replica);
                     }
                 }
-                None if replica.store.needs_checkpoint() => _ = self.checkpoint(replica).await,
+                None if replica.needs_checkpoint() => _ = self.checkpoint(replica).await,
                 _ => {}
             }
             // Staying a while after a resume keeps the backoff for a fault that the probe misses.
             let was_paused = Instant::now() < next_probe;
             // A change from here on starts a new task, and this one then gives way.
             replica.health.lock().upkeep_running = false;
-            let is_busy = replica.story.lock().tell(replica) || replica.store.needs_checkpoint();
+            let is_busy = replica.story.lock().tell(replica) || replica.needs_checkpoint();
             let mut health = replica.health.lock();
             if health.upkeep_running || !(is_busy || was_paused || health.paused.is_some()) {
                 return;

@@ -178,6 +178,7 @@ async fn sparse_peers_at_different_lengths_get_what_the_other_can_prove() {
         sender
             .response(
                 short.store.answer(&receiver.request().await.unwrap().unwrap().query).unwrap(),
+                &Default::default(),
             )
             .await
             .unwrap();

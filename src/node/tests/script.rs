@@ -52,6 +52,7 @@ pub fn update(store: &Store) -> Control {
         gained,
         lost: Runs::default(),
         follow: false,
+        durable: 0,
     }))
 }
 
@@ -99,6 +100,7 @@ impl Script {
                                         .control(&Control::Open {
                                             feed,
                                             capability: connection.capability(&store.key()),
+                                            port: 0,
                                         })
                                         .await?;
                                     output.control(&update(&store)).await?;
@@ -142,7 +144,7 @@ impl Script {
 
 async fn respond(mut sender: Sender, reply: Reply) {
     match reply {
-        Reply::Answer(answer) => _ = sender.response(answer).await,
+        Reply::Answer(answer) => _ = sender.response(answer, &Default::default()).await,
         Reply::Silence => std::future::pending().await,
         Reply::Trickle => {
             for byte in 1000u32.to_be_bytes().into_iter().chain([0; 999]) {
@@ -170,7 +172,7 @@ impl Wire {
 
     pub async fn open_with(&mut self, key: Key, capability: [u8; 32]) -> Control {
         self.output
-            .control(&Control::Open { feed: key.discovery_key(), capability })
+            .control(&Control::Open { feed: key.discovery_key(), capability, port: 0 })
             .await
             .unwrap();
         self.input.control().await.unwrap()

@@ -30,7 +30,7 @@ fn join(scheduler: &mut Scheduler, peer: PeerId, feed: DiscoveryKey, length: u64
 }
 
 fn downloading(length: u64) -> Scheduler {
-    let mut scheduler = Scheduler::default();
+    let mut scheduler = Scheduler::seeded(1);
     scheduler.handle_changes(FEED, &changes(length, 0..0));
     scheduler.set_want(FEED, WantId(0), Some(Want::Background((0..u64::MAX).into())));
     join(&mut scheduler, A, FEED, length);
@@ -80,13 +80,14 @@ fn a_reader_goes_before_background_work_and_a_bulk_copy_starves_no_feed() {
 }
 
 #[test]
-fn overdue_work_moves_to_another_peer_and_is_then_cancelled() {
+fn the_last_range_does_not_wait_for_a_slow_peer() {
     let (mut scheduler, start) = (downloading(10), Instant::now());
     let stalled = requests(&mut scheduler, start)[0].0;
     join(&mut scheduler, B, FEED, 10);
     assert_eq!(requests(&mut scheduler, start), []);
 
     let later = scheduler.poll_timeout().unwrap();
+    assert!(later < start + Duration::from_secs(1));
     scheduler.handle_timeout(later);
     let [(id, B, _)] = requests(&mut scheduler, later)[..] else { panic!() };
     scheduler.handle_changes(FEED, &changes(10, 0..10));
@@ -96,6 +97,35 @@ fn overdue_work_moves_to_another_peer_and_is_then_cancelled() {
             .any(|action| action == Action::Cancel(stalled))
     );
     assert_eq!(scheduler.poll_timeout(), None, "an idle feed has no timer");
+}
+
+#[test]
+fn ranges_that_no_other_peer_has_come_first() {
+    let (mut scheduler, now) = (downloading(10_240), Instant::now());
+    scheduler.handle_open(B, FEED);
+    let gained = Runs::from(0..10_240).without(&(5120..6144).into());
+    scheduler.handle_report(B, FEED, &Report { length: 10_240, gained, ..Report::default() });
+    let from_a = requests(&mut scheduler, now).into_iter().filter(|(_, peer, _)| *peer == A);
+    let from_a: Runs = from_a
+        .map(|(.., query)| if let Query::Blocks(blocks) = query { blocks } else { 0..0 })
+        .collect();
+    assert_eq!(from_a, (5120..6144).into());
+}
+
+#[test]
+fn a_peer_ten_times_as_fast_has_far_more_in_flight() {
+    let windows = [4u64 << 20, 40 << 20].map(|rate| {
+        let mut pace = pace::Pace::default();
+        pace.answered(0, Duration::from_millis(10));
+        (0..200).for_each(|_| {
+            pace.answered(
+                pace.request_size(),
+                Duration::from_millis(10 + pace.window * 1000 / rate),
+            )
+        });
+        pace.window
+    });
+    assert!(windows[1] > 5 * windows[0], "{windows:?}");
 }
 
 #[test]

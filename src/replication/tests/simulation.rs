@@ -286,11 +286,11 @@ impl World {
     }
 
     fn announce(&mut self, from: usize, wire: PeerId, announcement: Announcement) {
-        let Announcement { head_since, push, gained, lost, follow, .. } = announcement;
+        let Announcement { head_since, push, gained, lost, follow, durable, .. } = announcement;
         let mut news = head_since
             .map(|since| self.hosts[from].copy.store.news(since, push))
             .unwrap_or_default();
-        let mut report = Report { length: 0, gained, lost, follow };
+        let mut report = Report { length: 0, gained, lost, follow, durable };
         if self.hosts[from].character != Character::Honest {
             (report.gained, report.lost) = ((0..1000).into(), Runs::default());
         }
@@ -364,7 +364,8 @@ impl World {
     }
 
     fn boot(&mut self, index: usize) {
-        (self.hosts[index].scheduler, self.hosts[index].timer) = Default::default();
+        (self.hosts[index].scheduler, self.hosts[index].timer) =
+            (Scheduler::seeded(self.rng.u64(..)), None);
         self.settle(index);
         let host = &mut self.hosts[index];
         host.scheduler.set_want(FEED, WantId(0), Some(Want::Background(host.wanted.clone())));
