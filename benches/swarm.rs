@@ -12,15 +12,14 @@ use feedmesh::{Config, FeedKind, HashKind, Node};
 
 fn main() -> Result {
     let only = std::env::args().skip(1).find(|arg| !arg.starts_with('-'));
-    let parts: [(&str, fn() -> Result); 3] = [
-        ("sources", sources),
-        ("crowd", crowd),
-        ("feeds", || [1000, 10_000].into_iter().try_for_each(feeds)),
-    ];
-    parts
-        .into_iter()
-        .filter(|(name, _)| only.as_deref().is_none_or(|only| only == *name))
-        .try_for_each(|(_, run)| run())
+    let wants = |part: &str| only.as_deref().is_none_or(|only| only == part);
+    if wants("sources") {
+        sources()?;
+    }
+    if wants("crowd") {
+        crowd()?;
+    }
+    [1000, 10_000].into_iter().filter(|_| wants("feeds")).try_for_each(feeds)
 }
 
 fn with_config(config: &str) -> Result<Home> {

@@ -60,7 +60,7 @@ mod text;
 mod versions;
 mod witness;
 
-pub use directory::{Entry, EntryKind, FileEntry, Root, Tree, TreeFailure, TreeProof};
+pub use directory::{DirEntry, Entry, EntryKind, FileEntry, Root, Tree, TreeFailure, TreeProof};
 pub use folder::{CheckedOut, Committed, Conflict, PathChange};
 pub use kv::{Batch, KeyChange};
 pub use merkle::{HashKind, Key, MAX_BLOCK_SIZE};

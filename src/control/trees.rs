@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use feedmesh::{
-    Commit, Entry, Error, ErrorKind, Feed, FolderClaim, Items, KeyChange, MAX_BLOCK_SIZE, Map,
-    PathChange, Quoted, Result,
+    Commit, DirEntry, Entry, Error, ErrorKind, Feed, FolderClaim, Items, KeyChange, MAX_BLOCK_SIZE,
+    Map, PathChange, Quoted, Result,
 };
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -47,7 +47,8 @@ pub async fn map(
                     format_args!("this version has no key {}", Quoted(&key)),
                 )
             };
-            value(output.send(Outgoing::Data(map.get(&key).await?.ok_or_else(missing)?)).await)
+            output.send(Outgoing::Data(map.get(&key).await?.ok_or_else(missing)?)).await;
+            value(())
         }
         MapRequest::List { prefix } => list(map.keys(prefix), tree.json, output).await,
         MapRequest::Root => value(map.version().await?),
@@ -119,7 +120,8 @@ async fn list(mut items: Items<impl Item>, as_json: bool, output: &Output) -> Re
             output.send(Outgoing::Data(std::mem::take(&mut text).into())).await;
         }
     }
-    value(output.send(Outgoing::Data((text + if as_json { "]\n" } else { "" }).into())).await)
+    output.send(Outgoing::Data((text + if as_json { "]\n" } else { "" }).into())).await;
+    value(())
 }
 
 async fn watch(
@@ -193,13 +195,13 @@ impl Item for Vec<u8> {
     }
 }
 
-impl Item for (Vec<u8>, feedmesh::EntryKind) {
+impl Item for DirEntry {
     fn text(&self) -> String {
-        Quoted(&self.0).to_string()
+        Quoted(&self.name).to_string()
     }
 
     fn json(&self) -> Value {
-        named("name", &self.0, json!({ "kind": self.1 }))
+        named("name", &self.name, json!({ "kind": self.kind }))
     }
 }
 

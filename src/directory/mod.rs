@@ -13,7 +13,7 @@ mod tests;
 
 pub use element::{Entry, FileEntry};
 pub use proof::{Root, TreeProof};
-pub use tree::{EntryKind, Tree, TreeFailure};
+pub use tree::{DirEntry, EntryKind, Tree, TreeFailure};
 
 pub(crate) use element::{Child, DirElement, FILE_BLOCK_SIZE};
 pub(crate) use tree::{Edit, Edits, MAX_DEPTH, apply, components, load_entry};

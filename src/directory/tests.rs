@@ -74,8 +74,11 @@ fn a_directory_that_grows_and_shrinks_agrees_with_a_btreemap_and_has_one_root() 
         let (probe, offset, length) = (name(rng), rng.usize(..120), rng.usize(..40));
         assert_eq!(tree.find(&probe).unwrap().as_ref(), model.get(&probe));
         assert_eq!(tree.length("").unwrap(), Some(model.len() as u64));
-        let page =
-            model.keys().skip(offset).take(length).map(|name| (name.clone(), EntryKind::File));
+        let page = model
+            .keys()
+            .skip(offset)
+            .take(length)
+            .map(|name| DirEntry { name: name.clone(), kind: EntryKind::File });
         assert_eq!(tree.list("", offset as u64, length as u64).unwrap(), Some(page.collect()));
         root = tree.root().0.into();
         assert_eq!(root.hash, build(model.clone()).1.hash);
@@ -151,7 +154,7 @@ fn a_page_opens_no_skipped_sibling() {
     let (page, proof) =
         TreeProof::produce(&mut source, root, ProofForm::Tree, |tree| tree.list("", 15_000, 2))
             .unwrap();
-    assert_eq!(page.unwrap()[1].0, b"15001");
+    assert_eq!(page.unwrap()[1].name, b"15001");
     assert!(proof.to_bytes().len() < 2500);
 }
 

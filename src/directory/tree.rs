@@ -39,6 +39,16 @@ pub enum EntryKind {
     Directory = 2,
 }
 
+/// A name in a directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DirEntry {
+    /// The name, which need not be UTF-8.
+    pub name: Vec<u8>,
+    /// What stands under it.
+    pub kind: EntryKind,
+}
+
 /// Changes to the entries of a directory.
 pub(crate) type Edits = BTreeMap<Bytes, Edit>;
 
@@ -79,10 +89,15 @@ impl<'a> Tree<'a> {
         path: impl AsRef<[u8]>,
         offset: u64,
         length: u64,
-    ) -> Result<Option<Vec<(Vec<u8>, EntryKind)>>, TreeFailure> {
+    ) -> Result<Option<Vec<DirEntry>>, TreeFailure> {
         let Some(link) = self.directory(path.as_ref())? else { return Ok(None) };
         let entries = trie::list(self.source, link, offset..offset.saturating_add(length))?;
-        Ok(Some(entries.into_iter().map(|(name, child)| (name.to_vec(), child.kind)).collect()))
+        Ok(Some(
+            entries
+                .into_iter()
+                .map(|(name, child)| DirEntry { name: name.to_vec(), kind: child.kind })
+                .collect(),
+        ))
     }
 
     /// Puts `entry` at `path`, and directories at the paths above it. A directory that is there

@@ -26,7 +26,7 @@ struct Setup {
     _folder: TempDir,
 }
 
-const CONTENT: [u8; 64 << 10] = [7; 64 << 10];
+static CONTENT: [u8; 64 << 10] = [7; 64 << 10];
 
 impl BlockSource for Feed {
     fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {

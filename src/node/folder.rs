@@ -8,7 +8,7 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use super::reader::past_the_end;
 use super::versioned::{Items, Versioned};
 use super::{Error, ErrorKind, Feed, Interval, Result};
-use crate::directory::{Entry, EntryKind, FileEntry, Tree, TreeFailure, TreeProof, components};
+use crate::directory::{DirEntry, Entry, FileEntry, Tree, TreeFailure, TreeProof, components};
 use crate::folder::{self, PathChange};
 use crate::proto::DirectoryPage;
 use crate::proto::question::Topic;
@@ -73,12 +73,7 @@ impl Folder {
 
     /// Up to `limit` names of the directory at `path`, in byte order from position `offset`, and
     /// all of one version. A peer is asked for up to 4096 at a time.
-    pub fn list(
-        &self,
-        path: impl AsRef<[u8]>,
-        offset: u64,
-        limit: u64,
-    ) -> Items<(Vec<u8>, EntryKind)> {
+    pub fn list(&self, path: impl AsRef<[u8]>, offset: u64, limit: u64) -> Items<DirEntry> {
         let (path, mut rest) = (checked(path), offset..offset.saturating_add(limit));
         self.0.produce(|mut folder, outlet| async move {
             let path = path?;

@@ -10,7 +10,7 @@ pub(crate) use evidence::{
     Checked, EvidenceError, MAX_EVIDENCE, MAX_PROOF_FILE, SliceSource, check, prove,
 };
 
-use crate::directory::{DirElement, Entry, EntryKind, Tree};
+use crate::directory::{DirElement, DirEntry, Entry, Tree};
 use crate::feed::Store;
 use crate::kv;
 use crate::merkle::Slice;
@@ -38,7 +38,7 @@ pub(crate) enum Reply {
     },
     Entry(Option<Entry>),
     /// The directory's length, and the page. `None` if the path is no directory.
-    Names(Option<(u64, Vec<(Vec<u8>, EntryKind)>)>),
+    Names(Option<(u64, Vec<DirEntry>)>),
     /// What was put at each path, or `None` where it was removed.
     Change(Vec<(Vec<u8>, Option<Entry>)>),
 }

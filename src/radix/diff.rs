@@ -19,6 +19,7 @@ pub(crate) struct Diff<'a> {
     stack: Vec<(usize, u8, Pair)>,
 }
 
+type Values = [Option<Bytes>; 2];
 type Pair = [Option<Cursor>; 2];
 
 /// A position in a tree: some way into a node's extension.
@@ -48,7 +49,7 @@ impl<'a> Diff<'a> {
     pub fn next(
         &mut self,
         source: &mut dyn Source<RadixNode>,
-    ) -> Result<Option<(Vec<u8>, [Option<Bytes>; 2])>, TreeError> {
+    ) -> Result<Option<(Vec<u8>, Values)>, TreeError> {
         while let Some((length, byte, mut pair)) = self.stack.pop() {
             self.key.truncate(length.saturating_sub(1));
             self.key.extend((length > 0).then_some(byte));

@@ -234,11 +234,12 @@ impl Scheduler {
         None
     }
 
-    /// Whether blocks that a peer pushed should be stored.
-    pub fn wants_push(&self, key: DiscoveryKey, blocks: Range<u64>) -> bool {
-        self.feeds
-            .get(&key)
-            .is_some_and(|feed| feed.is_running() && feed.wanted(blocks.clone()).covers(blocks))
+    /// Returns whether blocks that a peer pushed should be stored. Call this before storing them,
+    /// so that they are not pushed back to it.
+    pub fn handle_push(&mut self, id: PeerId, key: DiscoveryKey, blocks: Range<u64>) -> bool {
+        let Some(feed) = self.feeds.get_mut(&key) else { return false };
+        feed.remotes.get_mut(&id).into_iter().for_each(|remote| remote.has.insert(blocks.clone()));
+        feed.is_running() && feed.wanted(blocks.clone()).covers(blocks)
     }
 
     pub fn remote_copy(&self, id: PeerId, key: DiscoveryKey) -> Option<RemoteCopy> {

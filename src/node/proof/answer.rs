@@ -61,7 +61,7 @@ pub(super) fn check(
         (Some(Topic::Names(page)), Reply::Names(listing)) => {
             let (length, names) =
                 listing.map_or((None, Vec::new()), |(length, names)| (Some(length), names));
-            names.iter().try_for_each(|(name, _)| writeln!(content, "{}", Quoted(name)))?;
+            names.iter().try_for_each(|entry| writeln!(content, "{}", Quoted(&entry.name)))?;
             Proven::Listing {
                 commit,
                 path: quoted(&page.path),

@@ -84,7 +84,8 @@ impl Swarm {
             push.range() == (0..1) && FeedKind::of(push.blocks.data()) != FeedKind::Log
         };
         news.push.take_if(|push| {
-            !is_header(push) && !self.state.lock().scheduler.wants_push(feed, push.range())
+            !is_header(push)
+                && !self.state.lock().scheduler.handle_push(peer.id, feed, push.range())
         });
 
         let length = news.length();

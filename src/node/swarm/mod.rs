@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OnceCell};
+use tokio::sync::{Notify, OnceCell, Semaphore};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -46,6 +46,8 @@ pub(super) struct Swarm {
     pub tasks: Tasks,
     pub totals: Totals,
     config: Mutex<Arc<Config>>,
+    /// One large answer is hashed on each core. More would only keep small work waiting.
+    bulk: Semaphore,
     upload: Limiter,
     download: Limiter,
     dht: OnceCell<(mainline::async_dht::AsyncDht, std::net::IpAddr)>,
@@ -103,6 +105,9 @@ impl Swarm {
             tasks,
             totals: Totals::default(),
             config: Mutex::default(),
+            bulk: Semaphore::new(
+                std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 8)),
+            ),
             upload: Limiter::default(),
             download: Limiter::default(),
             dht: OnceCell::new(),

@@ -104,7 +104,10 @@ impl Swarm {
             }
             result
         };
-        let reason = match self.run(replica, work).await {
+        let turn = if bytes > SMALL_ANSWER { self.bulk.acquire().await.ok() } else { None };
+        let result = self.run(replica, work).await;
+        drop(turn);
+        let reason = match result {
             Ok(Ok(Ok(()))) => {
                 if bytes > 0 {
                     self.totals.fetched.fetch_add(bytes, Relaxed);

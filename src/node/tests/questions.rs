@@ -157,7 +157,7 @@ async fn one_page_of_a_hundred_thousand_names_takes_one_small_request() {
         let mut names = copy.folder().list("", 54_321, 100);
         for index in 54_321..54_421 {
             assert_eq!(
-                names.next().await.unwrap().unwrap().0,
+                names.next().await.unwrap().unwrap().name,
                 format!("file-{index:06}.txt").as_bytes()
             );
         }

@@ -173,6 +173,16 @@ fn news_for_a_peer_that_does_not_read_is_merged_and_small_appends_are_pushed() {
 }
 
 #[test]
+fn a_push_is_not_pushed_back() {
+    let mut scheduler = downloading(0);
+    scheduler.handle_report(A, FEED, &Report { follow: true, ..Report::default() });
+    scheduler.poll_announcement(A).unwrap();
+    assert!(scheduler.handle_push(A, FEED, 0..1));
+    scheduler.handle_changes(FEED, &changes(1, 0..1));
+    assert_eq!(scheduler.poll_announcement(A).unwrap().push, None);
+}
+
+#[test]
 fn a_fragmented_copy_is_announced_in_bounded_messages() {
     let held: Runs = (0..10_000).map(|i| 2 * i..2 * i + 1).collect();
     let mut scheduler = Scheduler::default();

@@ -184,7 +184,9 @@ impl World {
             | Event::Response { wire, .. }
                 if !self.wires.contains_key(&wire) => {}
             Event::Update { to, wire, mut news, mut report } => {
-                news.push.take_if(|push| !self.hosts[to].scheduler.wants_push(FEED, push.range()));
+                news.push.take_if(|push| {
+                    !self.hosts[to].scheduler.handle_push(wire, FEED, push.range())
+                });
                 let result = self.hosts[to].copy.store.accept_news(&news);
                 report.length = if result.is_ok() { news.length() } else { 0 };
                 self.judge(to, wire, now, result);
