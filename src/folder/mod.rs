@@ -31,6 +31,7 @@ use crate::witness::TreeError;
 const STAGING: &[u8] = b".feedmesh-partial";
 /// Bounds a walk, since a small tree can name the same large subtree over and over.
 const MAX_ENTRIES: u64 = 1 << 24;
+const MAX_PATH_BYTES: u64 = 2 << 30;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FolderError {
@@ -54,6 +55,7 @@ struct Position {
     path: Vec<u8>,
     depth: usize,
     entries: u64,
+    path_bytes: u64,
 }
 
 impl Position {
@@ -63,7 +65,11 @@ impl Position {
         self.path.extend((length > 0).then_some(b'/'));
         self.path.extend(name);
         (self.depth, self.entries) = (self.depth + 1, self.entries + 1);
+        self.path_bytes += self.path.len() as u64;
         match self {
+            Self { path_bytes, .. } if *path_bytes > MAX_PATH_BYTES => {
+                Err(TreeError::Limit("2 GiB for all the paths of a folder"))
+            }
             Self { depth, .. } if *depth > crate::directory::MAX_DEPTH => {
                 Err(TreeError::Limit("128 names in a path"))
             }

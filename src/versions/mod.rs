@@ -40,5 +40,5 @@ pub(crate) trait BlockSource {
 /// The blocks around `index` that a walk over a whole tree will probably want as well. A commit
 /// writes its pages side by side.
 pub(crate) fn neighbourhood(index: u64) -> Range<u64> {
-    index & !63..(index | 63) + 1
+    index & !63..(index | 63).saturating_add(1)
 }
