@@ -2,13 +2,10 @@
 
 mod common;
 
-use std::fs::{self, File};
-use std::io::{BufWriter, Write};
+use std::fs;
 
-use common::{Home, Result, peak_memory, scratch, seconds};
+use common::{Home, Result, VALUE, keys, peak_memory, scratch, seconds, write_pairs};
 use feedmesh::{Config, Entry, FeedRef, Node, ProofForm, Tree, TreeFailure};
-
-const VALUE: &str = "a value of thirty-two characters";
 
 type Operation = fn(&mut Tree<'_>) -> std::result::Result<(), TreeFailure>;
 
@@ -21,19 +18,10 @@ fn main() -> Result {
     runtime.block_on(folder_proofs(&commit(100_000)?))
 }
 
-fn keys() -> impl Iterator<Item = String> {
-    let mut rng = fastrand::Rng::with_seed(1);
-    std::iter::repeat_with(move || (0..20).map(|_| rng.alphanumeric()).collect())
-}
-
 fn load(count: usize) -> Result<Home> {
     let (home, folder) = (Home::new()?, scratch()?);
     let (path, daemon) = (folder.path().join("lines"), home.daemon()?);
-    let mut lines = BufWriter::new(File::create(&path)?);
-    keys()
-        .take(count)
-        .try_for_each(|key| writeln!(lines, r#"{{"key": "{key}", "value": "{VALUE}"}}"#))?;
-    lines.flush()?;
+    write_pairs(&path, count)?;
     home.run(&["create", "map", "--kind", "kv"])?;
     let time = seconds(|| home.run(&["kv", "load", "map", &path.to_string_lossy()]).map(drop))?;
     let size = home.json(&["info", "map"])?["byte_length"].as_f64().ok_or("no size")?;

@@ -5,7 +5,7 @@
 
 use std::error::Error;
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -15,6 +15,7 @@ use tempfile::TempDir;
 pub type Result<T = ()> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 pub const MIB: u64 = 1 << 20;
+pub const VALUE: &str = "a value of thirty-two characters";
 
 pub struct Home(pub TempDir);
 
@@ -46,6 +47,21 @@ pub fn random_file(folder: &Path, size: u64) -> Result<PathBuf> {
     write_random(&mut file, size)?;
     file.sync_all()?;
     Ok(path)
+}
+
+/// Keys of 20 random characters, the same in every run.
+pub fn keys() -> impl Iterator<Item = String> {
+    let mut rng = fastrand::Rng::with_seed(1);
+    std::iter::repeat_with(move || (0..20).map(|_| rng.alphanumeric()).collect())
+}
+
+/// Writes the input of `kv load`.
+pub fn write_pairs(path: &Path, count: usize) -> Result {
+    let mut lines = BufWriter::new(File::create(path)?);
+    for key in keys().take(count) {
+        writeln!(lines, r#"{{"key": "{key}", "value": "{VALUE}"}}"#)?;
+    }
+    Ok(lines.flush()?)
 }
 
 pub fn seconds(work: impl FnOnce() -> Result) -> Result<f64> {
