@@ -31,7 +31,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
     // The mirror needs the writer no more.
     writer.shutdown().await?;
-    let (mut original, mut reader) = (File::open(&path).await?, copy.read(Span::ALL).await?);
+    let mut original = File::open(&path).await?;
+    let mut reader = copy.read(Span::ALL).await?;
     while let Some(chunk) = reader.next().await? {
         let mut expected = vec![0; chunk.data().len()];
         original.read_exact(&mut expected).await?;

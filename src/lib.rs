@@ -64,13 +64,12 @@ pub use directory::{DirEntry, Entry, EntryKind, FileEntry, Root, Tree, TreeFailu
 pub use folder::{CheckedOut, Committed, Conflict, PathChange};
 pub use kv::{Batch, KeyChange};
 pub use merkle::{HashKind, Key, MAX_BLOCK_SIZE};
-pub use net::{Address, NodeId, PeerAddr};
+pub use net::{Address, Congestion, NodeId, PeerAddr};
 pub use node::{
     Chunk, Chunking, Config, ControlConfig, DiscoveryConfig, Error, ErrorKind, Feed, FeedInfo,
     FeedRef, Finding, Folder, FolderClaim, Imported, Interval, Items, Link, LogConfig, LogFormat,
-    Map, MetricsConfig, MirrorConfig, NetworkConfig, Node, PeerInfo, Problem, Progress, Proven,
-    PublishConfig, Reader, Result, SharedFeed, Span, Status, Subscription, Verified, check_proof,
-    parse_size,
+    Map, MetricsConfig, NetworkConfig, Node, PeerInfo, Problem, Progress, Proven, Reader, Result,
+    SharedFeed, Span, Status, Subscription, Verified, check_proof, parse_size,
 };
 pub use radix::MAX_KEY_SIZE;
 pub use text::{ParseError, Quoted};

@@ -31,7 +31,9 @@ impl Source {
 
     pub fn of(file: &Path, block: u64) -> Result<Self> {
         let source = Self::new("log")?;
-        timed(source.home.command(&["append", "feed", "--chunk-size", &block.to_string()]).arg(file))?;
+        timed(
+            source.home.command(&["append", "feed", "--chunk-size", &block.to_string()]).arg(file),
+        )?;
         Ok(source)
     }
 
@@ -102,7 +104,8 @@ pub fn replicate(Setup { input, size, rivals }: &Setup, report: &mut Report) -> 
     let title = format!("Replicate {} MiB in 4 KiB blocks", size / MIB);
     report.compare(&title, MIB_PER_SECOND, field())?;
     rivals.iter().try_for_each(|rivals| {
-        rivals.at_mtu_1500(|| report.compare(&format!("{title}, MTU 1500"), MIB_PER_SECOND, field()))
+        rivals
+            .at_mtu_1500(|| report.compare(&format!("{title}, MTU 1500"), MIB_PER_SECOND, field()))
     })
 }
 

@@ -56,7 +56,8 @@ pub fn lookup(Setup { rivals, .. }: &Setup, report: &mut Report) -> Result {
     let field = Field::default()
         .with("feedmesh", || {
             let (link, key) = (ours.link(GIGABIT.to(ours.port)?), our_keys.next().ok_or("no key")?);
-            Ok(1000.0 * timed_printing(&mut Home::new()?.command(&["kv", "get", &link, &key]), VALUE)?)
+            Ok(1000.0
+                * timed_printing(&mut Home::new()?.command(&["kv", "get", &link, &key]), VALUE)?)
         })
         .with_some("Hyperbee", &theirs, |(rivals, source)| {
             let (core, port) = (scratch()?, path::tcp_to(source.port)?.to_string());

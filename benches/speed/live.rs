@@ -75,7 +75,9 @@ fn round_trip() -> Result<f64> {
     let (ours, echo) = (UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0")?);
     ours.connect(echo.local_addr()?)?;
     echo.connect(ours.local_addr()?)?;
-    thread::spawn(move || (0..100).try_for_each(|_| echo.recv(&mut [0]).and(echo.send(&[0])).map(drop)));
+    thread::spawn(move || {
+        (0..100).try_for_each(|_| echo.recv(&mut [0]).and(echo.send(&[0])).map(drop))
+    });
     let ping = |_| {
         thread::sleep(Duration::from_millis(PAUSE_MS));
         let start = Instant::now();

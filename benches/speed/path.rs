@@ -53,7 +53,11 @@ impl Path {
         let (mut rng, mut free_at) = (fastrand::Rng::new(), Instant::now());
         let (mut buffer, mut meta) = (vec![0; 1 << 16], [RecvMeta::default()]);
         loop {
-            from.state.recv((&from.socket).into(), &mut [IoSliceMut::new(&mut buffer)], &mut meta)?;
+            from.state.recv(
+                (&from.socket).into(),
+                &mut [IoSliceMut::new(&mut buffer)],
+                &mut meta,
+            )?;
             let ([RecvMeta { addr, len, stride, .. }], now) = (meta, Instant::now());
             from.peer.get_or_init(|| addr);
             free_at = free_at.max(now);
@@ -117,7 +121,8 @@ impl Port {
     fn send(&self, contents: &[u8], size: usize) {
         if let Some(&destination) = self.peer.get().filter(|_| !contents.is_empty()) {
             let segment_size = Some(size).filter(|&size| size < contents.len());
-            let transmit = Transmit { destination, ecn: None, contents, segment_size, src_ip: None };
+            let transmit =
+                Transmit { destination, ecn: None, contents, segment_size, src_ip: None };
             _ = self.state.send((&self.socket).into(), &transmit);
         }
     }

@@ -27,9 +27,11 @@ pub fn run(Setup { rivals, .. }: &Setup, report: &mut Report) -> Result {
         let (seconds, _) = timed(source.home.command(&["folder", "commit", "feed"]).arg(tree))?;
         Result::Ok((seconds, source))
     };
-    let field = Field::default()
-        .with("feedmesh", || Ok(commit()?.0))
-        .with_some("sendme", rivals, |rivals| Ok(rivals.sendme_source(tree)?.0));
+    let field = Field::default().with("feedmesh", || Ok(commit()?.0)).with_some(
+        "sendme",
+        rivals,
+        |rivals| Ok(rivals.sendme_source(tree)?.0),
+    );
     report.compare("Commit 20,000 small files", Unit::Cost("seconds"), field)?;
 
     let (_, ours) = commit()?;
@@ -41,8 +43,10 @@ pub fn run(Setup { rivals, .. }: &Setup, report: &mut Report) -> Result {
         let (seconds, _) = timed(checkout.arg(copy.path().join("tree")))?;
         check_copy(tree, copy.path()).map(|()| seconds)
     };
-    let field = Field::default()
-        .with("feedmesh", checkout)
-        .with_some("sendme", &theirs, |(rivals, source)| rivals.sendme_fetch(source, tree));
+    let field = Field::default().with("feedmesh", checkout).with_some(
+        "sendme",
+        &theirs,
+        |(rivals, source)| rivals.sendme_fetch(source, tree),
+    );
     report.compare("First checkout of 20,000 small files", Unit::Cost("seconds"), field)
 }

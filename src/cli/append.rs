@@ -45,7 +45,8 @@ pub fn run(
         None => (Box::new(io::stdin()), None),
     };
     let mut appended = Appended::default();
-    let (bar, is_live) = (console.bar.clone(), chunking == Chunking::Lines && size.is_none());
+    let bar = console.bar.clone();
+    let is_live = chunking == Chunking::Lines && size.is_none();
     let mut append = |input: &mut dyn Read| {
         let sent = |bytes: usize| {
             appended.bytes += bytes as u64;

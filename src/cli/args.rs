@@ -16,7 +16,8 @@ const AFTER_HELP: &str = "\
 FEED is a local name, a key, or a link: feedmesh://KEY?peer=HOST:PORT
 RANGE is A..B (without B), A.. or ..B. Sizes take units: 64KiB, 5GB.
 
-Exit codes: 0 done, 1 failed, 2 wrong usage, 3 failed verification or a fork, 4 no such key or path.";
+Exit codes: 0 done, 1 failed, 2 wrong usage, 3 failed verification or a fork, \
+4 no such key or path.";
 
 /// Replicates signed, append-only feeds between hosts
 #[derive(Debug, Parser)]

@@ -105,7 +105,10 @@ pub fn run(command: Command, client: &mut Client, console: &mut Console) -> Resu
             let FeedInfo { length, held_blocks, .. } = imported.feed;
             if imported.unproven_blocks > 0 {
                 let unproven = imported.unproven_blocks;
-                console.warning(&format!("the bitfield claims {unproven} blocks that are missing or damaged; {held_blocks} of {length} were imported"));
+                console.warning(&format!(
+                    "the bitfield claims {unproven} blocks that are missing or damaged; \
+                     {held_blocks} of {length} were imported"
+                ));
             }
             console.report(&imported, |imported| imported.feed.key.to_string())
         }

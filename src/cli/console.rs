@@ -126,7 +126,9 @@ impl Observer for Console {
 
 impl Bar {
     pub fn set(&self, done: u64, total: Option<u64>) {
-        total.into_iter().for_each(|total| self.bar.set_length(total));
+        if let Some(total) = total {
+            self.bar.set_length(total);
+        }
         self.bar.set_position(done);
         if self.bar.is_hidden() && self.show_at.is_some_and(|at| Instant::now() >= at) {
             let template = match total {

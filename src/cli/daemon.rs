@@ -30,8 +30,8 @@ async fn serve(
     load: impl Fn() -> Result<Config>,
     set_level: impl Fn(Level),
 ) -> Result<()> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
     let mut stopped = std::pin::pin!(async move {
         tokio::select! {
@@ -54,7 +54,8 @@ async fn serve(
     let listener = server.bind().map_err(|error| {
         Error::new(ErrorKind::Io, format_args!("cannot create the control socket: {error}"))
     })?;
-    let (stop, serving) = (server.stop.clone(), tokio::spawn(server.run(Some(listener))));
+    let stop = server.stop.clone();
+    let serving = tokio::spawn(server.run(Some(listener)));
     tell_systemd(NotifyState::Ready);
 
     let reloads = async {
@@ -82,7 +83,7 @@ async fn reload(node: &Node, config: Result<Config>, set_level: impl Fn(Level)) 
         Ok((kept, level)) => {
             set_level(level);
             if !kept.is_empty() {
-                warn!(keys = kept.join(", ").replace(" . ", "."), "config changes need a restart");
+                warn!(keys = kept.join(", "), "config changes need a restart");
             }
             info!("config reloaded");
         }

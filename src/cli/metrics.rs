@@ -69,7 +69,9 @@ async fn respond(node: &Node, path: &str) -> Response<String> {
 }
 
 async fn metrics(node: &Node) -> String {
-    let (status, feeds, mut page) = (node.status().await, node.list().await, Page::default());
+    let status = node.status().await;
+    let feeds = node.list().await;
+    let mut page = Page::default();
     for (name, help, value) in [
         ("uptime_seconds", "Time since the daemon started.", status.uptime_seconds),
         ("feeds", "Feeds in the home.", status.feeds as u64),

@@ -263,7 +263,9 @@ pub fn folder(command: FolderCommand, client: &mut Client, console: &mut Console
             (tree, FolderRequest::Watch { directory })
         }
         FolderCommand::Checkout { read, dir, path, follow } => {
-            let (tree, directory, path) = (read.tree(json), absolute(&dir)?, bytes(path));
+            let tree = read.tree(json);
+            let directory = absolute(&dir)?;
+            let path = bytes(path);
             let first = client.call(
                 Request::Folder(
                     tree.clone(),
@@ -276,7 +278,8 @@ pub fn folder(command: FolderCommand, client: &mut Client, console: &mut Console
                 let kept = Error::new(
                     ErrorKind::Refused,
                     format_args!(
-                        "{conflicts} paths were kept as they are; move them away and check out again"
+                        "{conflicts} paths were kept as they are; \
+                         move them away and check out again"
                     ),
                 );
                 return if conflicts == 0 { Ok(()) } else { Err(kept) };
@@ -294,10 +297,8 @@ pub fn folder(command: FolderCommand, client: &mut Client, console: &mut Console
                     limit: page.limit.unwrap_or(u64::MAX),
                 },
             };
-            let (tree, form) = (
-                Version { at: change.or(read.at), ..read }.tree(json),
-                if stream { ProofForm::Stream } else { ProofForm::Tree },
-            );
+            let tree = Version { at: change.or(read.at), ..read }.tree(json);
+            let form = if stream { ProofForm::Stream } else { ProofForm::Tree };
             return to_file(
                 &output,
                 Request::Folder(tree, FolderRequest::Prove { claim, form }),
@@ -338,9 +339,9 @@ fn upload(
 
 fn report_commit(console: &mut Console, result: serde_json::Value) -> Result<()> {
     let done: Committed = serde_json::from_value(result).map_err(io::Error::from)?;
-    done.skipped.iter().for_each(|path| {
-        console.warning(&format!("left out {path}, which is a socket, a pipe or a device"))
-    });
+    for path in &done.skipped {
+        console.warning(&format!("left out {path}, which is a socket, a pipe or a device"));
+    }
     console.report(&done, |done| match done.changes {
         0 => format!("version {}: no changes", done.commit.version),
         changes => format!(
@@ -359,9 +360,9 @@ fn report_checkout(
 ) -> Result<usize> {
     let done: CheckedOut = serde_json::from_value(result).map_err(io::Error::from)?;
     if is_first || done.written + done.removed > 0 || !done.conflicts.is_empty() {
-        done.conflicts.iter().for_each(|conflict| {
-            console.warning(&format!("conflict at {}: {}", conflict.path, conflict.reason))
-        });
+        for conflict in &done.conflicts {
+            console.warning(&format!("conflict at {}: {}", conflict.path, conflict.reason));
+        }
         console.report(&done, |done| {
             format!("version {}: {} written, {} removed", done.version, done.written, done.removed)
         })?;

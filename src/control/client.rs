@@ -187,7 +187,8 @@ impl Connection {
             Error::new(
                 ErrorKind::Io,
                 format_args!(
-                    "cannot use {}: {error}; run this as the home's owner, or as a member of its group",
+                    "cannot use {}: {error}; run this as the home's owner, or as a member \
+                     of its group",
                     socket::path(home).display()
                 ),
             )
@@ -223,7 +224,9 @@ impl Connection {
             match self.receive() {
                 Ok(Frame::Data(bytes)) => {
                     observer.data(&bytes)?;
-                    resume.take().into_iter().for_each(|next| *request = next);
+                    if let Some(next) = resume.take() {
+                        *request = next;
+                    }
                 }
                 Ok(Frame::Reply(Reply::Resume(next))) => resume = Some(next),
                 Ok(Frame::Reply(Reply::Progress(progress))) => observer.progress(progress),

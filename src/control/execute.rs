@@ -1,6 +1,7 @@
 //! Carries out a request with the library.
 
 use std::io;
+use std::time::Duration;
 
 use bytes::Bytes;
 use feedmesh::{Error, ErrorKind, Feed, Node, Progress, Result, Span, Subscription};
@@ -36,7 +37,9 @@ pub async fn execute(
         // The client sends nothing more, so this read returns only when it has gone.
         request => tokio::select! {
             result = run(node, request, output) => result,
-            _ = input.read_u8() => Err(Error::new(ErrorKind::Closed, "the command was interrupted")),
+            _ = input.read_u8() => {
+                Err(Error::new(ErrorKind::Closed, "the command was interrupted"))
+            }
         },
     }
 }
@@ -97,8 +100,14 @@ async fn run(node: &Node, request: Request, output: &Output) -> Result<Value> {
 }
 
 async fn open(node: &Node, Target { feed, timeout }: Target) -> Result<Feed> {
-    let feed = node.feed(feed).await?;
-    Ok(timeout.into_iter().fold(feed, Feed::with_timeout))
+    Ok(limited(node.feed(feed).await?, timeout))
+}
+
+fn limited(feed: Feed, timeout: Option<Duration>) -> Feed {
+    match timeout {
+        Some(timeout) => feed.with_timeout(timeout),
+        None => feed,
+    }
 }
 
 async fn info(node: &Node, target: Target, output: &Output) -> Result<feedmesh::FeedInfo> {
@@ -130,12 +139,12 @@ async fn subscribe(
     if wait && !target.feed.peers().is_empty() {
         reached.insert(open(node, target.clone()).await?).refresh().await?;
     }
-    let feed = node.subscribe(target.feed, subscription).await?;
-    let feed = timeout.into_iter().fold(feed, Feed::with_timeout);
+    let feed = limited(node.subscribe(target.feed, subscription).await?, timeout);
     if wait {
         feed.sync(progress).await?;
     } else if node.local_addr().is_none() {
-        output.warn("no daemon is running; start `feedmesh daemon` to follow the feed, or use --wait to fetch it once").await;
+        let advice = "start `feedmesh daemon` to follow the feed, or use --wait to fetch it once";
+        output.warn(format!("no daemon is running; {advice}")).await;
     }
     Ok(feed)
 }

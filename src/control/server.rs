@@ -137,14 +137,17 @@ impl Server {
             Ok(request) => request,
             Err(error) => {
                 let message = format!(
-                    "the daemon does not understand this command ({error}); restart it to run the installed version"
+                    "the daemon does not understand this command ({error}); \
+                     restart it to run the installed version"
                 );
                 return Reply::Failed(Error::new(ErrorKind::Io, message));
             }
         };
         let is_resumable = request.is_resumable();
         tokio::select! {
-            result = execute(&self.node, request, input, output) => result.map_or_else(Reply::Failed, Reply::Done),
+            result = execute(&self.node, request, input, output) => {
+                result.map_or_else(Reply::Failed, Reply::Done)
+            }
             () = self.stop.cancelled(), if is_resumable => Reply::Leaving,
         }
     }

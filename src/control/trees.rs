@@ -109,7 +109,8 @@ pub async fn folder(
 
 /// Sends a line for each item, or one JSON array.
 async fn list(mut items: Items<impl Item>, as_json: bool, output: &Output) -> Result<Value> {
-    let (mut text, mut separator) = (String::from(if as_json { "[" } else { "" }), "");
+    let mut text = String::from(if as_json { "[" } else { "" });
+    let mut separator = "";
     while let Some(item) = items.next().await? {
         text += &if as_json {
             format!("{}{}", std::mem::replace(&mut separator, ","), item.json())
@@ -234,10 +235,7 @@ impl Item for PathChange {
     }
 
     fn json(&self) -> Value {
-        named(
-            "path",
-            &self.path,
-            json!({ "old": self.old.as_ref().map(Entry::kind), "new": self.new.as_ref().map(Entry::kind) }),
-        )
+        let [old, new] = [&self.old, &self.new].map(|entry| entry.as_ref().map(Entry::kind));
+        named("path", &self.path, json!({ "old": old, "new": new }))
     }
 }

@@ -178,7 +178,9 @@ impl Element for DirElement {
     fn decode(input: &mut Bytes, mut opened: Option<&mut Vec<bool>>) -> Result<Self, TreeError> {
         let mut link = |input: &mut Bytes| {
             let is_opened = opened.is_some() && codec::flag(input)?;
-            opened.iter_mut().for_each(|opened| opened.push(is_opened));
+            if let Some(opened) = &mut opened {
+                opened.push(is_opened);
+            }
             codec::hash(input, if is_opened { 0 } else { Self::HASH_LENGTH }).map(Link::from)
         };
         let element = match codec::byte(input)? {

@@ -56,7 +56,9 @@ fn a_directory_that_grows_and_shrinks_agrees_with_a_btreemap_and_has_one_root() 
     let (mut model, mut crossings) = (BTreeMap::new(), 0);
     let (mut source, mut root) = build(model.clone());
     for round in 0..2400 {
-        let (old_root, old_model, mut tree) = (root, model.clone(), Tree::new(&mut source, root));
+        let old_root = root;
+        let old_model = model.clone();
+        let mut tree = Tree::new(&mut source, root);
         let key = if round % 600 < 300 || model.is_empty() {
             name(rng)
         } else {
@@ -178,7 +180,8 @@ fn trees_that_are_not_canonical_are_rejected_with_the_reason() {
         segment: segment.into(),
         inode: link(inode),
     };
-    let (good, swapped) = (inode(20, 20), DirElement::Inode([(20, link(&high)), (20, link(&low))]));
+    let good = inode(20, 20);
+    let swapped = DirElement::Inode([(20, link(&high)), (20, link(&low))]);
     let chained = extender(40, &[false], &good);
 
     let list = |elements: &[&DirElement]| {

@@ -50,7 +50,8 @@ pub(super) fn find(
         if let Part::Flat(entries) = &part {
             return Ok(entries.iter().find(|(found, _)| found == name).map(|(_, child)| *child));
         }
-        let (side, [left, right]) = (bit(name, walk.prefix.len()), walk.halves(part)?);
+        let side = bit(name, walk.prefix.len());
+        let [left, right] = walk.halves(part)?;
         walk.prefix.push(side);
         part = walk.open(if side { right } else { left })?;
     }
@@ -132,7 +133,8 @@ impl<'a> Walk<'a> {
         found: &mut BTreeMap<Bytes, [Option<Child>; 2]>,
     ) -> Result<()> {
         if !all
-            && matches!(&parts, [Part::Closed(_, old), Part::Closed(_, new)] if old.hash == new.hash)
+            && let [Part::Closed(_, old), Part::Closed(_, new)] = &parts
+            && old.hash == new.hash
         {
             return Ok(());
         }
@@ -141,16 +143,16 @@ impl<'a> Walk<'a> {
             [Part::Flat(old), Part::Flat(new)] => {
                 let mut pairs = BTreeMap::<_, [_; 2]>::new();
                 for (side, entries) in [old, new].into_iter().enumerate() {
-                    entries.into_iter().for_each(|(name, child)| {
-                        pairs.entry(name).or_default()[side] = Some(child)
-                    });
+                    for (name, child) in entries {
+                        pairs.entry(name).or_default()[side] = Some(child);
+                    }
                 }
                 found.extend(pairs.into_iter().filter(|(_, [old, new])| all || old != new));
                 check_size(found.len())
             }
             [old, new] => {
-                let ([old_left, old_right], [new_left, new_right]) =
-                    (self.halves(old)?, self.halves(new)?);
+                let [old_left, old_right] = self.halves(old)?;
+                let [new_left, new_right] = self.halves(new)?;
                 self.enter(false, |walk| walk.diff([old_left, new_left], all, found))?;
                 self.enter(true, |walk| walk.diff([old_right, new_right], all, found))
             }
@@ -187,7 +189,8 @@ impl<'a> Walk<'a> {
 
     /// The canonical form of two halves.
     fn join(&mut self, left: Part, right: Part) -> Result<Part> {
-        let (counts, count) = ([left.count(), right.count()], left.count() + right.count());
+        let counts = [left.count(), right.count()];
+        let count = left.count() + right.count();
         if count > MAX_FLAT && !counts.contains(&0) {
             let halves = [(counts[0], self.save(left)?), (counts[1], self.save(right)?)];
             return Ok(Part::Chain {
@@ -223,7 +226,8 @@ impl<'a> Walk<'a> {
             }
             Part::Chain { count, mut segment, inode } if !segment.is_empty() => {
                 let side = segment.remove(0);
-                let (rest, empty) = (Part::Chain { count, segment, inode }, Part::Flat(Vec::new()));
+                let rest = Part::Chain { count, segment, inode };
+                let empty = Part::Flat(Vec::new());
                 Ok(if side { [empty, rest] } else { [rest, empty] })
             }
             Part::Chain { count, inode, .. } | Part::Closed(count, inode) => {

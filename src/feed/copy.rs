@@ -135,7 +135,8 @@ fn copy(
     let Some(Head { length: newest, .. }) = findings.head else { return Ok(()) };
     let proven = &findings.proven;
 
-    let (from, tree) = (TreeFile::open(source, Mode::Read)?, TreeFile::open(target, Mode::Write)?);
+    let from = TreeFile::open(source, Mode::Read)?;
+    let tree = TreeFile::open(target, Mode::Write)?;
     for run in proven.nodes.iter() {
         copy_bytes(
             &from.0,
@@ -148,8 +149,8 @@ fn copy(
     tree.0.flush()?;
 
     if !proven.blocks.is_empty() {
-        let (from, data) =
-            (source.open(Name::Data, Mode::Read)?, target.open(Name::Data, Mode::Write)?);
+        let from = source.open(Name::Data, Mode::Read)?;
+        let data = target.open(Name::Data, Mode::Write)?;
         for run in proven.blocks.iter() {
             copy_bytes(
                 &from,

@@ -4,26 +4,19 @@
 //! trees of those checkouts show. Anything else is kept, and named if it is in the way.
 
 use std::collections::{BTreeMap, HashSet};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use bytes::Bytes;
-use rustix::fs::{RenameFlags, Timespec, Timestamps, UTIME_OMIT};
-use rustix::io::Errno;
 
 use super::local::{Local, LocalDir, hash_file};
-use super::{FolderError, Position, STAGING, failed, read_content};
+use super::staging::{self, Pending, set_modified};
+use super::{FolderError, Position, STAGING, failed};
 use crate::directory::{self, Child, Entry, load_entry};
 use crate::text::Quoted;
 use crate::versions::{BlockSource, Pages};
 use crate::witness::{Link, deeper};
-
-/// Files are flushed and given their names in batches of up to this many files, or bytes.
-const BATCH_FILES: usize = 8192;
-const BATCH_BYTES: u64 = 256 << 20;
-/// A larger batch flushes the whole file system once, and not each file.
-const FEW_FILES: usize = 16;
 
 /// The result of [`Folder::checkout`](crate::Folder::checkout).
 #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -58,13 +51,6 @@ struct Checkout<'a> {
     result: CheckedOut,
 }
 
-/// A file or symlink to write, and what stood in its place when that was decided.
-struct Pending {
-    path: Vec<u8>,
-    entry: Entry,
-    replaces: Option<Local>,
-}
-
 /// What earlier checkouts had under a name, and what this one has.
 #[derive(Default)]
 struct Slot {
@@ -91,11 +77,22 @@ pub(crate) fn checkout(
         result: CheckedOut::default(),
     };
     checkout.pages.reads_ahead = earlier.is_empty();
-    clear_staging(&root).map_err(failed("remove", STAGING))?;
+    staging::clear(&root).map_err(failed("remove", STAGING))?;
     checkout.directory(&root, earlier, Some(tree))?;
-    let written = checkout.write_pending(&root);
-    clear_staging(&root).map_err(failed("remove", STAGING))?;
-    written.map(|()| checkout.result)
+    let Checkout { pages, pending, mut result, .. } = checkout;
+    let refused = staging::write_all(pages.blocks, &root, &pending);
+    staging::clear(&root).map_err(failed("remove", STAGING))?;
+    let refused = refused?;
+    result.written = (pending.len() - refused.len()) as u64;
+    let reason = "something else appeared there, or this file system takes it for another name";
+    result.conflicts.extend(refused.into_iter().map(|file| Conflict::new(&file.path, reason)));
+    Ok(result)
+}
+
+impl Conflict {
+    fn new(path: &[u8], reason: &str) -> Self {
+        Self { path: Quoted(path).to_string(), reason: reason.into() }
+    }
 }
 
 impl Checkout<'_> {
@@ -176,20 +173,15 @@ impl Checkout<'_> {
                 if self.holds(parent, name, local, new.as_ref(), &mut hash)? {
                     return self.touch(parent, name, local, new.as_ref());
                 }
-                let old = slot
-                    .old
-                    .iter()
-                    .map(|child| load_entry(&mut self.pages, *child))
-                    .collect::<Result<Vec<_>, _>>()?;
-                if !old.iter().try_fold(false, |is_ours, old| {
-                    Ok::<_, FolderError>(
-                        is_ours || self.holds(parent, name, local, Some(old), &mut hash)?,
-                    )
-                })? {
-                    return self.conflict(if old.is_empty() {
-                        "checkout did not write what is there"
-                    } else {
-                        "it was changed here"
+                let mut is_ours = false;
+                for child in &slot.old {
+                    let old = load_entry(&mut self.pages, *child)?;
+                    is_ours = is_ours || self.holds(parent, name, local, Some(&old), &mut hash)?;
+                }
+                if !is_ours {
+                    return self.conflict(match slot.old.is_empty() {
+                        true => "checkout did not write what is there",
+                        false => "it was changed here",
                     });
                 }
                 if matches!(new, None | Some(Entry::Directory)) {
@@ -231,12 +223,8 @@ impl Checkout<'_> {
             (Local::File(stamp), Some(Entry::File(file))) if stamp.size == file.size => {
                 let failed = |error| self.at.failed("read")(error);
                 if hash.is_none() {
-                    *hash = Some(
-                        hash_file(parent.read(name).map_err(failed)?, stamp.size, failed, |_| {
-                            Ok(())
-                        })?
-                        .0,
-                    );
+                    let file = parent.read(name).map_err(failed)?;
+                    *hash = Some(hash_file(file, stamp.size, failed, |_| Ok(()))?.0);
                 }
                 Ok(*hash == Some(file.hash))
             }
@@ -265,133 +253,8 @@ impl Checkout<'_> {
         if stamp.fits(file) { Ok(()) } else { touch().map_err(self.at.failed("update")) }
     }
 
-    fn write_pending(&mut self, root: &LocalDir) -> Result<(), FolderError> {
-        let pending = std::mem::take(&mut self.pending);
-        let file_of = |pending: &Pending| {
-            if let Entry::File(file) = pending.entry { Some(file) } else { None }
-        };
-        self.pages
-            .blocks
-            .prefetch(pending.iter().filter_map(file_of).map(|file| file.blocks()).collect());
-        let mut rest = &pending[..];
-        while !rest.is_empty() {
-            let (staging, mut bytes) =
-                (root.make(STAGING).map_err(failed("create", STAGING))?, 0u64);
-            let fits = |pending: &&Pending| {
-                let after = bytes.saturating_add(file_of(pending).map_or(0, |file| file.size));
-                std::mem::replace(&mut bytes, after) < BATCH_BYTES
-            };
-            let batch;
-            (batch, rest) = rest.split_at(rest.iter().take(BATCH_FILES).take_while(fits).count());
-            let flushes_each = batch.len() <= FEW_FILES || !cfg!(target_os = "linux");
-            for (number, pending) in batch.iter().enumerate() {
-                self.stage(&staging, number.to_string().as_bytes(), pending, flushes_each)?;
-            }
-            #[cfg(target_os = "linux")]
-            if !flushes_each {
-                rustix::fs::syncfs(&staging).map_err(failed("flush", STAGING))?;
-            }
-            let mut parents = Vec::new();
-            for (number, pending) in batch.iter().enumerate() {
-                self.at.path.clone_from(&pending.path);
-                match install(root, &mut parents, &staging, number.to_string().as_bytes(), pending).map_err(self.at.failed("write"))? {
-                    true => self.result.written += 1,
-                    false => self.conflict("something else appeared there, or this file system takes it for another name")?,
-                }
-            }
-            clear_staging(root).map_err(failed("remove", STAGING))?;
-        }
-        Ok(())
-    }
-
-    fn stage(
-        &mut self,
-        staging: &LocalDir,
-        name: &[u8],
-        pending: &Pending,
-        flush: bool,
-    ) -> Result<(), FolderError> {
-        let failed = |error: io::Error| failed("write", &pending.path)(error);
-        match &pending.entry {
-            Entry::File(file) => {
-                let mut handle = staging.create(name, file.executable).map_err(failed)?;
-                read_content(self.pages.blocks, file, 0..file.size, |piece| {
-                    handle.write_all(&piece).map_err(failed)
-                })?;
-                set_modified(&handle, file.modified)
-                    .and_then(|()| if flush { handle.sync_all() } else { Ok(()) })
-                    .map_err(failed)
-            }
-            Entry::Symlink(target) => rustix::fs::symlinkat(&target[..], staging, name)
-                .map_err(|error| failed(error.into())),
-            Entry::Directory => Ok(()),
-        }
-    }
-
     fn conflict(&mut self, reason: &str) -> Result<(), FolderError> {
-        self.result
-            .conflicts
-            .push(Conflict { path: Quoted(&self.at.path).to_string(), reason: reason.into() });
+        self.result.conflicts.push(Conflict::new(&self.at.path, reason));
         Ok(())
     }
-}
-
-/// Moves a staged file to its path, unless that place has changed since it was inspected.
-/// `parents` keeps the directories of the last path open.
-fn install<'a>(
-    root: &LocalDir,
-    parents: &mut Vec<(&'a [u8], LocalDir)>,
-    staging: &LocalDir,
-    staged: &[u8],
-    pending: &'a Pending,
-) -> io::Result<bool> {
-    let mut names: Vec<_> = pending.path.split(|&byte| byte == b'/').collect();
-    let name = names.pop().unwrap_or_default();
-    parents.truncate(
-        parents.iter().zip(&names).take_while(|((open, _), wanted)| open == *wanted).count(),
-    );
-    for next in names.into_iter().skip(parents.len()) {
-        match parents.last().map_or(root, |(_, parent)| parent).enter(next) {
-            Err(error)
-                if matches!(
-                    Errno::from_io_error(&error),
-                    Some(Errno::NOTDIR | Errno::LOOP | Errno::NOENT)
-                ) =>
-            {
-                return Ok(false);
-            }
-            entered => parents.push((next, entered?)),
-        }
-    }
-    let parent = parents.last().map_or(root, |(_, parent)| parent);
-    if pending.replaces.is_none() {
-        match rustix::fs::renameat_with(staging, staged, parent, name, RenameFlags::NOREPLACE) {
-            Err(Errno::EXIST) => return Ok(false),
-            // A file system without that flag.
-            Err(Errno::INVAL) => {}
-            result => return Ok(result.map(|()| true)?),
-        }
-    }
-    let is_unchanged = parent.inspect(name)? == pending.replaces;
-    if is_unchanged {
-        rustix::fs::renameat(staging, staged, parent, name)?;
-    }
-    Ok(is_unchanged)
-}
-
-fn set_modified(file: &std::fs::File, (seconds, nanoseconds): (i64, u32)) -> io::Result<()> {
-    let last_modification = Timespec { tv_sec: seconds, tv_nsec: nanoseconds.into() };
-    Ok(rustix::fs::futimens(
-        file,
-        &Timestamps { last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }, last_modification },
-    )?)
-}
-
-fn clear_staging(root: &LocalDir) -> io::Result<()> {
-    if root.inspect(STAGING)?.is_some() {
-        let staging = root.enter(STAGING)?;
-        staging.names()?.iter().try_for_each(|name| staging.remove(name, false))?;
-        root.remove(STAGING, true)?;
-    }
-    Ok(())
 }

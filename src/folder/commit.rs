@@ -70,7 +70,8 @@ pub(crate) fn commit(
     directory: &Path,
     options: &CommitOptions<'_>,
 ) -> Result<Committed, FolderError> {
-    let (began, previous) = (SystemTime::now(), Version::find(blocks, FeedKind::Folder, None)?);
+    let began = SystemTime::now();
+    let previous = Version::find(blocks, FeedKind::Folder, None)?;
     let root = LocalDir::open(directory)
         .map_err(super::failed("open", directory.as_os_str().as_bytes()))?;
     let home = LocalDir::open(options.home).and_then(|home| home.identity()).ok();
@@ -123,8 +124,8 @@ impl Scan<'_> {
             .chain(before.keys().cloned())
             .collect::<BTreeSet<_>>()
         {
-            let (old, parent) =
-                (before.get(&name).and_then(|[old, _]| *old), self.at.enter(&name)?);
+            let old = before.get(&name).and_then(|[old, _]| *old);
+            let parent = self.at.enter(&name)?;
             let found = local
                 .inspect(&name)
                 .map_err(self.at.failed("inspect"))?
@@ -162,10 +163,8 @@ impl Scan<'_> {
             }
             (Some(Local::File(_)), _) => self.file(parent, name, before.as_ref())?.map(Entry::File),
             (Some(Local::Directory), _) => {
-                let (local, old) = (
-                    parent.enter(name).map_err(self.at.failed("open"))?,
-                    old.and_then(Child::directory),
-                );
+                let local = parent.enter(name).map_err(self.at.failed("open"))?;
+                let old = old.and_then(Child::directory);
                 if local.identity().ok() == self.home {
                     return self.entry(parent, name, None, None);
                 }

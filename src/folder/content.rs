@@ -18,20 +18,20 @@ pub(crate) fn read_content<E: From<TreeError>>(
     mut visit: impl FnMut(Bytes) -> Result<(), E>,
 ) -> Result<(), E> {
     let mut hash = (bytes == (0..file.size)).then(Sha256::new);
-    let indices = bytes.start / FILE_BLOCK_SIZE..if bytes.is_empty() {
-        0
-    } else {
-        bytes.end.div_ceil(FILE_BLOCK_SIZE)
-    };
+    let end = if bytes.is_empty() { 0 } else { bytes.end.div_ceil(FILE_BLOCK_SIZE) };
+    let indices = bytes.start / FILE_BLOCK_SIZE..end;
     if indices.end > indices.start + 1 {
         blocks.prefetch((file.first_block + indices.start..file.first_block + indices.end).into());
     }
     for index in indices {
-        let (block, start) = (blocks.block(file.first_block + index)?, index * FILE_BLOCK_SIZE);
+        let block = blocks.block(file.first_block + index)?;
+        let start = index * FILE_BLOCK_SIZE;
         if block.len() as u64 != FILE_BLOCK_SIZE.min(file.size - start) {
             return Err(TreeError::Malformed("a file whose blocks do not fit its size").into());
         }
-        hash.iter_mut().for_each(|hash| hash.update(&block));
+        if let Some(hash) = &mut hash {
+            hash.update(&block);
+        }
         let end = block.len().min((bytes.end - start) as usize);
         visit(block.slice(bytes.start.saturating_sub(start) as usize..end))?;
     }

@@ -9,6 +9,7 @@ mod checkout;
 mod commit;
 mod content;
 mod local;
+mod staging;
 
 #[cfg(test)]
 mod tests;
@@ -42,7 +43,8 @@ pub(crate) enum FolderError {
     #[error("{}: {}", Quoted(.0), .1)]
     IgnoreFile(Vec<u8>, String),
     #[error(
-        "the folder is empty, and committing it would delete everything; use --force if that is meant"
+        "the folder is empty, and committing it would delete everything; \
+         use --force if that is meant"
     )]
     Emptied,
     #[error(transparent)]

@@ -64,8 +64,9 @@ pub(crate) fn page(
     after: Option<&[u8]>,
     limit: u32,
 ) -> Result<(Vec<Vec<u8>>, bool), TreeError> {
-    let (mut walk, mut keys, mut bytes) =
-        (Diff::new([None, Some(root)], prefix, after), Vec::new(), 0);
+    let mut walk = Diff::new([None, Some(root)], prefix, after);
+    let mut keys = Vec::new();
+    let mut bytes = 0;
     while let Some((key, [_, value])) = walk.next(source)? {
         bytes += key.len() + value.map_or(0, |value| value.len()) + 32;
         keys.push(key);
@@ -89,8 +90,8 @@ pub(crate) fn diff(
     prefix: &[u8],
     visit: &mut dyn FnMut(KeyChange) -> Result<(), TreeError>,
 ) -> Result<(), TreeError> {
-    let (mut walk, mut pages) =
-        (Diff::new([Some(old.root), Some(new.root)], prefix, None), Pages::new(blocks));
+    let mut walk = Diff::new([Some(old.root), Some(new.root)], prefix, None);
+    let mut pages = Pages::new(blocks);
     pages.reads_ahead = prefix.is_empty() && old.number.min(new.number) == 0;
     while let Some((key, [before, after])) = walk.next(&mut pages)? {
         visit(KeyChange { version: new.number, key, old: before, new: after })?;

@@ -61,7 +61,8 @@ impl Frontier {
 
     /// Adds a block, and hands each node that it completes to `emit`.
     pub fn push(&mut self, block: &[u8], mut emit: impl FnMut(NodeIndex, Node)) {
-        let (mut index, mut node) = (NodeIndex::leaf(self.length), self.kind.leaf(block));
+        let mut index = NodeIndex::leaf(self.length);
+        let mut node = self.kind.leaf(block);
         emit(index, node);
         for _ in 0..self.length.trailing_ones() {
             let left = self.roots.pop().expect("each set bit of the length has a root");

@@ -118,7 +118,9 @@ impl fmt::Display for Address {
 
 impl fmt::Display for PeerAddr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.id.iter().try_for_each(|id| write!(f, "{id}@"))?;
+        if let Some(id) = self.id {
+            write!(f, "{id}@")?;
+        }
         self.address.fmt(f)
     }
 }

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use quinn::congestion::{BbrConfig, CubicConfig};
 use quinn::{EndpointConfig, MtuDiscoveryConfig, TransportConfig};
 use quinn_proto::HashedConnectionIdGenerator;
 use socket2::{Domain, Protocol, Socket, Type};
@@ -31,8 +32,21 @@ const STREAM_WINDOW: u32 = 9 << 18;
 /// What a peer may have in flight before it has proven that it knows a feed's key.
 const STRANGER_WINDOW: u32 = 256 << 10;
 
+/// How a node finds out how fast it may send.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Congestion {
+    /// Slows down on every loss, and so shares a link fairly with TCP.
+    #[default]
+    Cubic,
+    /// Keeps its speed on a path that loses packets at random, and crowds out other traffic.
+    Bbr,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
+    pub congestion: Congestion,
     pub segmentation_offload: bool,
     pub udp_buffer: usize,
 }
@@ -139,9 +153,9 @@ impl Endpoint {
             endpoint.close(Goodbye::Shutdown.code(), &[]);
             _ = timeout(Duration::from_millis(10), endpoint.wait_idle()).await;
         }
-        self.listener
-            .iter()
-            .for_each(|(endpoint, _)| endpoint.close(Goodbye::Shutdown.code(), &[]));
+        if let Some((endpoint, _)) = &self.listener {
+            endpoint.close(Goodbye::Shutdown.code(), &[]);
+        }
     }
 
     /// Dials from the listening socket if possible, so that the peer sees where we listen.
@@ -175,8 +189,8 @@ impl Endpoint {
             }
             result => result,
         }?;
-        let (wanted, granted) =
-            (self.tuning.udp_buffer, enlarge_buffers(&socket, self.tuning.udp_buffer)?);
+        let wanted = self.tuning.udp_buffer;
+        let granted = enlarge_buffers(&socket, self.tuning.udp_buffer)?;
         if server.is_some() && granted < wanted {
             let fix = self.buffer_advice.get_or_init(|| {
                 format!("sysctl -w net.core.rmem_max={wanted} net.core.wmem_max={wanted}")
@@ -256,5 +270,9 @@ fn transport(tuning: Tuning) -> Arc<TransportConfig> {
         .mtu_discovery_config(Some(mtu))
         .datagram_receive_buffer_size(None)
         .enable_segmentation_offload(tuning.segmentation_offload);
+    config.congestion_controller_factory(match tuning.congestion {
+        Congestion::Cubic => Arc::new(CubicConfig::default()),
+        Congestion::Bbr => Arc::new(BbrConfig::default()),
+    });
     Arc::new(config)
 }

@@ -62,10 +62,8 @@ impl Sender {
             }
             None => (None, Bytes::new()),
         };
-        let (mut frame, is_urgent) = (
-            proto::frame(&proto::Response { answer }),
-            self.0.priority().is_ok_and(|priority| priority > 0),
-        );
+        let mut frame = proto::frame(&proto::Response { answer });
+        let is_urgent = self.0.priority().is_ok_and(|priority| priority > 0);
         while !frame.is_empty() || !data.is_empty() {
             let piece = data.split_to(data.len().min(limiter.piece_size()));
             // A request that is cancelled while it waits its turn costs nothing.

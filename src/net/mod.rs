@@ -10,6 +10,7 @@ mod message;
 mod tls;
 
 pub use address::{Address, PeerAddr};
+pub use endpoint::Congestion;
 pub use identity::NodeId;
 
 pub(crate) use connection::{Connection, Goodbye, NetError};

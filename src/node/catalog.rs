@@ -21,7 +21,7 @@ use super::tasks::{OwnedTask, Tasks};
 use super::{Config, Error, ErrorKind, Result};
 use crate::feed::Store;
 use crate::merkle::{Blocks, HashKind, Key, SecretKey};
-use crate::net::{Endpoint, Tuning};
+use crate::net::Endpoint;
 use crate::storage::{Folder, OsFolder};
 use crate::versions::{FeedKind, HEADER_SIZE};
 
@@ -85,12 +85,7 @@ impl Catalog {
         };
         let (identity, home, index) = tasks.blocking(read).await??;
 
-        let network = &config.network;
-        let udp_buffer = network.udp_buffer.min(i32::MAX as u64) as usize;
-        let mut endpoint = Endpoint::new(
-            identity.clone(),
-            Tuning { segmentation_offload: network.segmentation_offload, udp_buffer },
-        );
+        let mut endpoint = Endpoint::new(identity.clone(), config.network.tuning());
         if serve {
             endpoint = endpoint.listen(&config.listen).await.map_err(|error| {
                 let advice = "choose another address with --listen or `listen` in the config";
@@ -134,7 +129,13 @@ impl Catalog {
         }
         let (swarm, catalog) = (&self.swarm, self.clone());
         let address = swarm.endpoint.local_addr().map(|address| address.to_string());
-        info!(address, id = %swarm.id, home = ?self.home.path(), feeds = self.entries().len(), "listening");
+        info!(
+            address,
+            id = %swarm.id,
+            home = ?self.home.path(),
+            feeds = self.entries().len(),
+            "listening"
+        );
         swarm.tasks.spawn(swarm.clone().listen());
         swarm.tasks.spawn(swarm.clone().run_dht());
         swarm.tasks.spawn(async move {
@@ -275,7 +276,8 @@ impl Catalog {
         self.exclusively(async move {
             let (key, old_name) = (entry.settings.key, entry.settings.name());
             catalog.check_free(key, name.as_deref(), true)?;
-            let (replica, name) = (catalog.open(&entry).await?, name.or(old_name.clone()));
+            let replica = catalog.open(&entry).await?;
+            let name = name.or(old_name.clone());
             let update = move |replica: &Replica| {
                 replica.settings.update(|record| {
                     record.name = name;
@@ -285,7 +287,9 @@ impl Catalog {
             catalog.swarm.run(&replica, update).await??;
             {
                 let names = &mut catalog.index.lock().names;
-                old_name.map(|name| names.remove(&name));
+                if let Some(name) = old_name {
+                    names.remove(&name);
+                }
                 names.extend(entry.settings.name().map(|name| (name, key)));
             }
             catalog.swarm.apply_settings(&replica);

@@ -10,10 +10,14 @@ use serde::{Deserialize, Serialize};
 
 use super::reference::check_name;
 use super::{Error, ErrorKind, FeedRef, Interval, Link, Result, Subscription, parse_size};
-use crate::net::{Address, NodeId, PeerAddr};
+use crate::net::{Address, Congestion, NodeId, PeerAddr, Tuning};
 use crate::text;
 
 /// A node's settings. The fields are the keys of `config/feedmesh.toml`, which documents them.
+///
+/// Subscriptions and folders are declared only in a file. A program calls
+/// [`Node::subscribe`](super::Node::subscribe), [`Folder::watch`](super::Folder::watch) and
+/// [`Folder::follow`](super::Folder::follow) instead.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -36,20 +40,16 @@ pub struct Config {
     pub control: ControlConfig,
     /// The `[log]` table. The daemon applies it; the library only emits `tracing` events.
     pub log: LogConfig,
-    /// The `[[subscription]]` tables. These last as long as they are in the config.
     #[serde(rename = "subscription", deserialize_with = "subscriptions")]
-    pub subscriptions: Vec<(Link, Subscription)>,
-    /// The `[[publish]]` tables. A node from [`Node::start`](super::Node::start) acts on them.
-    pub publish: Vec<PublishConfig>,
-    /// The `[[mirror]]` tables. A node from [`Node::start`](super::Node::start) acts on them.
-    pub mirror: Vec<MirrorConfig>,
+    pub(super) subscriptions: Vec<(Link, Subscription)>,
+    pub(super) publish: Vec<PublishConfig>,
+    pub(super) mirror: Vec<MirrorConfig>,
 }
 
 /// A directory that is committed whenever it changes.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct PublishConfig {
+pub(super) struct PublishConfig {
     /// The local name of the folder feed, which is created if it is missing.
     #[serde(deserialize_with = "name")]
     pub name: String,
@@ -61,8 +61,7 @@ pub struct PublishConfig {
 /// A directory that is kept equal to the newest version of a folder.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
-#[non_exhaustive]
-pub struct MirrorConfig {
+pub(super) struct MirrorConfig {
     /// The folder feed.
     #[serde(deserialize_with = "feed")]
     pub feed: FeedRef,
@@ -86,6 +85,8 @@ pub struct NetworkConfig {
     pub udp_buffer: u64,
     /// Whether to send several packets in one system call.
     pub segmentation_offload: bool,
+    /// The congestion controller for what this node sends.
+    pub congestion: Congestion,
     /// The most bytes a second of blocks to send to all peers together, or 0 for no limit.
     #[serde(deserialize_with = "size")]
     pub upload_limit: u64,
@@ -170,6 +171,16 @@ impl Config {
     }
 }
 
+impl NetworkConfig {
+    pub(super) fn tuning(&self) -> Tuning {
+        Tuning {
+            congestion: self.congestion,
+            segmentation_offload: self.segmentation_offload,
+            udp_buffer: self.udp_buffer.min(i32::MAX as u64) as usize,
+        }
+    }
+}
+
 impl Default for Config {
     fn default() -> Self {
         Self {
@@ -195,6 +206,7 @@ impl Default for NetworkConfig {
             max_connections: const { NonZeroUsize::new(256).unwrap() },
             udp_buffer: 4 << 20,
             segmentation_offload: true,
+            congestion: Congestion::default(),
             upload_limit: 0,
             download_limit: 0,
         }

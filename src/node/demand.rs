@@ -172,12 +172,20 @@ impl Demand {
                 format_args!("no peer sent {what} with a proof that verifies; try another peer"),
             );
         }
-        let reasons = self.sources.addresses().iter().zip(states).map(|(address, state)| match state {
-            SourceState::Pending => format!("{address} does not answer; check that a daemon listens there and that UDP gets through"),
-            SourceState::Heard => format!("{address} has the feed, but did not send {what} in time"),
-            SourceState::Refused => format!("{address} does not have this feed or will not share it; check the key"),
+        let reason = |(address, state): (&PeerAddr, &SourceState)| match state {
+            SourceState::Pending => format!(
+                "{address} does not answer; \
+                 check that a daemon listens there and that UDP gets through"
+            ),
+            SourceState::Heard => {
+                format!("{address} has the feed, but did not send {what} in time")
+            }
+            SourceState::Refused => {
+                format!("{address} does not have this feed or will not share it; check the key")
+            }
             SourceState::Unreachable(error) => format!("{address} is unreachable: {error}"),
-        });
+        };
+        let reasons = self.sources.addresses().iter().zip(states).map(reason);
         let message = match reasons.collect::<Vec<_>>().join(". ") {
             reasons if reasons.is_empty() => {
                 format!("this copy lacks {what}; use --peer to say where to fetch from")

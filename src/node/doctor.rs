@@ -130,15 +130,22 @@ impl Feed {
             let peer = format!("peer {address}");
             findings.push(match state {
                 SourceState::Heard => finding(true, peer, "connected"),
-                SourceState::Refused => finding(false, &subject, format_args!("{address} lacks this feed, or an allowlist on either side excludes the other")),
-                SourceState::Pending => finding(false, peer, "connects, but sends no head that verifies"),
+                SourceState::Refused => {
+                    let causes =
+                        "lacks this feed, or an allowlist on either side excludes the other";
+                    finding(false, &subject, format_args!("{address} {causes}"))
+                }
+                SourceState::Pending => {
+                    finding(false, peer, "connects, but sends no head that verifies")
+                }
                 SourceState::Unreachable(error) => finding(false, peer, error),
             });
         }
         let info = self.info();
         let wanted = replica.wanted().unwrap_or_default().within(0..info.length).collect::<Runs>();
         let missing = replica.store.held(|held| wanted.without(held));
-        let (count, unavailable) = (missing.count(), self.swarm().unavailable(replica.id, missing));
+        let count = missing.count();
+        let unavailable = self.swarm().unavailable(replica.id, missing);
         let is_alone = !self.swarm().is_shared(replica.id);
         let (is_ok, detail) = match (info.problem, unavailable.iter().next()) {
             (Some(problem), _) => (false, problem),

@@ -173,7 +173,8 @@ classify!(StorageError {
 });
 
 classify!(AppendError {
-    AppendError::ReadOnly | AppendError::WrongSecret | AppendError::Overtaken | AppendError::Busy => ErrorKind::NotWritable,
+    AppendError::ReadOnly | AppendError::WrongSecret => ErrorKind::NotWritable,
+    AppendError::Overtaken | AppendError::Busy => ErrorKind::NotWritable,
     AppendError::Forked => ErrorKind::Forked,
     AppendError::HeadDamaged => ErrorKind::Verification,
     AppendError::TooLong => ErrorKind::TooLarge,

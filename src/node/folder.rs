@@ -132,10 +132,8 @@ impl Folder {
     /// comes before its entries.
     pub fn diff(&self, from: u64) -> Items<PathChange> {
         self.0.stream(move |walker, to, outlet| {
-            let (roots, waiter) = (
-                Versioned::pair(walker, from, to)?.map(|version| Some(version.root)),
-                walker.waiter(),
-            );
+            let roots = Versioned::pair(walker, from, to)?.map(|version| Some(version.root));
+            let waiter = walker.waiter();
             Ok(folder::diff(&mut Pages::new(walker), roots, true, &mut |change| {
                 Ok(outlet.send(&waiter, change)?)
             })?)

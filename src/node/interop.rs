@@ -28,8 +28,10 @@ impl Node {
         let folder = folder.as_ref();
         let (catalog, meter) = (self.catalog.clone(), Arc::<Meter>::default());
         let work = {
-            let (folder, prefix, name, meter) =
-                (folder.to_owned(), prefix.to_owned(), name.to_owned(), meter.clone());
+            let folder = folder.to_owned();
+            let prefix = prefix.to_owned();
+            let name = name.to_owned();
+            let meter = meter.clone();
             move || {
                 check_layout(&folder, &prefix)?;
                 let import = Import::open(Folder::new(OsFolder::new(folder, &prefix)))?;

@@ -37,8 +37,8 @@ impl Feed {
             // A peer's copy of the head saves every block below it.
             Demand::with_fresh_heads(self).try_head().await;
         }
-        let (meter, cleared) =
-            (Arc::<Meter>::default(), self.replica.settings.read(|record| record.cleared()));
+        let meter = Arc::<Meter>::default();
+        let cleared = self.replica.settings.read(|record| record.cleared());
         let work = self.run({
             let meter = meter.clone();
             move |replica| replica.store.repair(&cleared, &meter)
@@ -78,7 +78,8 @@ impl Feed {
             return Err(super::reader::past_the_end(blocks, "feed", length, "blocks"));
         }
         if self.replica.store.is_writable() && !force {
-            let message = "this is the writer, which may hold the only copy of those blocks; use --force to clear them anyway";
+            let message = "this is the writer, which may hold the only copy of those blocks; \
+                           use --force to clear them anyway";
             return Err(Error::new(ErrorKind::Refused, message));
         }
         let blocks = blocks.up_to(length);

@@ -62,8 +62,8 @@ impl Folder {
         progress: impl FnMut(Progress),
     ) -> Result<Committed> {
         let (feed, meter) = (&self.0.feed, Arc::<Meter>::default());
-        let (directory, home) =
-            (directory.as_ref().to_owned(), feed.replica.home.path().to_owned());
+        let directory = directory.as_ref().to_owned();
+        let home = feed.replica.home.path().to_owned();
         let work = feed.walk_to_commit(meter.clone(), move |walker| {
             let committed =
                 folder::commit(walker, &directory, &CommitOptions { force, home: &home })?;
@@ -88,7 +88,8 @@ impl Folder {
         loop {
             // Watching begins before the scan, so no change falls between the two. It begins
             // anew each time, since the directory may have been replaced.
-            let (changed, path) = (Arc::new(Notify::new()), directory.as_ref().to_owned());
+            let changed = Arc::new(Notify::new());
+            let path = directory.as_ref().to_owned();
             let watcher = feed.swarm().tasks.thread({
                 let changed = changed.clone();
                 move || watch_directory(&path, changed)
@@ -97,10 +98,9 @@ impl Folder {
             let pause = match self.commit(&directory, false, |_| {}).await {
                 Ok(committed) => {
                     last_error = None;
-                    Some(committed)
-                        .filter(|committed| committed.changes > 0)
-                        .into_iter()
-                        .for_each(|committed| report(Ok(committed)));
+                    if committed.changes > 0 {
+                        report(Ok(committed));
+                    }
                     if watcher.is_some() { RESCAN } else { RETRY }
                 }
                 Err(error) if is_final(&error, feed) => return error,
@@ -156,10 +156,8 @@ impl Folder {
                 Err(error) if is_final(&error, &self.0.feed) => Err(error),
                 Err(error) => {
                     thorough = true;
-                    let (pause, length) = (
-                        report_once(error, &mut last_error, |error| report(Err(error))),
-                        self.0.feed.info().length,
-                    );
+                    let pause = report_once(error, &mut last_error, |error| report(Err(error)));
+                    let length = self.0.feed.info().length;
                     timeout(pause, folder.0.wait_beyond(length)).await.unwrap_or(Ok(()))
                 }
             };
@@ -177,8 +175,10 @@ impl Folder {
         thorough: bool,
         progress: impl FnMut(Progress),
     ) -> Result<(CheckedOut, u64)> {
-        let (feed, meter, directory, path) =
-            (&self.0.feed, Arc::<Meter>::default(), directory.to_owned(), checked(path)?);
+        let feed = &self.0.feed;
+        let meter = Arc::<Meter>::default();
+        let directory = directory.to_owned();
+        let path = checked(path)?;
         let work = self.0.walk(meter.clone(), move |walker, version| {
             Ok((checkout(walker, &version, &directory, path, thorough)?, walker.length()))
         });
@@ -192,8 +192,8 @@ impl Node {
     /// Keeps the config's folders published and mirrored, for as long as the handles live.
     pub(super) async fn run_declared_folders(&self) -> Result<Vec<OwnedTask>> {
         let mut tasks = Vec::new();
-        let (swarm, node) =
-            (&self.catalog.swarm, Self { catalog: self.catalog.clone(), _stop: None });
+        let swarm = &self.catalog.swarm;
+        let node = Self { catalog: self.catalog.clone(), _stop: None };
         for publish in swarm.config().publish.clone() {
             let feed = match node.feed(publish.name.parse::<super::FeedRef>()?).await {
                 Err(error) if error.kind() == ErrorKind::NoSuchFeed => {

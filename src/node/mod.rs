@@ -41,8 +41,7 @@ use tokio_util::sync::DropGuard;
 
 pub use append::Chunking;
 pub use config::{
-    Config, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig, MirrorConfig,
-    NetworkConfig, PublishConfig,
+    Config, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig, NetworkConfig,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use feed::Feed;
@@ -111,10 +110,8 @@ impl Node {
                 "a new feed is a log, a map or a folder",
             ));
         }
-        let (secret, record) = (
-            SecretKey::generate(),
-            Record { name: Some(name.to_owned()), kind, ..Record::default() },
-        );
+        let secret = SecretKey::generate();
+        let record = Record { name: Some(name.to_owned()), kind, ..Record::default() };
         let key = secret.key();
         let staged = self.catalog.stage(key, Some(secret), hash, kind).await?;
         self.catalog.install(staged, key, record).await?;
@@ -143,7 +140,8 @@ impl Node {
         subscribe::check_not_declared(&entry.settings)?;
         if !force && entry.settings.folder.join("secret_key").exists() {
             let message = format!(
-                "feed {label} has its secret key, without which nobody can append to it; use --force to delete it anyway"
+                "feed {label} has its secret key, without which nobody can append to it; \
+                 use --force to delete it anyway"
             );
             return Err(Error::new(ErrorKind::Refused, message));
         }
@@ -172,8 +170,9 @@ impl Node {
 
     /// A summary of the node, with every feed that needs attention.
     pub async fn status(&self) -> Status {
-        let (feeds, connections, totals) =
-            (self.list().await, self.peers(), &self.catalog.swarm.totals);
+        let feeds = self.list().await;
+        let connections = self.peers();
+        let totals = &self.catalog.swarm.totals;
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             id: self.id(),

@@ -68,8 +68,8 @@ impl Reader {
     pub async fn next(&mut self) -> Result<Option<Chunk>> {
         let next = self.next_slice().await.map_err(self.feed.failed("read"))?;
         Ok(next.map(|(slice, bytes)| {
-            let (first_block, skipped) =
-                (slice.range().start, bytes.start - slice.byte_range().start);
+            let first_block = slice.range().start;
+            let skipped = bytes.start - slice.byte_range().start;
             Chunk {
                 first_block,
                 byte_offset: bytes.start,

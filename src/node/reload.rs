@@ -13,31 +13,13 @@ impl Node {
     /// Returns the keys that differ and take effect only at the next start: those of the
     /// sockets, and the log's format.
     pub async fn reload(&self, mut config: Config) -> Result<Vec<&'static str>> {
-        let (swarm, mut folders) =
-            (&self.catalog.swarm, self.catalog.declared_folders.lock().await);
+        let swarm = &self.catalog.swarm;
+        let mut folders = self.catalog.declared_folders.lock().await;
         for (link, subscription) in &config.subscriptions {
             self.catalog.check_free(link.key, subscription.name.as_deref(), true)?;
         }
         let old = swarm.config();
-        let mut kept = Vec::new();
-        macro_rules! keep {
-            ($($($field:ident).+),+) => {$(
-                if std::mem::replace(&mut config.$($field).+, old.$($field).+.clone()) != old.$($field).+ {
-                    kept.push(stringify!($($field).+));
-                }
-            )+};
-        }
-        keep!(
-            listen,
-            network.udp_buffer,
-            network.segmentation_offload,
-            discovery.dht,
-            discovery.dht_bootstrap,
-            metrics,
-            control,
-            log.format
-        );
-
+        let kept = keep_fixed_keys(&mut config, &old);
         let folders_differ = (&config.publish, &config.mirror) != (&old.publish, &old.mirror);
         swarm.set_config(config);
         if let Err(error) = self.declare_subscriptions().await {
@@ -94,4 +76,28 @@ impl Node {
         }
         Ok(())
     }
+}
+
+/// Puts back the values that only a restart can change. Returns the keys of those that differed.
+fn keep_fixed_keys(new: &mut Config, old: &Config) -> Vec<&'static str> {
+    fn keep<T: Clone + PartialEq>(new: &mut T, old: &T) -> bool {
+        std::mem::replace(new, old.clone()) != *old
+    }
+    let (network, discovery) = (&mut new.network, &mut new.discovery);
+    let offload = &mut network.segmentation_offload;
+    let keys = [
+        ("listen", keep(&mut new.listen, &old.listen)),
+        ("network.udp_buffer", keep(&mut network.udp_buffer, &old.network.udp_buffer)),
+        ("network.segmentation_offload", keep(offload, &old.network.segmentation_offload)),
+        ("network.congestion", keep(&mut network.congestion, &old.network.congestion)),
+        ("discovery.dht", keep(&mut discovery.dht, &old.discovery.dht)),
+        (
+            "discovery.dht_bootstrap",
+            keep(&mut discovery.dht_bootstrap, &old.discovery.dht_bootstrap),
+        ),
+        ("metrics", keep(&mut new.metrics, &old.metrics)),
+        ("control", keep(&mut new.control, &old.control)),
+        ("log.format", keep(&mut new.log.format, &old.log.format)),
+    ];
+    keys.into_iter().filter_map(|(key, differed)| differed.then_some(key)).collect()
 }

@@ -162,7 +162,8 @@ impl Replica {
             behind => Err(Error::new(
                 ErrorKind::NotWritable,
                 format_args!(
-                    "this copy is behind its peers, and must first fetch {behind} of its own blocks back from them"
+                    "this copy is behind its peers, and must first fetch {behind} of its \
+                     own blocks back from them"
                 ),
             )),
         }
@@ -207,7 +208,8 @@ impl Replica {
 
     /// The gravest thing that is wrong with the feed.
     pub fn problem(&self) -> Option<Error> {
-        let (summary, damaged) = (self.store.summary(), self.health.lock().damaged.count());
+        let summary = self.store.summary();
+        let damaged = self.health.lock().damaged.count();
         let damage = || {
             Error::new(
                 ErrorKind::Verification,

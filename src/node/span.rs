@@ -102,7 +102,7 @@ impl FromStr for Interval {
 impl fmt::Display for Interval {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}..", self.start)?;
-        self.end.iter().try_for_each(|end| write!(f, "{end}"))
+        self.end.map_or(Ok(()), |end| write!(f, "{end}"))
     }
 }
 

@@ -101,7 +101,8 @@ impl Feed {
     /// disks. It takes their word for that, and waits without a limit unless the feed's handle
     /// has a timeout.
     pub async fn wait_for_replicas(&self, count: usize) -> Result<()> {
-        let (demand, length) = (Demand::new(self), self.replica.store.summary().length);
+        let demand = Demand::new(self);
+        let length = self.replica.store.summary().length;
         let wait = async {
             if count > 0 && !demand.has_peers() && !self.swarm().is_serving() {
                 return Err(Error::new(
@@ -129,7 +130,8 @@ impl Feed {
                     .await;
                 if woken.ok_or_else(Error::closed)?.is_err() {
                     let message = format!(
-                        "only {whole} of {count} peers hold all {length} blocks durably; `feedmesh peers` shows how far each is"
+                        "only {whole} of {count} peers hold all {length} blocks durably; \
+                         `feedmesh peers` shows how far each is"
                     );
                     return Err(Error::new(ErrorKind::Unavailable, message));
                 }

@@ -190,8 +190,8 @@ impl BlockSource for Walker {
     }
 
     fn prefetch(&mut self, blocks: Runs) {
-        let (replica, blocks) =
-            (&self.feed.replica, blocks.within(0..self.length).collect::<Runs>());
+        let replica = &self.feed.replica;
+        let blocks = blocks.within(0..self.length).collect::<Runs>();
         let missing = replica.store.held(|held| blocks.without(held));
         if !missing.is_empty()
             && self.wanted.as_ref().is_none_or(|(wanted, _)| !missing.without(wanted).is_empty())

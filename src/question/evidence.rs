@@ -64,7 +64,9 @@ pub(crate) fn prove(
     let Keeping(source, slices) = keeping;
     let claim = proto::Evidence { length: source.length(), slices: slices.len() as u32 };
 
-    let (pages, mut operations, room) = (&mut Pages::new(source), Vec::new(), room - OVERHEAD);
+    let pages = &mut Pages::new(source);
+    let mut operations = Vec::new();
+    let room = room - OVERHEAD;
     let (reply, witness) = match (version.kind, &question.topic) {
         (FeedKind::Kv, _) => {
             record(pages, start, question, room, |source| ask_map(source, version.root, question))?
@@ -110,7 +112,8 @@ pub(crate) fn check(
         }
         slices.push(slice);
     }
-    let (asked, operations) = (checker.read_section(MAX_QUESTION)?, checker.read_section(room)?);
+    let asked = checker.read_section(MAX_QUESTION)?;
+    let operations = checker.read_section(room)?;
     let witness = checker.read_section(room)?;
     if checker.read_section(32)? != checksum(&asked, &operations) {
         return Err(malformed("question: its checksum does not match"));

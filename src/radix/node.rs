@@ -85,7 +85,9 @@ impl Element for RadixNode {
         }
         for side in (0..2).filter(|&side| prefix & BRANCH[side] != 0) {
             let is_opened = prefix & OPENED[side] != 0;
-            opened.iter_mut().for_each(|opened| opened.push(is_opened));
+            if let Some(opened) = &mut opened {
+                opened.push(is_opened);
+            }
             node.children[side] =
                 Some(codec::hash(input, if is_opened { 0 } else { Self::HASH_LENGTH })?.into());
         }

@@ -175,7 +175,8 @@ impl Feed {
                 && remote.failed.within(blocks.clone()).next().is_none()
         };
         let is_open = |request: &Request| {
-            let is_missing = matches!(&request.query, Query::Blocks(blocks) if can_answer(blocks) && !self.held.covers(blocks.clone()));
+            let Query::Blocks(blocks) = &request.query else { return false };
+            let is_missing = can_answer(blocks) && !self.held.covers(blocks.clone());
             is_missing && request.peer != peer && request.doubled == Doubled::No && !request.overdue
         };
         let (&id, _) = self.requests.iter().find(|(_, request)| is_open(request))?;

@@ -146,9 +146,9 @@ impl Scheduler {
         remote.length = remote.length.max(report.length);
         remote.has.remove_all(&report.lost);
         remote.has.insert_all(&report.gained);
-        let first_excess = (remote.has.run_count() > MAX_REMOTE_RUNS)
-            .then(|| remote.has.iter().nth_back(remote.has.run_count() - MAX_REMOTE_RUNS - 1));
-        if let Some(Some(run)) = first_excess {
+        let excess = remote.has.run_count().saturating_sub(MAX_REMOTE_RUNS);
+        let first_excess = remote.has.iter().rev().take(excess).last();
+        if let Some(run) = first_excess {
             remote.has.remove(run.start..u64::MAX);
         }
         remote.asked_links.clear();
@@ -174,9 +174,15 @@ impl Scheduler {
             (_, Outcome::Stored) => {
                 remote.backoff = Duration::ZERO;
                 peer.pace.answered(request.bytes, now - request.sent);
-                request.want.map(|want| feed.wants.remove(&want));
+                if let Some(want) = request.want {
+                    feed.wants.remove(&want);
+                }
             }
-            (_, Outcome::Dropped) => _ = request.want.map(|want| remote.asked_bytes.remove(&want)),
+            (_, Outcome::Dropped) => {
+                if let Some(want) = request.want {
+                    remote.asked_bytes.remove(&want);
+                }
+            }
             (query, Outcome::Failed) => {
                 if let Query::Blocks(blocks) = query {
                     remote.failed.insert(blocks.clone());
@@ -204,7 +210,9 @@ impl Scheduler {
                 Some((_, Timer::Idle(_, key))) => Some(key),
                 None => None,
             };
-            changed.into_iter().for_each(|key| self.review(key));
+            if let Some(key) = changed {
+                self.review(key);
+            }
         }
     }
 
@@ -238,7 +246,9 @@ impl Scheduler {
     /// so that they are not pushed back to it.
     pub fn handle_push(&mut self, id: PeerId, key: DiscoveryKey, blocks: Range<u64>) -> bool {
         let Some(feed) = self.feeds.get_mut(&key) else { return false };
-        feed.remotes.get_mut(&id).into_iter().for_each(|remote| remote.has.insert(blocks.clone()));
+        if let Some(remote) = feed.remotes.get_mut(&id) {
+            remote.has.insert(blocks.clone());
+        }
         feed.is_running() && feed.wanted(blocks.clone()).covers(blocks)
     }
 
@@ -331,14 +341,12 @@ impl Scheduler {
             .map(|(&id, _)| id)
             .collect();
         for id in needless {
-            if let Some((_, request)) = self
-                .finish(id)
-                .filter(|(_, request)| request.doubled == Doubled::Original && !request.overdue)
+            if let Some((_, request)) = self.finish(id)
+                && request.doubled == Doubled::Original
+                && !request.overdue
+                && let Some(peer) = self.peers.get_mut(&request.peer)
             {
-                self.peers
-                    .get_mut(&request.peer)
-                    .into_iter()
-                    .for_each(|peer| peer.pace.fell_behind());
+                peer.pace.fell_behind();
             }
             self.actions.push_back(Action::Cancel(id));
         }

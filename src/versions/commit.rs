@@ -94,7 +94,8 @@ impl Version {
         };
         let back: Vec<_> = (0..pointer_count(self.number + 1)).map(pointer).collect();
         let since_epoch = began.duration_since(SystemTime::UNIX_EPOCH).unwrap_or(Duration::ZERO);
-        let (number, time_ms) = (self.number + 1, (since_epoch.as_millis() as u64).min(MAX_TIME));
+        let number = self.number + 1;
+        let time_ms = (since_epoch.as_millis() as u64).min(MAX_TIME);
 
         let mut bytes = root.hash[..hash_length(self.kind)].to_vec();
         let numbers = [number, time_ms, root.at.block, root.at.offset.into()]

@@ -79,7 +79,9 @@ impl<E: Element> Source<E> for Pages<'_> {
                     };
                 }
                 let own_block = Some(codec::number(record)?).filter(|&block| block > 0);
-                element.blob().into_iter().for_each(|blob| blob.block = own_block);
+                if let Some(blob) = element.blob() {
+                    blob.block = own_block;
+                }
                 element
             }
         };

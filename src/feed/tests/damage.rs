@@ -77,7 +77,8 @@ fn is_in_use(feed: &Copy, name: Name, at: usize) -> bool {
 
 #[test]
 fn a_writer_does_not_sign_roots_that_it_never_signed() {
-    let (feed, forged) = (Copy::with(["a", "b"]), Copy::with(["a", "x"]).duplicate());
+    let feed = Copy::with(["a", "b"]);
+    let forged = Copy::with(["a", "x"]).duplicate();
     forged.disk.tamper(Name::Signatures, |bytes| *bytes = feed.disk.bytes(Name::Signatures));
     let copy = Copy::open(forged.disk);
     copy.store.repair(&Runs::default(), &Meter::default()).unwrap();

@@ -170,7 +170,8 @@ fn unproven_sizes_from_an_import_do_not_steer_a_seek() {
 }
 
 fn check(bytes: &[u8]) -> Result<Vec<u8>, CheckError> {
-    let (mut checker, mut content) = (Checker::new(bytes, secret().key())?, Vec::new());
+    let mut checker = Checker::new(bytes, secret().key())?;
+    let mut content = Vec::new();
     while let Some(slice) = checker.next_slice()? {
         content.extend(slice.blocks.data());
     }

@@ -89,7 +89,8 @@ fn a_link_cannot_shift_bytes_between_siblings() {
 
 #[test]
 fn a_valid_answer_to_another_question_is_rejected_and_stores_nothing() {
-    let (feed, replica) = (Copy::with(["aa", "", "bb", "cc", "dd"]), Copy::replica());
+    let feed = Copy::with(["aa", "", "bb", "cc", "dd"]);
+    let replica = Copy::replica();
     let answer = feed.store.answer(&Query::Bytes(3..5)).unwrap().unwrap();
     for query in [
         Query::Blocks(1..4),

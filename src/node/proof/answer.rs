@@ -24,8 +24,9 @@ pub(super) fn check(
             EvidenceError::File(error) => invalid(error),
             EvidenceError::Tree(error) => rejected(error),
         })?;
-    let (Answered { commit, reply }, mut rest, mut content) =
-        (checked.answered, checker.into_input(), BufWriter::new(content));
+    let Answered { commit, reply } = checked.answered;
+    let mut rest = checker.into_input();
+    let mut content = BufWriter::new(content);
     let quoted = |bytes: &[u8]| Quoted(bytes).to_string();
     let proven = match (checked.question.topic, reply) {
         (Some(Topic::Lookup(lookup)), Reply::Values(values)) => {

@@ -222,7 +222,8 @@ impl fmt::Display for Proven {
             Self::Fork { lengths: [first, second], blocks } => {
                 write!(
                     f,
-                    "a fork: the signed heads of lengths {first} and {second} disagree within blocks {blocks:?}"
+                    "a fork: the signed heads of lengths {first} and {second} disagree \
+                     within blocks {blocks:?}"
                 )
             }
         }

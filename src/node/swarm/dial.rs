@@ -193,7 +193,13 @@ impl Swarm {
             if retry_at.take().is_some() {
                 let refused = self.with(|state| state.offer_all(address, peer.id));
                 if self.is_serving() && refused.len() > logged {
-                    warn!(peer = peer.label(), address = %address, feed = refused[0], feeds = refused.len(), "peer does not share a feed");
+                    warn!(
+                        peer = peer.label(),
+                        address = %address,
+                        feed = refused[0],
+                        feeds = refused.len(),
+                        "peer does not share a feed"
+                    );
                 }
                 logged = refused.len();
             }

@@ -68,7 +68,8 @@ impl Swarm {
     /// Asks the DHT for a feed's peers, if that is switched on.
     pub async fn look_up(self: &Arc<Self>, replica: &Arc<Replica>) {
         let Some(&(ref dht, teller)) = self.dht().await else { return };
-        let (mut batches, mut found) = (dht.get_peers(info_hash(replica.id)), Vec::new());
+        let mut batches = dht.get_peers(info_hash(replica.id));
+        let mut found = Vec::new();
         while let Some(batch) = batches.next().await {
             found.extend(batch.into_iter().map(SocketAddr::V4).filter(|&address| {
                 may_dial(address, teller) && Some(address) != self.endpoint.local_addr()
@@ -163,12 +164,11 @@ impl Swarm {
                     (Some(at), _) if is_dead(&health.peers[at]) => health.peers[at] = peer,
                     (Some(_), _) => {}
                     (None, true) => health.peers.push(peer),
-                    (None, false) => health
-                        .peers
-                        .iter_mut()
-                        .find(|old| is_dead(old))
-                        .into_iter()
-                        .for_each(|old| *old = peer.clone()),
+                    (None, false) => {
+                        if let Some(dead) = health.peers.iter_mut().find(|old| is_dead(old)) {
+                            *dead = peer;
+                        }
+                    }
                 }
             }
             health.peers != before
@@ -213,7 +213,8 @@ impl State {
             .filter(|&other| other != newcomer)
             .filter_map(|other| {
                 let session = self.sessions.get(&other)?;
-                let (connection, port) = (&session.peer.connection, *session.listed.get(&feed)?);
+                let connection = &session.peer.connection;
+                let port = *session.listed.get(&feed)?;
                 // The port that we dialled is the one that works, whatever lies between.
                 let port =
                     if connection.is_outbound() { connection.address().port() } else { port };

@@ -66,14 +66,22 @@ impl Swarm {
             {
                 return Err(NetError::Dismissed(Goodbye::Duplicate));
             }
-            twin.iter().for_each(|twin| twin.peer.dismiss(Goodbye::Duplicate));
+            if let Some(twin) = twin {
+                twin.peer.dismiss(Goodbye::Duplicate);
+            }
             if let Some(session) = state.sessions.get_mut(&peer.id) {
                 session.hello = Some((instance, shown.clone()));
             }
             Ok(())
         })?;
         let direction = if peer.connection.is_outbound() { "outbound" } else { "inbound" };
-        info!(peer = peer.label(), address = %peer.connection.address(), direction, agent = shown, "peer joined");
+        info!(
+            peer = peer.label(),
+            address = %peer.connection.address(),
+            direction,
+            agent = shown,
+            "peer joined"
+        );
         Ok(())
     }
 

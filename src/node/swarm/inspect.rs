@@ -55,7 +55,8 @@ impl Swarm {
     pub fn peers(&self) -> Vec<PeerInfo> {
         let state = self.state.lock();
         let connected = state.sessions.values().map(|session| {
-            let (connection, shared) = (&session.peer.connection, state.shared_feeds(session));
+            let connection = &session.peer.connection;
+            let shared = state.shared_feeds(session);
             let (bytes_sent, bytes_received) = connection.traffic();
             PeerInfo {
                 id: Some(connection.id()),
@@ -110,8 +111,8 @@ impl Swarm {
 impl State {
     fn shared_feeds(&self, session: &Session) -> Vec<SharedFeed> {
         let shared = session.shares.keys().filter_map(|&feed| {
-            let (copy, tracked) =
-                (self.scheduler.remote_copy(session.peer.id, feed)?, self.feeds.get(&feed)?);
+            let copy = self.scheduler.remote_copy(session.peer.id, feed)?;
+            let tracked = self.feeds.get(&feed)?;
             let flow = session.flows.get(&feed);
             Some(SharedFeed {
                 name: tracked.replica.settings.name(),

@@ -36,7 +36,12 @@ impl Swarm {
                     Ok(connection) => {
                         let (peer, address) = (connection.id(), connection.address());
                         if let Err(reason) = swarm.admit(connection) {
-                            info!(peer = peer.to_string(), address = %address, reason = reason.to_string(), "peer refused");
+                            info!(
+                                peer = peer.to_string(),
+                                address = %address,
+                                reason = reason.to_string(),
+                                "peer refused"
+                            );
                         }
                     }
                     Err(error) => debug!(error = error.to_string(), "handshake failed"),

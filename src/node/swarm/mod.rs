@@ -267,13 +267,15 @@ impl Swarm {
                     self.start_request(state, id, peer, feed, query)
                 }
                 Action::Cancel(id) => {
-                    state.requests.remove(&id).iter().for_each(CancellationToken::cancel)
+                    if let Some(request) = state.requests.remove(&id) {
+                        request.cancel();
+                    }
                 }
-                Action::Announce(peer) => state
-                    .sessions
-                    .get(&peer)
-                    .iter()
-                    .for_each(|session| session.peer.wake.notify_one()),
+                Action::Announce(peer) => {
+                    if let Some(session) = state.sessions.get(&peer) {
+                        session.peer.wake.notify_one();
+                    }
+                }
             }
         }
         if let Some(due) = state.scheduler.poll_timeout()

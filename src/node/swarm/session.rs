@@ -124,7 +124,12 @@ impl Swarm {
             is_newly_out
         });
         if is_newly_out {
-            warn!(peer = peer.label(), address = %peer.connection.address(), seconds = BAN.as_secs(), "peer shut out");
+            warn!(
+                peer = peer.label(),
+                address = %peer.connection.address(),
+                seconds = BAN.as_secs(),
+                "peer shut out"
+            );
         }
     }
 
@@ -152,7 +157,12 @@ impl Swarm {
         }
         let session = self.with(|state| state.end_session(peer.id));
         if let (Some(Session { hello: Some(_), .. }), Some(reason)) = (session, peer.reason.get()) {
-            info!(peer = peer.label(), address = %peer.connection.address(), reason = reason.to_string(), "peer left");
+            info!(
+                peer = peer.label(),
+                address = %peer.connection.address(),
+                reason = reason.to_string(),
+                "peer left"
+            );
         }
         peer.ended.cancel();
     }

@@ -117,10 +117,9 @@ impl State {
         self.set_share(peer, feed, Some(Share::Open));
         self.scheduler.handle_open(peer, feed);
         if let Some(session) = self.sessions.get_mut(&peer) {
-            _ = if port == 0 {
-                session.listed.remove(&feed)
-            } else {
-                session.listed.insert(feed, port)
+            match port {
+                0 => session.listed.remove(&feed),
+                _ => session.listed.insert(feed, port),
             };
         }
         if self.listed_port != 0 && replica.settings.allowed().is_empty() {

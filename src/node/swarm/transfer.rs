@@ -127,7 +127,14 @@ impl Swarm {
             }
             Ok(Ok(Err(AcceptError::Invalid(error)))) => {
                 let request = query.as_ref().map_or("news".into(), Query::to_string);
-                warn!(feed = replica.label(), peer = peer.label(), address = %peer.connection.address(), request, reason = error.to_string(), "proof rejected");
+                warn!(
+                    feed = replica.label(),
+                    peer = peer.label(),
+                    address = %peer.connection.address(),
+                    request,
+                    reason = error.to_string(),
+                    "proof rejected"
+                );
                 replica.rejections.fetch_add(1, Relaxed);
                 self.totals.rejected.fetch_add(1, Relaxed);
                 self.note(peer.id, replica.id, |flow| {
@@ -156,7 +163,10 @@ impl Swarm {
         loop {
             tokio::select! {
                 streams = peer.connection.accept_request() => {
-                    let (swarm, peer, serving, streams) = (self.clone(), peer.clone(), serving.clone(), streams?);
+                    let swarm = self.clone();
+                    let peer = peer.clone();
+                    let serving = serving.clone();
+                    let streams = streams?;
                     answers.spawn(async move { swarm.answer(&peer, &serving, streams).await });
                 }
                 Some(ended) = answers.join_next() => match ended {
@@ -197,7 +207,13 @@ impl Swarm {
                 reason
             }
         };
-        debug!(feed = replica.label(), peer = peer.label(), request = %request.query, reason, "request failed");
+        debug!(
+            feed = replica.label(),
+            peer = peer.label(),
+            request = %request.query,
+            reason,
+            "request failed"
+        );
         if matches!(request.query, Query::Blocks(_)) {
             self.note(peer.id, replica.id, |flow| {
                 flow.last_error = Some(format!("{}: {reason}", request.query))

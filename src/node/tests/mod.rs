@@ -83,7 +83,8 @@ impl TestNode {
 }
 
 async fn read_all(feed: &Feed) -> Vec<Vec<u8>> {
-    let (mut reader, mut blocks) = (feed.read(Span::ALL).await.unwrap(), Vec::new());
+    let mut reader = feed.read(Span::ALL).await.unwrap();
+    let mut blocks = Vec::new();
     while let Some(chunk) = reader.next().await.unwrap() {
         blocks.extend(chunk.blocks().map(<[u8]>::to_vec));
     }

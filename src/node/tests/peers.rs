@@ -94,7 +94,8 @@ async fn a_replayed_head_does_not_shorten_the_feed() {
     let source = Copy::with(numbered(3));
     let old = source.duplicate();
     source.append(&numbered(9)[3..]).unwrap();
-    let (node, honest) = (TestNode::start().await, Script::honest(&source).await);
+    let node = TestNode::start().await;
+    let honest = Script::honest(&source).await;
     let feed = node.subscribe(&[&honest]).await;
     feed.sync(|_| {}).await.unwrap();
 
@@ -134,7 +135,8 @@ async fn after_a_restart_of_the_source_no_block_is_fetched_twice() {
             }
         }
     };
-    let (node, script) = (TestNode::start().await, Script::start(&source, reply).await);
+    let node = TestNode::start().await;
+    let script = Script::start(&source, reply).await;
     let feed = node.subscribe(&[&script]).await;
     eventually("a part arrives", || feed.info().held_blocks == 24 && served.load(SeqCst) == 8)
         .await;
@@ -157,7 +159,9 @@ async fn after_a_restart_of_the_source_no_block_is_fetched_twice() {
 #[tokio::test]
 async fn sparse_peers_at_different_lengths_get_what_the_other_can_prove() {
     let truth = numbered(40);
-    let (writer, short, long) = (Copy::with(&truth[..5]), Copy::replica(), Copy::replica());
+    let writer = Copy::with(&truth[..5]);
+    let short = Copy::replica();
+    let long = Copy::replica();
     short.fetch(&writer, Query::Blocks(4..5)).unwrap();
     writer.append(&truth[5..]).unwrap();
     long.fetch(&writer, Query::Blocks(20..22)).unwrap();
@@ -270,7 +274,8 @@ async fn allowlists_apply_to_the_node_and_to_each_feed() {
 
 #[tokio::test]
 async fn a_hostile_writer_cannot_pass_the_size_cap() {
-    let (node, script) = (TestNode::start().await, Script::honest(&Copy::with(large())).await);
+    let node = TestNode::start().await;
+    let script = Script::honest(&Copy::with(large())).await;
     let link = Link::new(secret().key(), [script.address]);
     let capped = Subscription { max_size: Some(3 << 20), ..Subscription::default() };
     let feed = node.node.subscribe(link.clone(), capped).await.unwrap();

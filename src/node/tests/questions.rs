@@ -31,8 +31,8 @@ impl BlockSource for Draft {
 
 /// The writer of a map after each of two commits.
 fn versions() -> [Copy; 2] {
-    let (writer, mut draft) =
-        (Copy::writer(HashKind::Sha256), Draft(vec![FeedKind::Kv.header().unwrap().into()]));
+    let writer = Copy::writer(HashKind::Sha256);
+    let mut draft = Draft(vec![FeedKind::Kv.header().unwrap().into()]);
     ["old", "new"].map(|value| {
         let mut batch = Batch::default();
         (0..500).for_each(|index| _ = batch.put(format!("key{index}"), value));

@@ -7,9 +7,7 @@ use tokio::task::JoinSet;
 use super::*;
 use crate::feed::Store;
 use crate::merkle::Key;
-use crate::net::{
-    Connection, Control, Endpoint, Identity, NetError, Receiver, Sender, Tuning, Update,
-};
+use crate::net::{Connection, Control, Endpoint, Identity, NetError, Receiver, Sender, Update};
 use crate::proto;
 use crate::runs::Runs;
 
@@ -40,7 +38,7 @@ pub struct Wire {
 pub fn endpoint() -> (Endpoint, NodeId) {
     let identity = Identity(SecretKey::generate().into());
     let id = identity.id();
-    (Endpoint::new(identity, Tuning { segmentation_offload: true, udp_buffer: 1 << 20 }), id)
+    (Endpoint::new(identity, NetworkConfig::default().tuning()), id)
 }
 
 /// Announces the head of `store`, and what it holds.

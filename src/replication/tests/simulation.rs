@@ -236,7 +236,8 @@ impl World {
             }
             Event::Checkpoint(host) => self.hosts[host].copy.store.checkpoint().unwrap(),
             Event::Clear(index) => {
-                let (blocks, host) = (random_range(&mut self.rng, 40), &mut self.hosts[index]);
+                let blocks = random_range(&mut self.rng, 40);
+                let host = &mut self.hosts[index];
                 host.wanted.remove(blocks.clone());
                 host.scheduler.set_want(
                     FEED,
@@ -450,7 +451,8 @@ impl World {
 
 fn corrupt(slice: &mut Slice, rng: &mut Rng) {
     let mut blocks: Vec<_> = slice.blocks.iter().map(<[u8]>::to_vec).collect();
-    let (block, layer) = (rng.usize(..blocks.len()), rng.usize(..=slice.path.layers.len()));
+    let block = rng.usize(..blocks.len());
+    let layer = rng.usize(..=slice.path.layers.len());
     match (rng.u8(..5), slice.path.layers.get_mut(layer)) {
         (0, Some(layer)) => std::mem::swap(&mut layer.left, &mut layer.right),
         (1, Some(layer)) => layer.left.iter_mut().for_each(|node| node.size += 1),
