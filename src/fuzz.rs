@@ -86,7 +86,9 @@ pub fn wire(input: &[u8]) {
                     }
                 }
             }
-            Ok(Ok(Some(Control::Forked { fork, .. }))) => assert!(copy.accept_fork(*fork).is_err()),
+            Ok(Ok(Some(Control::Forked { fork, .. }))) => {
+                assert!(copy.accept_fork((*fork).clone()).is_err())
+            }
             Ok(Ok(Some(Control::Rejected(request)))) => {
                 copy.recheck_answer(&request.query).unwrap()
             }

@@ -7,6 +7,7 @@ const { once } = require('node:events')
 const { setTimeout: sleep } = require('node:timers/promises')
 const Hyperbee = require('hyperbee')
 const Hypercore = require('hypercore')
+const Rache = require('rache')
 
 const [role, dir, ...args] = process.argv.slice(2)
 const microseconds = () => (performance.timeOrigin + performance.now()) * 1000
@@ -87,11 +88,12 @@ const roles = {
 
   // Loads the JSON Lines that `feedmesh kv load` takes.
   async 'bee-load' (file) {
-    const bee = new Hyperbee(new Hypercore(dir))
+    const globalCache = new Rache({ maxSize: 2e6 })
+    const bee = new Hyperbee(new Hypercore(dir, { globalCache }))
     const lines = fs.readFileSync(file, 'utf8').trimEnd().split('\n')
-    for (let at = 0; at < lines.length; at += 10000) {
+    for (let at = 0; at < lines.length; at += 1000) {
       const batch = bee.batch()
-      for (const { key, value } of lines.slice(at, at + 10000).map((line) => JSON.parse(line))) {
+      for (const { key, value } of lines.slice(at, at + 1000).map((line) => JSON.parse(line))) {
         await batch.put(key, value)
       }
       await batch.flush()

@@ -1,7 +1,5 @@
 //! Works over a path with a round trip of 100 ms.
 
-use std::fs;
-
 use crate::bare_quinn::Sender;
 use crate::bulk::{BLOCK, MIB_PER_SECOND, Source};
 use crate::common::{Home, MIB, Result, VALUE, keys, random_file, scratch, write_pairs};
@@ -44,13 +42,8 @@ pub fn lookup(Setup { rivals, .. }: &Setup, report: &mut Report) -> Result {
     let file = folder.path().join("pairs");
     write_pairs(&file, KEYS)?;
     timed(ours.home.command(&["kv", "load", "feed"]).arg(&file))?;
-    let serve = |rivals| {
-        let core = scratch()?;
-        timed(Rivals::node(rivals, "bee-load", core.path()).arg(&file))?;
-        Result::Ok((rivals, rivals.hypercore_serve("bee-serve", core)?))
-    };
+    let serve = |rivals| Result::Ok((rivals, Rivals::hyperbee_source(rivals, &file)?));
     let theirs = rivals.as_ref().map(serve).transpose()?;
-    fs::remove_file(&file)?;
 
     let [mut our_keys, mut their_keys] = [(); 2].map(|()| keys().take(KEYS).step_by(7919));
     let field = Field::default()

@@ -20,7 +20,7 @@ pub struct Rivals(PathBuf);
 /// A rival that serves something. Its process ends before its folder is deleted.
 pub struct Source {
     _server: Server,
-    _folder: TempDir,
+    _folder: Option<TempDir>,
     pub port: u16,
     /// A Hypercore's key, a ticket of sendme, or the path for rsync.
     pub name: String,
@@ -51,17 +51,26 @@ impl Rivals {
         Ok(timed(self.node("append", core).arg(file).args(numbers))?.0)
     }
 
-    /// Serves the Hypercore in `folder` with the script's `role`.
-    pub fn hypercore_serve(&self, role: &str, folder: TempDir) -> Result<Source> {
-        let mut server = Server::start(&mut self.node(role, folder.path()))?;
-        let (port, name) = server.address()?;
-        Ok(Source { _server: server, _folder: folder, port, name })
-    }
-
     pub fn hypercore_source(&self, file: &Path, size: u64) -> Result<Source> {
         let folder = scratch()?;
         self.hypercore_append(folder.path(), file, size, 1000)?;
-        self.hypercore_serve("serve", folder)
+        let mut server = Server::start(&mut self.node("serve", folder.path()))?;
+        let (port, name) = server.address()?;
+        Ok(Source { _server: server, _folder: Some(folder), port, name })
+    }
+
+    /// Loading takes minutes, so the Hyperbee is kept. `pairs` is the same in every run.
+    pub fn hyperbee_source(&self, pairs: &Path) -> Result<Source> {
+        let (folder, marker) = (self.0.join("hyperbee"), self.0.join("hyperbee.loaded"));
+        if !marker.exists() {
+            _ = fs::remove_dir_all(&folder);
+            let mut load = self.node("bee-load", &folder);
+            timed(load.env("NODE_OPTIONS", "--max-old-space-size=12000").arg(pairs))?;
+            fs::write(marker, "")?;
+        }
+        let mut server = Server::start(&mut self.node("bee-serve", &folder))?;
+        let (port, name) = server.address()?;
+        Ok(Source { _server: server, _folder: None, port, name })
     }
 
     pub fn hypercore_fetch(&self, source: &Source, blocks: u64) -> Result<f64> {
@@ -79,7 +88,7 @@ impl Rivals {
         loop {
             if let Some(ticket) = server.line()?.strip_prefix("sendme receive ") {
                 let source =
-                    Source { _server: server, _folder: folder, port: 0, name: ticket.into() };
+                    Source { _server: server, _folder: Some(folder), port: 0, name: ticket.into() };
                 return Ok((start.elapsed().as_secs_f64(), source));
             }
         }
@@ -108,7 +117,7 @@ impl Rivals {
         };
         (0..500).any(is_up).then_some(()).ok_or("rsync does not listen")?;
         let name = format!("in/{}", file.file_name().ok_or("no name")?.display());
-        Ok(Source { _server: server, _folder: folder, port, name })
+        Ok(Source { _server: server, _folder: Some(folder), port, name })
     }
 
     pub fn rsync_fetch(&self, source: &Source, original: &Path) -> Result<f64> {

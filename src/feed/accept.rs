@@ -117,6 +117,7 @@ impl Store {
 
     fn store(&self, proven: Proven, slice: Option<&Slice>) -> Result<(), AcceptError> {
         let _writing = self.writing.lock();
+        self.state.lock().note_shown(proven.head.length);
         let (known, new): (Vec<_>, Vec<_>) = match self.state.lock() {
             state if state.fork.is_some() => return Err(AcceptError::Forked),
             // Another head settled the hash while this one was being verified.

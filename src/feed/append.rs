@@ -14,6 +14,8 @@ pub(crate) struct Append {
     store: Arc<Store>,
     /// The feed's length when the append began.
     start: u64,
+    /// How many flushes had failed by then. Any later one may have cost this append its writes.
+    failed_flushes: u64,
     frontier: Frontier,
     heads: Vec<Head>,
     data: File,
@@ -72,14 +74,17 @@ impl Store {
         }
         (state.appending, state.has_tail) = (true, true);
         let frontier = Frontier::new(state.kind.unwrap_or_default(), state.head.as_deref());
-        Ok(Append { store: self.clone(), start, frontier, heads: Vec::new(), data, tree })
+        let (store, failed_flushes) = (self.clone(), state.failed_flushes);
+        Ok(Append { store, start, failed_flushes, frontier, heads: Vec::new(), data, tree })
     }
 
     fn check_extends(&self, length: u64) -> Result<(), AppendError> {
         match self.summary() {
             summary if summary.forked => Err(AppendError::Forked),
             summary if summary.head_damaged => Err(AppendError::HeadDamaged),
-            summary if summary.length != length => Err(AppendError::Overtaken),
+            summary if summary.length.max(self.shown_length()) != length => {
+                Err(AppendError::Overtaken)
+            }
             _ => Ok(()),
         }
     }
@@ -127,6 +132,9 @@ impl Append {
         store.check_extends(self.start)?;
         if let Some(head) = self.heads.last() {
             store.flush_blocks(&self.data, &self.tree)?;
+            if store.state.lock().failed_flushes != self.failed_flushes {
+                return Err(Name::Data.damaged("lost recent writes in a failed flush").into());
+            }
             if let Err(error) = self.write_signatures() {
                 // Best effort now, and certain before the next append.
                 store.state.lock().appending = false;

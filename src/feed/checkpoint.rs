@@ -2,8 +2,9 @@
 
 use std::mem;
 
+use super::open::{self, Appends};
 use super::state::State;
-use super::{AcceptError, Store, open};
+use super::{AcceptError, Store, Summary};
 use crate::merkle::{Node, NodeIndex};
 use crate::storage::journal::Record;
 use crate::storage::{File, Mode, Name, SignatureFile, StorageError, TreeFile};
@@ -76,18 +77,21 @@ impl Store {
         data.flush().and_then(|()| tree.0.flush()).inspect_err(|_| {
             let mut state = self.state.lock();
             state.poisoned |= state.settled != state.changed;
+            state.failed_flushes += 1;
         })
     }
 
     /// Removes what an unfinished append left beyond the head. Needs the `writing` lock.
     pub(super) fn drop_tail(&self) -> Result<(), StorageError> {
-        let summary = match self.state.lock() {
+        let is_in_doubt = match self.state.lock() {
             state if !state.has_tail || state.appending => return Ok(()),
-            state => state.summary(),
+            state if state.summary().head_damaged => return Ok(()),
+            state => state.tail_in_doubt,
         };
-        if summary.head_damaged {
-            return Ok(());
+        if is_in_doubt {
+            self.recover_tail()?;
         }
+        let summary = self.summary();
         // A signature must be gone for good before the blocks that it covers are.
         let signatures = SignatureFile::open(&self.folder, Mode::Write)?;
         signatures.0.shrink(SignatureFile::end_of(summary.length))?;
@@ -104,6 +108,18 @@ impl Store {
             }
         }
         self.state.lock().has_tail = false;
+        Ok(())
+    }
+
+    /// Takes back the appends that a damaged root kept from verifying, now that it is mended.
+    fn recover_tail(&self) -> Result<(), StorageError> {
+        let Summary { kind, length, .. } = self.summary();
+        let kind = kind.unwrap_or_default();
+        if let Some(appends) = Appends::find(&self.folder, &self.key, kind, length)? {
+            appends.secure(&self.folder)?;
+            self.state.lock().extend(appends.head);
+        }
+        self.state.lock().tail_in_doubt = false;
         Ok(())
     }
 
@@ -143,6 +159,8 @@ impl Store {
             touched,
             fork: old.fork,
             size_cap: old.size_cap,
+            shown_length: old.shown_length,
+            failed_flushes: old.failed_flushes,
             appending: old.appending,
             has_tail: old.has_tail || loaded.has_tail,
             suspect: old.suspect || loaded.suspect,

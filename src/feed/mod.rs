@@ -35,7 +35,7 @@ pub(crate) use accept::AcceptError;
 pub(crate) use append::{Append, AppendError};
 pub(crate) use audit::Meter;
 pub(crate) use copy::{CopyError, Import};
-pub(crate) use query::{Answer, News, Query};
+pub(crate) use query::{Answer, MAX_PUSH_BYTES, News, Query};
 pub(crate) use read::{ReadError, Seek};
 pub(crate) use repair::Findings;
 pub(crate) use state::{Changes, Summary};
@@ -82,6 +82,11 @@ impl Store {
 
     pub fn summary(&self) -> Summary {
         self.state.lock().summary()
+    }
+
+    /// The length of the longest verified head that a peer has shown, stored or not.
+    pub fn shown_length(&self) -> u64 {
+        self.state.lock().shown_length
     }
 
     pub fn fork(&self) -> Option<Arc<Fork>> {

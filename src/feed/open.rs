@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 
 use super::state::State;
 use super::{Secret, Store, proof_file};
-use crate::merkle::{HashKind, Head, Key, NodeIndex, NodeProof, SecretKey, Verifier};
+use crate::merkle::{HashKind, Head, Key, NodeIndex, NodeProof, SecretKey, Signature, Verifier};
 use crate::storage::journal::Record;
 use crate::storage::{Folder, Mode, Name, SignatureFile, StorageError, TreeFile, bitfield};
 
@@ -117,10 +117,6 @@ pub(super) fn load(
         return Err(Name::Tree.damaged("is truncated"));
     }
     let kind = state.kind.unwrap_or_default();
-    let verified = |length: u64, signature| {
-        let head = Head { length, roots: tree.roots(length)?, signature };
-        Ok::<_, StorageError>(head.is_signed_by(key, kind).then_some(head))
-    };
     if state.length > 0 {
         let signature = match state.pending.signatures.get(&state.length) {
             Some(signature) => *signature,
@@ -129,25 +125,15 @@ pub(super) fn load(
             }
             None => signatures.get(state.length)?,
         };
-        state.head = verified(state.length, signature)?.map(Into::into);
+        state.head = stored_head(&tree, key, kind, state.length, signature)?.map(Into::into);
     }
 
-    // Signatures beyond the bitfield are appends since the last checkpoint.
-    let (mut recent, mut newest) = (Vec::new(), None);
-    signatures.scan(state.length, |length, signature| {
-        let head = verified(length, signature)?;
-        recent.push((length, head.as_ref().map_or(SignatureFile::ABSENT, |_| signature)));
-        newest = head.or(newest.take());
-        Ok::<_, StorageError>(())
-    })?;
-    if let Some(head) = newest {
+    let appends = Appends::find(folder, key, kind, state.length)?;
+    if let Some(appends) = &appends {
         if !has_secret {
             return Err(Name::Bitfield.damaged("is older than the signatures"));
         }
-        recent.retain(|&(length, _)| length <= head.length);
-        state.extend(head);
-    } else {
-        recent.clear();
+        state.extend(appends.head.clone());
     }
 
     // Sizes in the tree may have rotted, so only a proven end can show that data is missing.
@@ -156,18 +142,64 @@ pub(super) fn load(
     {
         return Err(Name::Data.damaged("is truncated"));
     }
-    if !recent.is_empty() {
-        // The process that wrote these may have died before its flush, or seen that flush fail.
-        let file = SignatureFile::open(folder, Mode::Write)?;
-        recent.iter().try_for_each(|(length, signature)| file.put(*length, signature))?;
-        file.0.flush()?;
+    if let Some(appends) = appends {
+        appends.secure(folder)?;
     }
     let summary = state.summary();
     state.suspect = summary.head_damaged;
     state.has_tail = data_length > summary.byte_length
         || tree.0.len()? > TreeFile::end_of(state.length)
         || signatures.0.len()? > SignatureFile::end_of(state.length);
+    state.tail_in_doubt = state.has_tail && summary.head_damaged && has_secret;
     Ok((state, unfinished))
+}
+
+/// The appends since the last checkpoint, which only their signatures show.
+pub(super) struct Appends {
+    pub head: Head,
+    /// By length, with zeros for each that does not verify.
+    signatures: Vec<(u64, Signature)>,
+}
+
+impl Appends {
+    /// Looks for signatures beyond `length`.
+    pub fn find(
+        folder: &Folder,
+        key: &Key,
+        kind: HashKind,
+        length: u64,
+    ) -> Result<Option<Self>, StorageError> {
+        let tree = TreeFile::open(folder, Mode::Read)?;
+        let (mut signatures, mut newest) = (Vec::new(), None);
+        SignatureFile::open(folder, Mode::Read)?.scan(length, |length, signature| {
+            let head = stored_head(&tree, key, kind, length, signature)?;
+            signatures.push((length, head.as_ref().map_or(SignatureFile::ABSENT, |_| signature)));
+            newest = head.or(newest.take());
+            Ok::<_, StorageError>(())
+        })?;
+        let Some(head) = newest else { return Ok(None) };
+        signatures.retain(|&(length, _)| length <= head.length);
+        Ok(Some(Self { head, signatures }))
+    }
+
+    /// Writes the signatures again. Their writer may have died before its flush, or seen it fail.
+    pub fn secure(&self, folder: &Folder) -> Result<(), StorageError> {
+        let file = SignatureFile::open(folder, Mode::Write)?;
+        self.signatures.iter().try_for_each(|(length, signature)| file.put(*length, signature))?;
+        file.0.flush()
+    }
+}
+
+/// The head at `length`, if `signature` covers the roots that the tree has there.
+fn stored_head(
+    tree: &TreeFile,
+    key: &Key,
+    kind: HashKind,
+    length: u64,
+    signature: Signature,
+) -> Result<Option<Head>, StorageError> {
+    let head = Head { length, roots: tree.roots(length)?, signature };
+    Ok(head.is_signed_by(key, kind).then_some(head))
 }
 
 /// Where the last held block that is not empty ends, if the newest head vouches for that.

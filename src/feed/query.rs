@@ -8,6 +8,9 @@ use bytes::Bytes;
 use crate::merkle::{Head, NodeProof, Slice};
 use crate::proto;
 
+/// Larger appends are announced and then requested, so that they do not hold up other news.
+pub(crate) const MAX_PUSH_BYTES: u64 = 64 << 10;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Query {
     /// These blocks, or some from their start.
@@ -46,15 +49,6 @@ impl Answer {
             Self::Slice(slice) => slice.blocks.data().len() as u64,
             Self::Evidence(bytes) => bytes.len() as u64,
             Self::Link(_) | Self::Head(_) => 0,
-        }
-    }
-
-    /// The length of the head that it claims.
-    pub fn length(&self) -> u64 {
-        match self {
-            Self::Slice(Slice { path, .. }) | Self::Link(NodeProof { path, .. }) => path.length,
-            Self::Head(head) => head.length,
-            Self::Evidence(_) => 0,
         }
     }
 }

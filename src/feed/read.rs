@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Answer, News, Query, Store};
+use super::{Answer, MAX_PUSH_BYTES, News, Query, Store};
 use crate::merkle::{
     Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, NodeIndex, NodeProof, Path, Signature, Slice,
 };
@@ -94,16 +94,12 @@ impl Store {
     /// The newest head, for a peer that last heard of length `since`, with the blocks to `push`.
     /// What cannot be read is left out, and the peer asks for it.
     pub fn news(&self, since: u64, push: Option<Range<u64>>) -> News {
-        let mut news = News::default();
-        if let Some(Ok(Some(Answer::Slice(slice)))) =
-            push.map(|blocks| self.answer(&Query::Blocks(blocks)))
-        {
-            news.push = Some(slice);
-        } else if let Ok(Some(Answer::Link(link))) = self.answer(&Query::Link(since)) {
-            news.link = Some(link);
-        }
-        news.head = self.state.lock().head.as_deref().cloned();
-        news
+        let push = push.and_then(|blocks| self.push(blocks));
+        let link = match push.is_none().then(|| self.answer(&Query::Link(since))) {
+            Some(Ok(Some(Answer::Link(link)))) => Some(link),
+            _ => None,
+        };
+        News { head: self.state.lock().head.as_deref().cloned(), link, push }
     }
 
     /// Finds the block that holds `byte`.
@@ -140,6 +136,17 @@ impl Store {
         let length = self.state.lock().head_above(index);
         let tree = TreeFile::open(&self.folder, Mode::Read)?;
         NodeProof::build(index, length, self.signature(length)?, |index| tree.node(index))
+    }
+
+    fn push(&self, blocks: Range<u64>) -> Option<Slice> {
+        let query = Query::Blocks(blocks);
+        let Answer::Slice(slice) = self.answer(&query).ok()?? else { return None };
+        if slice.blocks.data().len() as u64 > MAX_PUSH_BYTES {
+            // Only a rotten size does this, and the peer would hang up instead of saying so.
+            _ = self.recheck_answer(&query);
+            return None;
+        }
+        Some(slice)
     }
 
     fn build_answer(&self, query: &Query, verify: bool) -> Result<Option<Answer>, StorageError> {

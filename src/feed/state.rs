@@ -26,6 +26,8 @@ pub(super) struct State {
     pub loose: BTreeSet<u64>,
     pub fork: Option<Arc<Fork>>,
     pub size_cap: Option<u64>,
+    /// The longest verified head that a peer has shown, even if it could not be stored.
+    pub shown_length: u64,
 
     /// What the next checkpoint records.
     pub pending: Record,
@@ -36,9 +38,12 @@ pub(super) struct State {
     pub durable: u64,
     /// A flush failed, so whatever is not settled must be forgotten.
     pub poisoned: bool,
+    pub failed_flushes: u64,
     pub appending: bool,
     /// The files may reach past the head.
     pub has_tail: bool,
+    /// The tail was found beside a damaged head, so appends in it may have failed to verify.
+    pub tail_in_doubt: bool,
     /// Damage was seen, so answers to peers are verified before they leave.
     pub suspect: bool,
 
@@ -148,6 +153,10 @@ impl State {
             self.head = Some(head.into());
         }
         self.set_loose(older.into_iter().filter(|&length| length > 0).map(NodeIndex::last_root));
+    }
+
+    pub fn note_shown(&mut self, length: u64) {
+        self.shown_length = self.shown_length.max(length);
     }
 
     /// Derives the length and the loose heads from the bits.

@@ -42,13 +42,17 @@ impl Limiter {
         }
         let _turn = if is_urgent { None } else { Some(self.queue.lock().await) };
         loop {
-            let debt = self.paid_at.lock().map_or(Duration::ZERO, |at| at - Instant::now());
-            match debt.saturating_sub(if is_urgent { OVERDRAFT } else { Duration::ZERO }) {
+            match self.debt().saturating_sub(if is_urgent { OVERDRAFT } else { Duration::ZERO }) {
                 Duration::ZERO => return self.charge(bytes),
                 // The rate may change meanwhile.
                 wait => sleep(wait.min(Duration::from_secs(1))).await,
             }
         }
+    }
+
+    /// Whether even urgent bytes would have to wait.
+    pub fn is_overdrawn(&self) -> bool {
+        self.debt() > OVERDRAFT
     }
 
     /// Counts bytes that could not wait.
@@ -57,6 +61,10 @@ impl Limiter {
         let (mut paid_at, now) = (self.paid_at.lock(), Instant::now());
         let start = paid_at.map_or(now, |at| at.max(now.checked_sub(BURST).unwrap_or(now)));
         *paid_at = Some(start + Duration::from_secs_f64(bytes as f64 / rate as f64));
+    }
+
+    fn debt(&self) -> Duration {
+        self.paid_at.lock().map_or(Duration::ZERO, |at| at - Instant::now())
     }
 }
 

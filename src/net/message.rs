@@ -1,6 +1,7 @@
 //! The wire messages, checked and typed.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
 use super::NodeId;
 use crate::feed::{News, Query};
@@ -36,7 +37,7 @@ pub(crate) enum Control {
     Rejected(Request),
     Forked {
         feed: DiscoveryKey,
-        fork: Box<Fork>,
+        fork: Arc<Fork>,
     },
 }
 
@@ -88,7 +89,7 @@ impl Control {
             }
             Kind::Forked(forked) => Self::Forked {
                 feed: feed(&forked.feed)?,
-                fork: Box::new(required(forked.fork, "fork")?),
+                fork: Arc::new(required(forked.fork, "fork")?),
             },
         }))
     }

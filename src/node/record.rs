@@ -32,8 +32,8 @@ pub(super) struct Record {
     pub cleared: Vec<Range<u64>>,
     /// Blocks that were dropped as damaged, and are wanted back.
     pub damaged: Vec<Range<u64>>,
-    /// The length of a writer's copy when a peer showed it a longer head.
-    pub behind_since: Option<u64>,
+    /// A writer's own blocks that a peer has shown it, and that it must fetch before it appends.
+    pub owed: Option<Range<u64>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::append::Queue;
 use super::home::Home;
-use super::record::Settings;
+use super::record::{Record, Settings};
 use super::story::Story;
 use super::swarm::Sources;
 use super::{Error, ErrorKind, Interval, Result};
@@ -154,9 +154,9 @@ impl Replica {
 
     /// Fails while a writer has still to fetch its own blocks back from its peers.
     fn check_caught_up(&self) -> Result<()> {
-        let Some(since) = self.settings.read(|record| record.behind_since) else { return Ok(()) };
-        let owed = Runs::from(since..self.store.summary().length)
-            .without(&self.settings.read(|record| record.cleared()));
+        let Some(owed) = self.settings.read(|record| record.owed.clone()) else { return Ok(()) };
+        let mut owed = Runs::from(owed);
+        owed.remove_all(&self.settings.read(Record::cleared));
         match self.store.held(|held| owed.without(held).count()) {
             0 => Ok(()),
             behind => Err(Error::new(
@@ -169,31 +169,39 @@ impl Replica {
         }
     }
 
-    /// Runs `accept`, which may store a head of up to `length`. Blocks.
+    /// Runs `accept`, which may store a head. Blocks.
     ///
-    /// A writer that meets a longer head was restored from a backup. That is recorded first,
-    /// so that it refuses appends also after a restart.
+    /// A writer that is shown a longer head was restored from a backup. That is recorded at once,
+    /// so that it refuses appends also if it restarts before the head is durable.
     pub fn accept(
         &self,
-        length: u64,
         accept: impl FnOnce(&Store) -> Result<(), AcceptError>,
     ) -> Result<Result<(), AcceptError>> {
-        if !self.store.is_writable() || length <= self.store.summary().length {
+        if !self.store.is_writable() {
             return Ok(accept(&self.store));
         }
         let _catching_up = self.catching_up.lock();
         let ours = self.store.summary().length;
-        self.settings.update(|record| _ = record.behind_since.get_or_insert(ours))?;
-        Ok(accept(&self.store))
+        let accepted = accept(&self.store);
+        let shown = self.store.shown_length();
+        if shown > ours {
+            self.settings.update(|record| {
+                let owed = record.owed.get_or_insert(ours..shown);
+                owed.end = owed.end.max(shown);
+            })?;
+        }
+        Ok(accepted)
     }
 
     /// Begins an append, unless the writer is behind. Blocks.
     pub fn begin_append(&self) -> Result<Append> {
         let _catching_up = self.catching_up.lock();
-        let append = self.store.begin_append()?;
-        self.check_caught_up()?;
-        self.settings.update(|record| record.behind_since = None)?;
-        Ok(append)
+        // A fork is the graver cause, and the store names it.
+        if !self.store.summary().forked {
+            self.check_caught_up()?;
+        }
+        self.settings.update(|record| record.owed = None)?;
+        Ok(self.store.begin_append()?)
     }
 
     /// Makes durable what the feed holds, its damaged blocks and its learned peers. Blocks.

@@ -1,8 +1,9 @@
 //! The node's background tasks, and its share of the blocking threads.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
@@ -49,7 +50,7 @@ impl Tasks {
         &self,
         task: impl Future<Output = T> + Send + 'static,
     ) -> Result<T> {
-        let (sender, receiver) = tokio::sync::oneshot::channel();
+        let (sender, receiver) = oneshot::channel();
         self.spawn(async move { _ = sender.send(task.await) });
         receiver.await.map_err(|_| Error::closed())
     }
@@ -61,20 +62,27 @@ impl Tasks {
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T> {
         let permit = self.disk.clone().acquire_owned().await.map_err(|_| Error::closed())?;
-        self.thread(move || (work(), permit).0).await
+        let work = self.tracker.spawn_blocking_on(move || (work(), permit).0, &self.runtime);
+        work.await.map_err(|error| match error.try_into_panic() {
+            Ok(panic) => resume_unwind(panic),
+            Err(_) => Error::closed(),
+        })
     }
 
-    /// Like [`Self::blocking`], for work that may wait long, and so must not count as disk work.
+    /// Like [`Self::blocking`], for work that may wait long. It gets a thread of its own, since
+    /// enough of it would fill tokio's pool, and starve the disk work that it waits for.
     pub async fn thread<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T> {
-        self.tracker.spawn_blocking_on(work, &self.runtime).await.map_err(|error| {
-            match error.try_into_panic() {
-                Ok(panic) => std::panic::resume_unwind(panic),
-                Err(_) => Error::closed(),
-            }
-        })
+        let (sender, receiver) = oneshot::channel();
+        let (token, runtime) = (self.tracker.token(), self.runtime.clone());
+        std::thread::Builder::new().spawn(move || {
+            let _context = (token, runtime.enter());
+            _ = sender.send(catch_unwind(AssertUnwindSafe(work)));
+        })?;
+        let result = receiver.await.map_err(|_| Error::closed())?;
+        Ok(result.unwrap_or_else(|panic| resume_unwind(panic)))
     }
 
     /// Refuses further blocking work, and waits until all that runs has ended.

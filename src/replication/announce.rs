@@ -5,15 +5,13 @@ use std::ops::Range;
 
 use super::PeerId;
 use super::feed::Feed;
-use crate::feed::Summary;
+use crate::feed::{MAX_PUSH_BYTES, Summary};
 use crate::merkle::DiscoveryKey;
 use crate::runs::Runs;
 
 /// The most runs of gained and lost blocks in one announcement.
 pub(crate) const MAX_ANNOUNCED_RUNS: usize = 4096;
 
-/// Larger appends are announced and then requested, so that they do not hold up other news.
-const MAX_PUSH_BYTES: u64 = 64 << 10;
 const MAX_PUSH_BLOCKS: u64 = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

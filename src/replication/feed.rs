@@ -43,6 +43,7 @@ pub(super) struct Remote {
     pub backoff: Duration,
     pub retry_at: Option<Instant>,
     /// What it was asked since its last report. Asking again would get the same answer.
+    pub asked_head: bool,
     pub asked_links: BTreeSet<u64>,
     pub asked_bytes: BTreeSet<WantId>,
     pub told: Told,
@@ -101,7 +102,8 @@ impl Feed {
             }
             Query::Bytes(_) => request.want.is_some_and(|want| self.wants.contains_key(&want)),
             Query::Link(length) => !request.overdue || self.loose.contains(length),
-            Query::Head | Query::Question(_) => true,
+            Query::Head => !request.overdue || self.summary.length < self.reported_length,
+            Query::Question(_) => true,
         }
     }
 

@@ -31,9 +31,14 @@ const SPREAD: u64 = 1024;
 const SAMPLES: u64 = 8;
 
 impl Feed {
-    /// In order: links, bytes and blocks that readers wait for, then background blocks.
+    /// In order: a missed head, links, bytes and blocks that readers wait for, then background blocks.
     pub(super) fn plan(&mut self, asking: &Asking) -> Option<Plan> {
         let (peer, remote) = (asking.peer, self.askable(asking.peer)?);
+        if remote.length > self.summary.length && !remote.asked_head {
+            // Its head came while the feed was paused, or was lost in a failed flush.
+            self.remotes.get_mut(&peer)?.asked_head = true;
+            return Some(Plan { query: Query::Head, want: None, bytes: 0, doubles: Doubled::No });
+        }
         let is_linking =
             self.requests_to(peer).any(|request| matches!(request.query, Query::Link(_)));
         if is_linking && !remote.vetted {

@@ -31,7 +31,9 @@ impl<Id: Copy + Ord> Reputation<Id> {
         }
         if self.0.len() > MAX_OFFENDERS {
             let oldest = self.0.iter().min_by_key(|(_, offender)| offender.last).map(|(&id, _)| id);
-            oldest.map(|id| self.0.remove(&id));
+            if let Some(id) = oldest {
+                self.0.remove(&id);
+            }
         }
         self.is_shut_out(id, now)
     }

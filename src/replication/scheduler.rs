@@ -68,6 +68,7 @@ impl Scheduler {
     /// Adds a feed, or records what changed in our copy of it.
     pub fn handle_changes(&mut self, key: DiscoveryKey, changes: &Changes) {
         let feed = self.feeds.entry(key).or_default();
+        let has_shrunk = changes.summary.length < feed.summary.length;
         feed.summary = changes.summary;
         feed.loose.clone_from(&changes.loose);
         feed.held.remove_all(&changes.lost);
@@ -76,6 +77,7 @@ impl Scheduler {
             remote.told.stale.insert_all(&changes.gained);
             remote.told.stale.insert_all(&changes.lost);
             remote.told.tree_grew |= changes.tree_grew;
+            remote.asked_head &= !has_shrunk;
         }
         self.review(key);
     }
@@ -151,6 +153,7 @@ impl Scheduler {
         if let Some(run) = first_excess {
             remote.has.remove(run.start..u64::MAX);
         }
+        remote.asked_head = false;
         remote.asked_links.clear();
         remote.asked_bytes.clear();
         if report.length > feed.reported_length {
@@ -170,7 +173,9 @@ impl Scheduler {
         };
         let Some(remote) = feed.remotes.get_mut(&request.peer) else { return };
         match (&request.query, outcome) {
-            (Query::Link(_) | Query::Head, _) => remote.vetted = true,
+            (Query::Link(_), _) => remote.vetted = true,
+            (Query::Head, Outcome::Stored) => {}
+            (Query::Head, Outcome::Dropped) => remote.asked_head = false,
             (_, Outcome::Stored) => {
                 remote.backoff = Duration::ZERO;
                 peer.pace.answered(request.bytes, now - request.sent);
@@ -376,7 +381,8 @@ impl Scheduler {
     fn allow_retry(&mut self, peer: PeerId, key: DiscoveryKey) -> Option<DiscoveryKey> {
         let remote = self.feeds.get_mut(&key)?.remotes.get_mut(&peer)?;
         remote.retry_at = None;
-        remote.failed = Default::default();
+        remote.failed = Runs::default();
+        remote.asked_head = false;
         remote.asked_bytes.clear();
         Some(key)
     }

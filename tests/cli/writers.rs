@@ -17,6 +17,7 @@ fn a_restored_writer_fetches_its_own_blocks_back_before_it_appends() {
     restored.wait_for("log", "length", 2);
     restored.fails("append log", 1, "must first fetch 1 of its own blocks back");
     daemon.kill();
+    restored.fails("append log", 1, "behind its peers");
     let _daemon = restored.daemon_at(&address);
     restored.wait_for("log", "length", 2);
     restored.fails("append log", 1, "behind its peers");

@@ -1,6 +1,7 @@
 //! Bits that rot, and files that are truncated, missing or foreign.
 
 use super::*;
+use crate::storage::memory::Fault;
 use crate::storage::{Name, StorageError};
 
 const FILES: [Name; 5] = [Name::Key, Name::Data, Name::Tree, Name::Signatures, Name::Bitfield];
@@ -133,4 +134,47 @@ fn a_secret_key_of_another_feed_cannot_append() {
     let reopened = Copy::open(feed.disk);
     assert!(matches!(reopened.append(["b"]), Err(AppendError::WrongSecret)));
     assert_eq!(reopened.block(0).unwrap(), b"a");
+}
+
+#[test]
+fn appends_above_a_rotten_root_survive_a_kill() {
+    let truth = numbered(11);
+    let feed = Copy::with(&truth[..9]).duplicate();
+    feed.disk.tamper(Name::Tree, |bytes| bytes[32 + 7 * 40] ^= 1);
+    feed.append(&truth[9..]).unwrap();
+
+    let reopened = Copy::open(feed.disk.duplicate());
+    assert!(reopened.store.summary().head_damaged);
+    reopened.store.repair(&Runs::default(), &Meter::default()).unwrap();
+    assert_eq!(reopened.held().len(), 11);
+    reopened.duplicate().assert_sound(&truth);
+}
+
+#[test]
+fn a_flush_that_fails_elsewhere_fails_the_open_append() {
+    let feed = Copy::with(["a"]).duplicate();
+    let append = feed.store.begin_append().unwrap().write(&Blocks::join(["b"]).unwrap()).unwrap();
+    feed.store.state.lock().changed += 1;
+    feed.disk.fail_after(0, Fault::Once);
+    feed.store.checkpoint().unwrap_err();
+    assert!(matches!(append.commit(), Err(AppendError::Storage(_))));
+    assert_eq!(feed.append(["c"]).unwrap(), 1..2);
+}
+
+#[test]
+fn a_writer_that_could_not_store_a_longer_head_does_not_append() {
+    let feed = Copy::with(["a"]);
+    let restored = feed.duplicate();
+    feed.append(["b"]).unwrap();
+    restored.disk.fail_after(0, Fault::Once);
+    restored.fetch(&feed, Query::Head).unwrap_err();
+    assert!(matches!(restored.append(["c"]), Err(AppendError::Overtaken)));
+}
+
+#[test]
+fn a_rotten_size_does_not_swell_a_push() {
+    let feed = Copy::with([vec![1; 16], vec![2; 1 << 19]]);
+    feed.disk.tamper(Name::Tree, |bytes| bytes[32 + 37] ^= 4);
+    assert_eq!(feed.store.news(0, Some(0..1)).push, None);
+    assert_eq!(feed.store.news(0, Some(0..1)).push.unwrap().blocks.sizes(), [16]);
 }

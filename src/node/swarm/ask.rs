@@ -74,6 +74,7 @@ impl Swarm {
         let (asked, known_length) = (Instant::now(), replica.store.summary().length);
         let query = Query::Question(question.clone().into());
         let answer = self.exchange(&peer, &replica, query.clone()).await?;
+        let arrival = Arrival::answering(query, asked, &answer);
         let (sender, receiver) = oneshot::channel();
         let accept = move |store: &Store| {
             let checked = check(store, &question, &answer).map_err(ProofError::Evidence)?;
@@ -87,13 +88,7 @@ impl Swarm {
             }
             Ok::<_, AcceptError>(())
         };
-        self.store(
-            &peer,
-            &replica,
-            Arrival { asked, query: Some(query), length: u64::MAX, blocks: 0, bytes: 0 },
-            accept,
-        )
-        .await;
+        self.store(&peer, &replica, arrival, accept).await;
         receiver.await.ok()
     }
 }

@@ -1,6 +1,7 @@
 //! Handles a peer's control messages, one after another.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::Instant;
 use tracing::{info, warn};
@@ -8,13 +9,15 @@ use tracing::{info, warn};
 use super::Swarm;
 use super::session::Peer;
 use super::share::Share;
-use crate::feed::Query;
+use crate::feed::{Answer, Query};
 use crate::merkle::{DiscoveryKey, Malformed, Slice};
 use crate::net::{Control, Goodbye, NetError, Request, Update};
 use crate::node::replica::Replica;
 use crate::replication::{Outcome, Report};
 use crate::text::Escaped;
 use crate::versions::FeedKind;
+
+const NEWS_GRACE: Duration = Duration::from_secs(1);
 
 impl Swarm {
     pub(super) async fn read_control(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<(), NetError> {
@@ -34,8 +37,8 @@ impl Swarm {
                 Control::Rejected(request) => self.handle_rejection(peer, request).await,
                 Control::Forked { feed, fork } => {
                     if let Some(replica) = self.shared_replica(peer, feed) {
-                        self.store(peer, &replica, Arrival::unasked(), move |store| {
-                            store.accept_fork(*fork)
+                        self.store(peer, &replica, Arrival::unasked(peer), move |store| {
+                            store.accept_fork(Arc::unwrap_or_clone(fork))
                         })
                         .await;
                     }
@@ -92,20 +95,21 @@ impl Swarm {
             push.range() == (0..1) && FeedKind::of(push.blocks.data()) != FeedKind::Log
         };
         news.push.take_if(|push| {
-            !is_header(push)
-                && !self.state.lock().scheduler.handle_push(peer.id, feed, push.range())
+            let is_wanted = is_header(push)
+                || self.state.lock().scheduler.handle_push(peer.id, feed, push.range());
+            !is_wanted || self.download.is_overdrawn()
         });
 
         let length = news.length();
         let mut outcome = Outcome::Stored;
-        if length > 0 && replica.pause_reason().is_none() {
+        // Even a paused writer must learn of a longer head.
+        if length > 0 && (replica.pause_reason().is_none() || replica.store.is_writable()) {
             let push = news.push.as_ref();
             let arrival = Arrival {
-                length,
                 blocks: push.map_or(0, |push| push.blocks.count()),
                 bytes: push.map_or(0, |push| push.blocks.data().len() as u64),
                 query: push.map(|push| Query::Blocks(push.range())),
-                ..Arrival::unasked()
+                ..Arrival::unasked(peer)
             };
             self.download.charge(arrival.bytes);
             outcome =
@@ -147,16 +151,26 @@ impl Swarm {
 /// Describes data from a peer that is about to be verified.
 pub(super) struct Arrival {
     pub asked: Instant,
+    /// A rejection this shortly before `asked` makes this one no further strike.
+    pub grace: Duration,
     /// The question that it answers.
     pub query: Option<Query>,
-    /// The length of the longest head that it claims.
-    pub length: u64,
     pub blocks: u64,
     pub bytes: u64,
 }
 
 impl Arrival {
-    fn unasked() -> Self {
-        Self { asked: Instant::now(), query: None, length: 0, blocks: 0, bytes: 0 }
+    pub fn answering(query: Query, asked: Instant, answer: &Answer) -> Self {
+        let (blocks, bytes) = match answer {
+            Answer::Slice(slice) => (slice.blocks.count(), answer.data_length()),
+            _ => (0, 0),
+        };
+        Self { asked, grace: Duration::ZERO, query: Some(query), blocks, bytes }
+    }
+
+    fn unasked(peer: &Peer) -> Self {
+        // A peer with a bad disk goes on sending news until it has heard of the first rejection.
+        let grace = NEWS_GRACE + peer.connection.rtt();
+        Self { asked: Instant::now(), grace, query: None, blocks: 0, bytes: 0 }
     }
 }

@@ -191,13 +191,15 @@ impl Swarm {
         // Block 0 tells even a sparse copy that the feed is a map or a folder.
         let has_header = announcement.head_since == Some(0)
             && replica.kind().is_some_and(|kind| kind != FeedKind::Log);
-        let news = match (announcement.head_since, announcement.push.or(has_header.then_some(0..1)))
-        {
-            (Some(since), push) => self
-                .run(&replica, move |replica| replica.store.news(since, push))
-                .await
-                .unwrap_or_default(),
-            (None, _) => News::default(),
+        // Past the rate limit the peer must ask for the blocks, and wait its turn.
+        let push = announcement.push.filter(|_| !self.upload.is_overdrawn());
+        let push = push.or(has_header.then_some(0..1));
+        let news = match announcement.head_since {
+            Some(since) => {
+                let read = self.run(&replica, move |replica| replica.store.news(since, push));
+                read.await.unwrap_or_default()
+            }
+            None => News::default(),
         };
         if let Some(bytes) = news.push.as_ref().map(|push| push.blocks.data().len() as u64) {
             self.upload.charge(bytes);

@@ -10,6 +10,8 @@ use crate::replication::PeerId;
 const MAX_OUTBOX: usize = 1 << 17;
 /// Strangers can cause refusals, so fewer of those are queued. The peer offers again later.
 const MAX_QUEUED_REFUSALS: usize = 1 << 10;
+/// Lists of peers are the only large messages in the outbox.
+const MAX_QUEUED_INTRODUCTIONS: usize = 1 << 14;
 
 /// The state of one feed on one connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,11 +124,12 @@ impl State {
                 _ => session.listed.insert(feed, port),
             };
         }
-        if self.listed_port != 0 && replica.settings.allowed().is_empty() {
+        let is_public = self.listed_port != 0 && replica.settings.allowed().is_empty();
+        if is_public && queued < MAX_QUEUED_INTRODUCTIONS {
             self.introduce(peer, feed);
         }
         if let Some(fork) = replica.store.fork() {
-            self.send(peer, Control::Forked { feed, fork: Box::new((*fork).clone()) });
+            self.send(peer, Control::Forked { feed, fork });
         }
     }
 

@@ -96,9 +96,9 @@ impl Swarm {
         arrival: Arrival,
         accept: impl FnOnce(&Store) -> Result<(), AcceptError> + Send + 'static,
     ) -> Outcome {
-        let Arrival { asked, query, length, blocks, bytes } = arrival;
+        let Arrival { asked, grace, query, blocks, bytes } = arrival;
         let work = move |replica: &Replica| {
-            let result = replica.accept(length, accept);
+            let result = replica.accept(accept);
             if blocks > 0 && matches!(result, Ok(Ok(()))) {
                 replica.story.lock().fetched(asked, blocks, bytes);
             }
@@ -145,7 +145,7 @@ impl Swarm {
                         state.send(peer.id, Control::Rejected(Request { feed: replica.id, query }))
                     });
                 }
-                self.strike(peer, asked);
+                self.strike(peer, asked.checked_sub(grace).unwrap_or(asked));
                 return Outcome::Failed;
             }
             Ok(Ok(Err(error))) => error.into(),
@@ -227,14 +227,7 @@ impl Swarm {
         let Some(answer) = self.exchange(peer, replica, query.clone()).await else {
             return Outcome::Failed;
         };
-        let blocks = if let Answer::Slice(slice) = &answer { slice.blocks.count() } else { 0 };
-        let arrival = Arrival {
-            asked,
-            query: Some(query.clone()),
-            length: answer.length(),
-            blocks,
-            bytes: answer.data_length(),
-        };
+        let arrival = Arrival::answering(query.clone(), asked, &answer);
         self.store(peer, replica, arrival, move |store| store.accept(&query, &answer)).await
     }
 

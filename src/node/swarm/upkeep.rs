@@ -106,10 +106,7 @@ impl Swarm {
         }
         if let Some(fork) = replica.store.fork().filter(|_| just_forked) {
             for peer in state.scheduler.peers_of(replica.id) {
-                state.send(
-                    peer,
-                    Control::Forked { feed: replica.id, fork: Box::new((*fork).clone()) },
-                );
+                state.send(peer, Control::Forked { feed: replica.id, fork: fork.clone() });
             }
         }
         Some((changes, just_forked))

@@ -286,3 +286,22 @@ async fn a_hostile_writer_cannot_pass_the_size_cap() {
     node.node.subscribe(link, Subscription::default()).await.unwrap().sync(|_| {}).await.unwrap();
     assert_eq!(feed.info().held_blocks, 64);
 }
+
+#[tokio::test]
+async fn pushes_past_the_download_limit_are_dropped_and_leave_no_long_debt() {
+    let mut config = Config::default();
+    config.network.download_limit = 100_000;
+    let (node, writer) = (TestNode::with(config).await, Copy::with([vec![7; 60_000]]));
+    let feed = node.subscribe(&[]).await;
+    let mut wire = Wire::dial(&node.node).await.unwrap();
+    wire.open(feed.key()).await;
+    let Control::Update(mut replayed) = update(&writer.store) else { panic!() };
+    replayed.news = writer.store.news(0, Some(0..1));
+    for _ in 0..500 {
+        wire.output.control(&Control::Update(replayed.clone())).await.unwrap();
+    }
+    writer.append(["last"]).unwrap();
+    wire.output.control(&update(&writer.store)).await.unwrap();
+    eventually("all news is handled", || feed.info().length == 2).await;
+    assert!(node.node.status().await.bytes_fetched < 250 * 60_000);
+}

@@ -166,3 +166,24 @@ async fn one_page_of_a_hundred_thousand_names_takes_one_small_request() {
     let (requests, bytes) = cost(&server.node, &feed, page).await;
     assert!(requests == 1 && bytes < 16 << 10, "{requests} requests, {bytes} bytes");
 }
+
+#[test]
+fn listings_that_nobody_reads_do_not_starve_the_disk() {
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    runtime.max_blocking_threads(2).enable_all().build().unwrap().block_on(async {
+        let node = TestNode::start().await;
+        let map = node.node.create("map", FeedKind::Kv, HashKind::Sha256).await.unwrap().map();
+        let mut batch = Batch::default();
+        (0..200u8).for_each(|key| _ = batch.put([key], "value"));
+        map.apply(batch).await.unwrap();
+        let work = async {
+            let mut unread = [map.diff(0, ""), map.diff(0, ""), map.diff(0, "")];
+            for changes in &mut unread {
+                changes.next().await.unwrap();
+            }
+            map.get([7]).await.unwrap()
+        };
+        let value = tokio::time::timeout(Duration::from_secs(60), work).await;
+        assert_eq!(value.unwrap().unwrap(), "value");
+    });
+}

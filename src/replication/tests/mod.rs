@@ -210,3 +210,20 @@ fn three_separate_faults_shut_a_peer_out_for_a_while() {
     assert!(reputation.strike('a', at(4), at(5)));
     assert!(!reputation.is_shut_out('b', at(5)) && !reputation.is_shut_out('a', at(5) + BAN));
 }
+
+#[test]
+fn a_head_that_was_missed_is_asked_for_until_it_arrives() {
+    let (mut scheduler, now) = (Scheduler::seeded(1), Instant::now());
+    scheduler.handle_changes(FEED, &changes(10, 0..10));
+    join(&mut scheduler, A, FEED, 20);
+    let [(id, A, Query::Head)] = requests(&mut scheduler, now)[..] else { panic!() };
+    scheduler.handle_outcome(now, id, Outcome::Failed);
+    assert_eq!(requests(&mut scheduler, now), []);
+
+    let later = scheduler.poll_timeout().unwrap();
+    scheduler.handle_timeout(later);
+    let [(id, A, Query::Head)] = requests(&mut scheduler, later)[..] else { panic!() };
+    scheduler.handle_changes(FEED, &changes(20, 0..0));
+    scheduler.handle_outcome(later, id, Outcome::Stored);
+    assert_eq!((requests(&mut scheduler, later), scheduler.poll_timeout()), (vec![], None));
+}
