@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Stdio;
 
 use crate::common::{Daemon, Home, MIB, Result, peak_memory, scratch, write_random};
-use crate::process::{quiet_start, timed};
+use crate::process::{quiet_start, timed, warm};
 use crate::report::{Field, Report, Unit};
 use crate::{Setup, bare_quinn};
 
@@ -45,6 +45,7 @@ impl Source {
     /// The seconds that a command takes to make a durable copy in a new home.
     pub fn fetch(&self, port: u16) -> Result<f64> {
         let mirror = Home::new()?;
+        warm(self.home.0.path())?;
         let seconds = self.fetch_into(&mirror, port)?;
         self.check(&mirror).map(|()| seconds)
     }
@@ -68,6 +69,7 @@ pub fn append(Setup { input, size, rivals }: &Setup, report: &mut Report) -> Res
     let field = Field::default()
         .with("feedmesh", || {
             let source = Source::new("log")?;
+            warm(input)?;
             Ok(rate(timed(source.home.command(&["append", "feed"]).arg(input))?.0))
         })
         .with("a flushed plain copy", || flushed_copy(input).map(rate))
@@ -150,6 +152,7 @@ pub fn memory(&Setup { size, .. }: &Setup, report: &mut Report) -> Result {
 
 /// Reads and writes every byte, so that no file system can share the blocks instead.
 fn flushed_copy(from: &Path) -> Result<f64> {
+    warm(from)?;
     let (folder, mut buffer) = (scratch()?, vec![0; MIB as usize]);
     let (mut from, mut to) = (File::open(from)?, File::create(folder.path().join("copy"))?);
     let start = quiet_start();

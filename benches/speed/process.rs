@@ -1,6 +1,8 @@
 //! The processes of a work: those that are timed, and those that serve.
 
-use std::io::{BufRead, BufReader, Lines, Write};
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Lines, Write};
+use std::path::Path;
 use std::process::{ChildStdout, Command, Stdio};
 use std::time::Instant;
 
@@ -23,6 +25,20 @@ pub fn role(args: &[&str]) -> Result<Command> {
 pub fn quiet_start() -> Instant {
     rustix::fs::sync();
     Instant::now()
+}
+
+/// Reads all that is at `path`. A host may drop idle files from its cache while others have
+/// their turn, and nobody should be timed on a cold input.
+pub fn warm(path: &Path) -> Result {
+    match path.is_dir() {
+        true => fs::read_dir(path)?.try_for_each(|entry| warm(&entry?.path())),
+        // A socket, or a file that its owner has just replaced.
+        false if !path.is_file() => Ok(()),
+        false => {
+            Ok(io::copy(&mut BufReader::with_capacity(1 << 20, File::open(path)?), &mut io::sink())
+                .map(drop)?)
+        }
+    }
 }
 
 /// The seconds from the start of a process to its end, and what it printed.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use crate::common::{Result, scratch};
-use crate::process::{Server, quiet_start, timed, timed_printing};
+use crate::process::{Server, quiet_start, timed, timed_printing, warm};
 
 const SENDME_OPTIONS: [&str; 5] =
     ["--relay", "disabled", "--no-progress", "--magic-ipv4-addr", "127.0.0.1:0"];
@@ -20,7 +20,7 @@ pub struct Rivals(PathBuf);
 /// A rival that serves something. Its process ends before its folder is deleted.
 pub struct Source {
     _server: Server,
-    _folder: Option<TempDir>,
+    folder: Option<TempDir>,
     pub port: u16,
     /// A Hypercore's key, a ticket of sendme, or the path for rsync.
     pub name: String,
@@ -47,6 +47,7 @@ impl Rivals {
 
     /// The seconds that it takes to append `file`, with `batch` blocks to a call.
     pub fn hypercore_append(&self, core: &Path, file: &Path, size: u64, batch: u64) -> Result<f64> {
+        warm(file)?;
         let numbers = [size, batch].map(|number| number.to_string());
         Ok(timed(self.node("append", core).arg(file).args(numbers))?.0)
     }
@@ -56,7 +57,7 @@ impl Rivals {
         self.hypercore_append(folder.path(), file, size, 1000)?;
         let mut server = Server::start(&mut self.node("serve", folder.path()))?;
         let (port, name) = server.address()?;
-        Ok(Source { _server: server, _folder: Some(folder), port, name })
+        Ok(Source { _server: server, folder: Some(folder), port, name })
     }
 
     /// Loading takes minutes, so the Hyperbee is kept. `pairs` is the same in every run.
@@ -70,11 +71,12 @@ impl Rivals {
         }
         let mut server = Server::start(&mut self.node("bee-serve", &folder))?;
         let (port, name) = server.address()?;
-        Ok(Source { _server: server, _folder: None, port, name })
+        Ok(Source { _server: server, folder: None, port, name })
     }
 
     pub fn hypercore_fetch(&self, source: &Source, blocks: u64) -> Result<f64> {
         let folder = scratch()?;
+        source.folder.iter().try_for_each(|core| warm(core.path()))?;
         let mut fetch = self.node("fetch", folder.path());
         timed_printing(fetch.arg(source.port.to_string()).arg(&source.name), &blocks.to_string())
     }
@@ -83,12 +85,13 @@ impl Rivals {
     pub fn sendme_source(&self, path: &Path) -> Result<(f64, Source)> {
         let (folder, mut send) = (scratch()?, Command::new(self.0.join("bin/sendme")));
         send.args(["send", "--ticket-type", "addresses"]).args(SENDME_OPTIONS).arg(path);
+        warm(path)?;
         let start = quiet_start();
         let mut server = Server::start(send.current_dir(&folder).stderr(Stdio::null()))?;
         loop {
             if let Some(ticket) = server.line()?.strip_prefix("sendme receive ") {
                 let source =
-                    Source { _server: server, _folder: Some(folder), port: 0, name: ticket.into() };
+                    Source { _server: server, folder: Some(folder), port: 0, name: ticket.into() };
                 return Ok((start.elapsed().as_secs_f64(), source));
             }
         }
@@ -98,6 +101,7 @@ impl Rivals {
     pub fn sendme_fetch(&self, source: &Source, original: &Path) -> Result<f64> {
         let (folder, mut receive) = (scratch()?, Command::new(self.0.join("bin/sendme")));
         receive.args(["receive", &source.name]).args(SENDME_OPTIONS).current_dir(&folder);
+        warm(original)?;
         let (seconds, _) = timed(&mut receive)?;
         check_copy(original, folder.path()).map(|()| seconds)
     }
@@ -117,12 +121,13 @@ impl Rivals {
         };
         (0..500).any(is_up).then_some(()).ok_or("rsync does not listen")?;
         let name = format!("in/{}", file.file_name().ok_or("no name")?.display());
-        Ok(Source { _server: server, _folder: Some(folder), port, name })
+        Ok(Source { _server: server, folder: Some(folder), port, name })
     }
 
     pub fn rsync_fetch(&self, source: &Source, original: &Path) -> Result<f64> {
         let url = format!("rsync://127.0.0.1:{}/{}", source.port, source.name);
         let folder = scratch()?;
+        warm(original)?;
         let (seconds, _) = timed(Command::new("rsync").args(["--fsync", &url]).arg(folder.path()))?;
         check_copy(original, folder.path()).map(|()| seconds)
     }

@@ -5,7 +5,7 @@ use std::fs;
 use crate::Setup;
 use crate::bulk::Source;
 use crate::common::{Home, Result, scratch};
-use crate::process::timed;
+use crate::process::{timed, warm};
 use crate::report::{Field, Report, Unit};
 use crate::rivals::check_copy;
 
@@ -24,6 +24,7 @@ pub fn run(Setup { rivals, .. }: &Setup, report: &mut Report) -> Result {
     }
     let commit = || {
         let source = Source::new("folder")?;
+        warm(tree)?;
         let (seconds, _) = timed(source.home.command(&["folder", "commit", "feed"]).arg(tree))?;
         Result::Ok((seconds, source))
     };
@@ -39,6 +40,7 @@ pub fn run(Setup { rivals, .. }: &Setup, report: &mut Report) -> Result {
     let theirs = rivals.as_ref().map(serve).transpose()?;
     let checkout = || {
         let (mirror, copy) = (Home::new()?, scratch()?);
+        warm(ours.home.0.path())?;
         let mut checkout = mirror.command(&["folder", "checkout", &ours.link(ours.port)]);
         let (seconds, _) = timed(checkout.arg(copy.path().join("tree")))?;
         check_copy(tree, copy.path()).map(|()| seconds)

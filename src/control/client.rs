@@ -91,6 +91,7 @@ impl Client {
         mut sent: impl FnMut(usize),
     ) -> Result<T> {
         let mut connection = self.connect(observer)?;
+
         let mut piece = vec![0; frame::HEADER + UPLOAD_PIECE];
         // If the node stops reading, its reply says why.
         let mut is_open = connection.send(&request).is_ok();

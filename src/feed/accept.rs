@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 use std::ops::Range;
 
-use super::{Answer, News, Query, Store, proof_file};
-use crate::merkle::{Fork, Node, NodeIndex, NodeProof, ProofError, Proven, Slice};
+use super::{Answer, MAX_PUSH_BYTES, News, Query, Store, proof_file};
+use crate::merkle::{Fork, Head, Node, NodeIndex, NodeProof, ProofError, Proven, Slice};
 use crate::storage::bitfield::Bits;
 use crate::storage::{Mode, Name, StorageError, TreeFile};
 
@@ -66,6 +66,11 @@ impl Store {
         }
     }
 
+    /// Whether `news` only repeats our own head. Touches no file.
+    pub fn knows(&self, news: &News) -> bool {
+        matches!(news, News { head: Some(head), link: None, push: None } if self.is_at(head))
+    }
+
     /// Stores a head that a peer announced, and what came with it.
     pub fn accept_news(&self, news: &News) -> Result<(), AcceptError> {
         if let Some(link) = &news.link {
@@ -74,7 +79,7 @@ impl Store {
         if let Some(slice) = &news.push {
             self.store(self.verifier().slice(slice)?, Some(slice))?;
         }
-        if let Some(head) = &news.head {
+        if let Some(head) = news.head.as_ref().filter(|head| !self.is_at(head)) {
             self.store(self.verifier().head(head)?, None)?;
         }
         Ok(())
@@ -94,6 +99,10 @@ impl Store {
             size += self.folder.open(name, Mode::Read)?.allocated()?;
         }
         if size > cap { Err(AcceptError::OverCap(cap)) } else { Ok(()) }
+    }
+
+    fn is_at(&self, head: &Head) -> bool {
+        self.state.lock().head.as_deref() == Some(head)
     }
 
     /// A link proves sizes only together with a proven size for the node that it starts from.
@@ -142,7 +151,8 @@ impl Store {
         // Whatever still differs is damage on our side, and is overwritten.
         let slice = slice.filter(|slice| self.first_gap(slice.range()).is_some());
         let head = proven.head;
-        let is_signed = self.signature(head.length)? == head.signature;
+        let is_signed =
+            head.length <= self.summary().length && self.signature(head.length)? == head.signature;
         if nodes.is_empty() && slice.is_none() && is_signed {
             return Ok(());
         }
@@ -153,7 +163,8 @@ impl Store {
         if let Some(slice) = slice {
             self.check_overlap(slice, &tree)?;
             let data = self.folder.open(Name::Data, Mode::Write)?;
-            data.write_through(slice.path.byte_offset(), slice.blocks.data())?;
+            data.write(slice.path.byte_offset(), slice.blocks.data())?;
+            data.release_behind(slice.byte_range());
         }
         nodes.sort_by_key(|&(index, _)| index);
         tree.write(&nodes)?;
@@ -168,6 +179,11 @@ impl Store {
             state.pending.signatures.insert(head.length, head.signature);
         }
         state.add_head(head);
+        if let Some(slice) = slice.filter(|slice| slice.range().end == state.length)
+            && slice.blocks.data().len() as u64 <= MAX_PUSH_BYTES
+        {
+            state.latest = Some(slice.clone().into());
+        }
         Ok(())
     }
 

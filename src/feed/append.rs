@@ -1,25 +1,45 @@
 //! Appends as transactions: write any amount, then sign and commit, or leave no trace.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::panic::resume_unwind;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, ScopedJoinHandle};
 
-use super::{Secret, Store};
-use crate::merkle::{Blocks, Frontier, Head, MAX_LENGTH};
+use super::{MAX_PUSH_BYTES, Secret, Store};
+use crate::merkle::{Blocks, Frontier, Head, MAX_LENGTH, Node, NodeIndex, Slice};
 use crate::storage::{File, Mode, Name, SignatureFile, StorageError, TreeFile};
+
+/// How many hashed batches of a stream may wait for the thread that writes them.
+const HASHED_BATCHES: usize = 2;
+/// A stream is flushed alongside, each time that this much more is written.
+const FLUSH_BYTES: u64 = 16 << 20;
 
 /// An append in progress. Nothing of it is visible before [`Self::commit`].
 ///
 /// If it is dropped, the next checkpoint or append removes what it wrote.
 pub(crate) struct Append {
+    files: Files,
+    frontier: Frontier,
+    heads: Vec<Head>,
+    /// All that was written, if that was one small batch.
+    only_batch: Option<Blocks>,
+}
+
+struct Files {
     store: Arc<Store>,
     /// The feed's length when the append began.
     start: u64,
     /// How many flushes had failed by then. Any later one may have cost this append its writes.
     failed_flushes: u64,
-    frontier: Frontier,
-    heads: Vec<Head>,
     data: File,
     tree: TreeFile,
+}
+
+/// Blocks with their place in the data file, and the nodes that they complete.
+struct Hashed {
+    bytes: Range<u64>,
+    blocks: Blocks,
+    nodes: Vec<(NodeIndex, Node)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -74,8 +94,9 @@ impl Store {
         }
         (state.appending, state.has_tail) = (true, true);
         let frontier = Frontier::new(state.kind.unwrap_or_default(), state.head.as_deref());
-        let (store, failed_flushes) = (self.clone(), state.failed_flushes);
-        Ok(Append { store, start, failed_flushes, frontier, heads: Vec::new(), data, tree })
+        let failed_flushes = state.failed_flushes;
+        let files = Files { store: self.clone(), start, failed_flushes, data, tree };
+        Ok(Append { files, frontier, heads: Vec::new(), only_batch: None })
     }
 
     fn check_extends(&self, length: u64) -> Result<(), AppendError> {
@@ -98,28 +119,41 @@ impl Append {
 
     /// Hashes and writes `blocks`. A failure ends the append.
     pub fn write(mut self, blocks: &Blocks) -> Result<Self, AppendError> {
-        if self.length() + blocks.count() > MAX_LENGTH {
-            return Err(AppendError::TooLong);
-        }
-        let offset = self.frontier.byte_length();
-        let mut nodes = Vec::with_capacity(2 * blocks.sizes().len());
-        for block in blocks.iter() {
-            self.frontier.push(block, |index, node| nodes.push((index, node)));
-        }
-        nodes.sort_by_key(|&(index, _)| index);
-        {
-            let _writing = self.store.writing.lock();
-            self.store.check_extends(self.start)?;
-            self.data.write_through(offset, blocks.data())?;
-            self.tree.write(&nodes)?;
-        }
+        let (first, is_small) = (self.length(), blocks.data().len() as u64 <= MAX_PUSH_BYTES);
+        self.only_batch = (is_small && first == self.files.start).then(|| blocks.clone());
+        let hashed = Hashed::new(&mut self.frontier, blocks.clone())?;
+        self.files.write(&hashed)?;
+        // The disk then works on both files at once, and while the head is signed.
+        self.files.data.start_writeback(hashed.bytes);
+        self.files.tree.start_writeback(2 * first..2 * self.length());
+        Ok(self)
+    }
+
+    /// Like [`Self::write`] for each of `batches`, which are hashed while another thread writes.
+    pub fn write_stream<E: From<AppendError>>(
+        mut self,
+        batches: impl Iterator<Item = Result<Blocks, E>>,
+    ) -> Result<Self, E> {
+        self.only_batch = None;
+        let Self { files, frontier, .. } = &mut self;
+        thread::scope(|scope| {
+            let (sender, hashed) = mpsc::sync_channel(HASHED_BATCHES);
+            let writer = scope.spawn(|| files.write_all(hashed));
+            for blocks in batches {
+                if sender.send(Hashed::new(frontier, blocks?)?).is_err() {
+                    break;
+                }
+            }
+            drop(sender);
+            join(writer).map_err(E::from)
+        })?;
         Ok(self)
     }
 
     /// Signs what was written so far. Several batches can so share one commit.
     pub fn sign(&mut self) {
-        let signed = self.heads.last().map_or(self.start, |head| head.length);
-        if let Some(secret) = self.store.secret().filter(|_| self.length() > signed) {
+        let signed = self.heads.last().map_or(self.files.start, |head| head.length);
+        if let Some(secret) = self.files.store.secret().filter(|_| self.length() > signed) {
             self.heads.push(self.frontier.sign(secret));
         }
     }
@@ -127,35 +161,83 @@ impl Append {
     /// Makes the append durable, and only then visible. Returns the new blocks.
     pub fn commit(mut self) -> Result<Range<u64>, AppendError> {
         self.sign();
-        let store = &self.store;
+        let Files { store, start, .. } = &self.files;
         let _writing = store.writing.lock();
-        store.check_extends(self.start)?;
+        store.check_extends(*start)?;
         if let Some(head) = self.heads.last() {
-            store.flush_blocks(&self.data, &self.tree)?;
-            if store.state.lock().failed_flushes != self.failed_flushes {
-                return Err(Name::Data.damaged("lost recent writes in a failed flush").into());
-            }
+            self.files.flush()?;
             if let Err(error) = self.write_signatures() {
                 // Best effort now, and certain before the next append.
                 store.state.lock().appending = false;
                 _ = store.drop_tail();
                 return Err(error.into());
             }
-            store.state.lock().extend(head.clone());
+            let mut state = store.state.lock();
+            let prove = |blocks| Slice::last(blocks, state.head.as_deref(), head);
+            state.latest = self.only_batch.take().and_then(prove).map(Box::new);
+            state.extend(head.clone());
         }
         store.state.lock().has_tail = false;
-        Ok(self.start..self.length())
+        Ok(*start..self.length())
     }
 
     fn write_signatures(&self) -> Result<(), StorageError> {
-        let file = SignatureFile::open(&self.store.folder, Mode::Write)?;
+        let file = SignatureFile::open(&self.files.store.folder, Mode::Write)?;
         self.heads.iter().try_for_each(|head| file.put(head.length, &head.signature))?;
         file.0.flush()
     }
 }
 
-impl Drop for Append {
+impl Hashed {
+    fn new(frontier: &mut Frontier, blocks: Blocks) -> Result<Self, AppendError> {
+        if frontier.length() + blocks.count() > MAX_LENGTH {
+            return Err(AppendError::TooLong);
+        }
+        let start = frontier.byte_length();
+        let nodes = frontier.extend(&blocks);
+        Ok(Self { bytes: start..frontier.byte_length(), blocks, nodes })
+    }
+}
+
+impl Files {
+    fn write(&self, batch: &Hashed) -> Result<(), AppendError> {
+        let _writing = self.store.writing.lock();
+        self.store.check_extends(self.start)?;
+        self.data.write(batch.bytes.start, batch.blocks.data())?;
+        Ok(self.tree.write(&batch.nodes)?)
+    }
+
+    /// Keeps the disk and its own cache busy meanwhile, so that little is left for the commit.
+    fn write_all(&self, batches: mpsc::Receiver<Hashed>) -> Result<(), AppendError> {
+        thread::scope(|scope| {
+            let (due, flushes) = mpsc::sync_channel(1);
+            let flusher = scope.spawn(|| flushes.into_iter().try_for_each(|()| self.flush()));
+            for batch in batches.into_iter().take_while(|_| !flusher.is_finished()) {
+                self.write(&batch)?;
+                if batch.bytes.start / FLUSH_BYTES != batch.bytes.end / FLUSH_BYTES {
+                    _ = due.try_send(());
+                }
+            }
+            drop(due);
+            Ok(join(flusher)?)
+        })
+    }
+
+    fn flush(&self) -> Result<(), StorageError> {
+        self.store.flush_blocks(&self.data, &self.tree)?;
+        match self.store.state.lock().failed_flushes == self.failed_flushes {
+            true => Ok(()),
+            false => Err(Name::Data.damaged("lost recent writes in a failed flush")),
+        }
+    }
+}
+
+impl Drop for Files {
     fn drop(&mut self) {
         self.store.state.lock().appending = false;
     }
+}
+
+fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| resume_unwind(panic))
 }

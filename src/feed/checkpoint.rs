@@ -31,6 +31,7 @@ impl Store {
 
         let (record, changed, whole, must_flush) = {
             let mut state = self.state.lock();
+            state.latest = None;
             // Readers look for signatures in the state until the file has them.
             let signatures = state.pending.signatures.clone();
             let record =

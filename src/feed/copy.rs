@@ -184,7 +184,8 @@ fn copy_bytes(
 ) -> Result<(), StorageError> {
     for offset in bytes.clone().step_by(COPY_BYTES as usize) {
         let length = COPY_BYTES.min(bytes.end - offset);
-        to.write_through(offset, &from.read_padded(offset, length as usize)?)?;
+        to.write(offset, &from.read_padded(offset, length as usize)?)?;
+        to.start_writeback(offset..offset + length);
         meter.advance(length)?;
     }
     Ok(())

@@ -23,6 +23,8 @@ pub(crate) enum Query {
     Head,
     /// A question about a map or a folder. The layers above answer it.
     Question(Box<proto::Question>),
+    /// Such a question as it travels before the feed is shared.
+    Sealed(Vec<u8>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,7 +71,7 @@ impl fmt::Display for Query {
             Self::Bytes(range) => write!(f, "bytes {range:?}"),
             Self::Link(length) => write!(f, "a link from length {length}"),
             Self::Head => f.write_str("the newest head"),
-            Self::Question(_) => f.write_str("a question"),
+            Self::Question(_) | Self::Sealed(_) => f.write_str("a question"),
         }
     }
 }

@@ -102,6 +102,22 @@ impl Store {
         News { head: self.state.lock().head.as_deref().cloned(), link, push }
     }
 
+    /// [`Self::news`], if that takes no file.
+    pub fn news_at_hand(&self, since: u64, push: Option<Range<u64>>) -> Option<News> {
+        let state = self.state.lock();
+        let push = match push {
+            Some(blocks) => Some(state.latest.as_deref().filter(|slice| slice.range() == blocks)?),
+            None if since >= state.length => None,
+            None => return None,
+        };
+        Some(News { head: state.head.as_deref().cloned(), link: None, push: push.cloned() })
+    }
+
+    /// The last append, if it starts at `block` and is still in memory. Touches no file.
+    pub fn latest(&self, block: u64) -> Option<Slice> {
+        self.state.lock().latest.as_deref().filter(|slice| slice.range().start == block).cloned()
+    }
+
     /// Finds the block that holds `byte`.
     pub fn seek(&self, byte: u64) -> Result<Seek, StorageError> {
         let tree = TreeFile::open(&self.folder, Mode::Read)?;
@@ -152,7 +168,7 @@ impl Store {
     fn build_answer(&self, query: &Query, verify: bool) -> Result<Option<Answer>, StorageError> {
         let (blocks, until) = match query {
             Query::Head => return Ok(self.state.lock().head.as_deref().cloned().map(Answer::Head)),
-            Query::Question(_) => return Ok(None),
+            Query::Question(_) | Query::Sealed(_) => return Ok(None),
             Query::Link(length) => return Ok(self.link(*length, verify)?.map(Answer::Link)),
             Query::Blocks(blocks) => (blocks.clone(), u64::MAX),
             Query::Bytes(bytes) => match self.seek(bytes.start)? {

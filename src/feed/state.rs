@@ -5,7 +5,7 @@ use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::merkle::{Fork, HashKind, Head, MAX_LENGTH, NodeIndex};
+use crate::merkle::{Fork, HashKind, Head, MAX_LENGTH, NodeIndex, Slice};
 use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
 use crate::storage::journal::Record;
@@ -25,6 +25,9 @@ pub(super) struct State {
     /// The lengths of older heads that are not yet known to lead to the newest.
     pub loose: BTreeSet<u64>,
     pub fork: Option<Arc<Fork>>,
+    /// The last small append with its proof, until the next checkpoint. Followers get it without
+    /// a trip to a disk thread.
+    pub latest: Option<Box<Slice>>,
     pub size_cap: Option<u64>,
     /// The longest verified head that a peer has shown, even if it could not be stored.
     pub shown_length: u64,
@@ -127,6 +130,7 @@ impl State {
 
     pub fn lose(&mut self, blocks: &Runs) {
         self.held.blocks.remove_all(blocks);
+        self.latest = None;
         self.durable = self.durable.min(self.whole_prefix());
         self.pending.gained.blocks.remove_all(blocks);
         self.pending.lost.insert_all(blocks);

@@ -1,6 +1,6 @@
 //! Signed heads, and the growing edge of the tree that a writer signs.
 
-use super::{HashKind, Key, MAX_BLOCK_SIZE, MAX_LENGTH, Node, NodeIndex, SecretKey};
+use super::{Blocks, HashKind, Key, MAX_BLOCK_SIZE, MAX_LENGTH, Node, NodeIndex, SecretKey};
 
 pub(crate) type Signature = [u8; 64];
 
@@ -59,18 +59,22 @@ impl Frontier {
         Self { kind, length, roots }
     }
 
-    /// Adds a block, and hands each node that it completes to `emit`.
-    pub fn push(&mut self, block: &[u8], mut emit: impl FnMut(NodeIndex, Node)) {
-        let mut index = NodeIndex::leaf(self.length);
-        let mut node = self.kind.leaf(block);
-        emit(index, node);
-        for _ in 0..self.length.trailing_ones() {
-            let left = self.roots.pop().expect("each set bit of the length has a root");
-            (index, node) = (index.parent(), self.kind.parent(&left, &node));
-            emit(index, node);
+    /// Adds blocks, and returns the nodes that they complete, in index order.
+    pub fn extend(&mut self, blocks: &Blocks) -> Vec<(NodeIndex, Node)> {
+        let mut nodes = Vec::with_capacity(2 * blocks.sizes().len() + self.roots.len());
+        for block in blocks.iter() {
+            let (mut index, mut node) = (NodeIndex::leaf(self.length), self.kind.leaf(block));
+            nodes.push((index, node));
+            for _ in 0..self.length.trailing_ones() {
+                let left = self.roots.pop().expect("each set bit of the length has a root");
+                (index, node) = (index.parent(), self.kind.parent(&left, &node));
+                nodes.push((index, node));
+            }
+            self.roots.push(node);
+            self.length += 1;
         }
-        self.roots.push(node);
-        self.length += 1;
+        nodes.sort_by_key(|&(index, _)| index);
+        nodes
     }
 
     pub fn length(&self) -> u64 {

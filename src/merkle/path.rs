@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Blocks, Node, NodeIndex, Signature};
+use super::{Blocks, Head, Node, NodeIndex, Signature};
 
 /// The way from a row of neighbouring nodes up to a signed head.
 ///
@@ -90,6 +90,17 @@ impl Path {
 }
 
 impl Slice {
+    /// Proves the `blocks` that lead from the head `before` to `head`. Their left nodes are the
+    /// roots of the former, and they have no right ones.
+    pub fn last(blocks: Blocks, before: Option<&Head>, head: &Head) -> Option<Self> {
+        let root = |index| {
+            let mut roots = before.into_iter().flat_map(Head::indexed_roots);
+            roots.find(|&(found, _)| found == index).map(|(_, node)| node).ok_or(())
+        };
+        let row = head.length - blocks.count()..head.length;
+        Some(Self { path: Path::build(0, row, head.length, head.signature, root).ok()?, blocks })
+    }
+
     /// The blocks that the slice claims to hold.
     pub fn range(&self) -> Range<u64> {
         let start = self.path.start();

@@ -199,7 +199,9 @@ fn the_frontier_builds_the_same_tree() {
     let mut frontier = Frontier::new(model.kind, None);
     let mut nodes = BTreeMap::new();
     for block in &model.blocks {
-        frontier.push(block, |index, node| assert!(nodes.insert(index, node).is_none()));
+        for (index, node) in frontier.extend(&Blocks::join([block]).unwrap()) {
+            assert!(nodes.insert(index, node).is_none());
+        }
     }
     assert_eq!((nodes, frontier.sign(&secret())), (model.nodes, model.head));
 }

@@ -4,17 +4,23 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use prost::Message;
 use quinn::{ConnectionError, Side, VarInt};
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use subtle::ConstantTimeEq;
 
 use super::{NodeId, Receiver, Sender, tls};
-use crate::merkle::{Key, Malformed};
+use crate::merkle::{Key, Malformed, random};
+use crate::proto::Question;
 use crate::text::Escaped;
 
 /// Above the windows of all the streams together, so that no stream can block another.
 const MEMBER_WINDOW: u32 = 128 << 20;
 pub(super) const FIRST_SEND_WINDOW: u64 = 1 << 20;
-const MAX_SEND_WINDOW: u64 = 20 << 20;
+const MAX_SEND_WINDOW: u64 = 32 << 20;
+
+const CAPABILITY: &[u8] = b"feedmesh/1 capability";
+const QUESTION: &[u8] = b"feedmesh/1 question";
 
 #[derive(Clone)]
 pub(crate) struct Connection {
@@ -108,11 +114,30 @@ impl Connection {
 
     /// Our proof that we know `key`. It is worthless on another connection, or sent back to us.
     pub fn capability(&self, key: &Key) -> [u8; 32] {
-        self.capability_of(self.quic.side(), key)
+        self.derive(CAPABILITY, self.quic.side(), key)
     }
 
     pub fn accepts_capability(&self, key: &Key, capability: &[u8; 32]) -> bool {
-        self.capability_of(!self.quic.side(), key).ct_eq(capability).into()
+        self.derive(CAPABILITY, !self.quic.side(), key).ct_eq(capability).into()
+    }
+
+    /// Encrypts `question` so that the peer can read it only if it knows `key`.
+    pub fn seal(&self, key: &Key, question: &Question) -> Option<Vec<u8>> {
+        let (nonce, mut bytes) = (random::<NONCE_LEN>(), question.encode_to_vec());
+        let cipher = self.cipher(self.quic.side(), key)?;
+        cipher
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut bytes)
+            .ok()?;
+        Some([&nonce, &bytes[..]].concat())
+    }
+
+    /// `None` unless the peer sealed this with `key`, on this connection.
+    pub fn unseal(&self, key: &Key, mut sealed: Vec<u8>) -> Option<Question> {
+        let (nonce, bytes) = sealed.split_first_chunk_mut()?;
+        let cipher = self.cipher(!self.quic.side(), key)?;
+        let opened =
+            cipher.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), bytes);
+        Question::decode(&*opened.ok()?).ok()
     }
 
     /// Lets the peer send at full speed, once it has proven that it knows a feed's key.
@@ -158,9 +183,13 @@ impl Connection {
         self.quic.close_reason().is_some()
     }
 
-    fn capability_of(&self, side: Side, key: &Key) -> [u8; 32] {
-        let direction = [u8::from(side == Side::Server)];
-        key.mac(&[&b"feedmesh/1 capability"[..], &direction, &self.binding].concat())
+    fn cipher(&self, sender: Side, key: &Key) -> Option<LessSafeKey> {
+        let secret = self.derive(QUESTION, sender, key);
+        UnboundKey::new(&CHACHA20_POLY1305, &secret).map(LessSafeKey::new).ok()
+    }
+
+    fn derive(&self, label: &[u8], sender: Side, key: &Key) -> [u8; 32] {
+        key.mac(&[label, &[u8::from(sender == Side::Server)], &self.binding].concat())
     }
 }
 

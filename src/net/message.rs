@@ -104,6 +104,7 @@ impl Request {
             Some(request::Query::Link(length)) => Query::Link(length),
             Some(request::Query::Head(_)) => Query::Head,
             Some(request::Query::Question(question)) => Query::Question(question.into()),
+            Some(request::Query::Sealed(bytes)) => Query::Sealed(bytes),
             None => return Ok(None),
         };
         Ok(Some(Self { feed: feed(&message.feed)?, query }))
@@ -153,6 +154,7 @@ impl From<&Request> for proto::Request {
             Query::Link(length) => request::Query::Link(length),
             Query::Head => request::Query::Head(true),
             Query::Question(question) => request::Query::Question(*question),
+            Query::Sealed(bytes) => request::Query::Sealed(bytes),
         };
         Self { feed: feed.0.into(), query: Some(query) }
     }

@@ -1,12 +1,13 @@
 //! Appends: batches that share a flush, and streams of any size.
 
+use std::iter;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{BufMut, BytesMut};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt};
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 use super::replica::Replica;
 use super::{Error, ErrorKind, Feed, Result};
@@ -15,6 +16,8 @@ use crate::versions::FeedKind;
 
 /// About how much of a stream is hashed and written at a time.
 const BATCH_BYTES: usize = 1 << 20;
+/// Keeps reading and hashing from waiting for each other at every batch.
+const QUEUED_BATCHES: usize = 2;
 
 /// How a stream is cut into blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -35,9 +38,6 @@ pub(super) struct Queue {
 }
 
 type Receipt = oneshot::Sender<Result<Range<u64>>>;
-
-/// Has the files looked after when a stream ends, also if it ends by being dropped.
-struct Tidy<'a>(&'a Feed);
 
 /// Cuts a stream into batches of blocks.
 struct Splitter<R> {
@@ -102,28 +102,20 @@ impl Feed {
 
     async fn append_batch(&self, blocks: Blocks) -> Result<Range<u64>> {
         self.check_plain(&blocks)?;
-        let (sender, receiver) = oneshot::channel();
+        let (sender, mut receiver) = oneshot::channel();
         self.replica.appends.waiting.lock().push((blocks, sender));
-        // Whoever gets the turn commits for all who wait, so that must not be cancelled.
-        let (swarm, replica) = (self.swarm().clone(), self.replica.clone());
-        self.swarm().tasks.spawn(async move {
-            let _turn = replica.appends.turn.lock().await;
-            let waiting = std::mem::take(&mut *replica.appends.waiting.lock());
-            let (batches, senders): (Vec<_>, Vec<_>) = waiting.into_iter().unzip();
-            if !batches.is_empty() {
-                let results = swarm
-                    .run(&replica, move |replica| commit_all(replica, &batches))
-                    .await
-                    .flatten();
-                for (at, sender) in senders.into_iter().enumerate() {
-                    _ = sender.send(
-                        results.as_ref().map(|ranges| ranges[at].clone()).map_err(Error::clone),
-                    );
-                }
-            }
-        });
-        let result = self.swarm().tasks.stop.run_until_cancelled(receiver).await;
-        result.and_then(Result::ok).ok_or_else(Error::closed)?
+        // Whoever gets the turn commits for all who wait, so another may do it for us.
+        let commit = async {
+            let turn = self.replica.appends.turn().await;
+            let work = move |replica: &Replica| (commit_waiting(replica), turn).0;
+            self.swarm().run(&self.replica, work).await
+        };
+        let outcome = tokio::select! {
+            biased;
+            receipt = &mut receiver => return receipt.map_err(|_| Error::closed())?,
+            outcome = commit => outcome,
+        };
+        outcome.and_then(|()| receiver.try_recv().map_err(|_| Error::closed())?)
     }
 
     async fn append_stream(
@@ -139,39 +131,47 @@ impl Feed {
         }
         self.check_plain(&Blocks::default())?;
         let mut splitter = Splitter { input, chunking, buffer: BytesMut::new(), at_end: false };
-        let mut batch = splitter.next().await?;
+        let first = splitter.next().await?;
         if splitter.is_done() {
-            return self.append_batch(batch).await;
+            return self.append_batch(first).await;
         }
 
-        self.check_plain(&batch)?;
-        let _tidy = Tidy(self);
-        // The turn travels with the append, so it is held until the last write has ended.
-        let turn = self.replica.appends.turn().await;
-        let mut open =
-            self.run(|replica| replica.begin_append().map(|append| (append, turn))).await?;
-        while batch.count() > 0 {
-            let write = self.run(move |_| {
-                let (append, turn) = open;
-                append.write(&batch).map(|append| (append, turn))
-            });
-            (open, batch) = tokio::try_join!(write, splitter.next())?;
-        }
-        self.run(move |_| {
-            let (append, _turn) = open;
-            append.commit()
-        })
-        .await
+        self.check_plain(&first)?;
+        let (sender, mut batches) = mpsc::channel(QUEUED_BATCHES);
+        let write = self.walk_to_commit(Arc::default(), move |walker| {
+            let waiter = walker.waiter();
+            let next =
+                move || waiter.wait(async { batches.recv().await.ok_or_else(Error::closed) });
+            let all = iter::once(Ok(first)).chain(iter::repeat_with(next));
+            let all = all.take_while(|batch| !matches!(batch, Ok(end) if end.count() == 0));
+            Ok(walker.feed.replica.begin_append()?.write_stream(all)?.commit()?)
+        });
+        let read = async {
+            loop {
+                let batch = splitter.next().await?;
+                let is_last = batch.count() == 0;
+                if sender.send(batch).await.is_err() || is_last {
+                    return Ok(());
+                }
+            }
+        };
+        Ok(tokio::try_join!(write, read)?.0)
     }
 }
 
-impl Drop for Tidy<'_> {
-    fn drop(&mut self) {
-        let (swarm, replica) = (self.0.swarm().clone(), self.0.replica.clone());
-        self.0.swarm().tasks.spawn(async move {
-            let _turn = replica.appends.turn.lock().await;
-            swarm.settle(&replica);
-        });
+/// Commits the batches whose callers still wait.
+fn commit_waiting(replica: &Replica) {
+    let mut waiting = std::mem::take(&mut *replica.appends.waiting.lock());
+    waiting.retain(|(_, receipt)| !receipt.is_closed());
+    let (batches, receipts): (Vec<_>, Vec<_>) = waiting.into_iter().unzip();
+    if !batches.is_empty() {
+        let ranges = commit_all(replica, &batches);
+        // A caller may act on the feed's kind at once, and a first append decides that.
+        replica.learn_kind();
+        for (at, receipt) in receipts.into_iter().enumerate() {
+            _ = receipt
+                .send(ranges.as_ref().map(|ranges| ranges[at].clone()).map_err(Error::clone));
+        }
     }
 }
 

@@ -104,7 +104,11 @@ impl Reader {
             Span::Blocks(_) => (block..end.unwrap_or(u64::MAX), u64::MAX),
             Span::Bytes(_) => (block..u64::MAX, end.unwrap_or(u64::MAX)),
         };
-        let slice = self.read_or_fetch(blocks, until).await?;
+        let is_live = self.follows && end.is_none();
+        let slice = match is_live.then(|| self.feed.replica.store.latest(block)).flatten() {
+            Some(slice) => slice,
+            None => self.read_or_fetch(blocks, until).await?,
+        };
         let mut bytes = slice.byte_range();
         self.block = Some(slice.range().end);
         match &mut self.rest {

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use tokio::sync::{RwLock, watch};
+use tokio::sync::{Notify, RwLock, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::append::Queue;
@@ -34,6 +34,10 @@ pub(super) struct Replica {
     pub appends: Queue,
     pub story: Mutex<Story>,
     pub health: Mutex<Health>,
+    /// Counts the bytes that peers have brought.
+    pub fetched: AtomicU64,
+    /// Brings the next checkpoint forward.
+    pub checkpoint_due: Notify,
     /// Counts the proofs from peers that did not verify.
     pub rejections: AtomicU64,
     /// Orders a writer's appends against longer heads from peers.
@@ -83,6 +87,8 @@ impl Replica {
             is_open: Arc::new(RwLock::new(true)),
             standing: Mutex::new(None),
             appends: Queue::default(),
+            fetched: AtomicU64::new(0),
+            checkpoint_due: Notify::new(),
             rejections: AtomicU64::new(0),
             catching_up: Mutex::new(()),
         }

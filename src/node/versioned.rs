@@ -51,7 +51,10 @@ impl Versioned {
     pub async fn ask(&self, topic: Topic) -> Result<Answered> {
         let question = Question { version: self.at, stream: false, topic: Some(topic) };
         let ask = async {
-            self.find_head().await?;
+            let early = async { Ok(self.ask_early(&question).await) };
+            if let (Some(answered), ()) = tokio::try_join!(biased; early, self.find_head())? {
+                return Ok(answered);
+            }
             match self.ask_held(&question).await? {
                 Err(TreeError::Source(error))
                     if matches!(error.downcast_ref(), Some(ReadError::Missing(_))) => {}
@@ -184,6 +187,17 @@ impl Versioned {
             Ok(demand)
         };
         self.peers.get_or_try_init(connect).await
+    }
+
+    /// With nothing held and one peer, no other head can matter. The question then goes out with
+    /// the offer of the feed, which saves a round trip.
+    async fn ask_early(&self, question: &Question) -> Option<Answered> {
+        let replica = &self.feed.replica;
+        if replica.store.summary().length > 0 || self.feed.all_peers().len() != 1 {
+            return None;
+        }
+        let demand = Demand::new(&self.feed);
+        self.feed.swarm().ask_early(replica, question, demand.patience()).await
     }
 
     async fn ask_held(&self, question: &Question) -> Result<Result<Answered, TreeError>> {

@@ -73,6 +73,7 @@ impl Feed {
         let walk = move || {
             let result = work(&mut walker);
             walker.append = None;
+            walker.feed.replica.learn_kind();
             walker.feed.swarm().settle(&walker.feed.replica);
             drop(is_open);
             result

@@ -17,7 +17,7 @@ const MAX_PUSH_BLOCKS: u64 = 4096;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Announcement {
     pub feed: DiscoveryKey,
-    /// Set if the head must be sent: the length that the peer was told before.
+    /// Set if the head must be sent: the length to link it from.
     pub head_since: Option<u64>,
     pub push: Option<Range<u64>>,
     pub gained: Runs,
@@ -79,7 +79,12 @@ impl Feed {
         let is_same_head = before.is_some_and(|before| {
             (before.length, before.head_damaged) == (now.length, now.head_damaged)
         });
-        let head_since = (!is_same_head).then(|| before.map_or(0, |before| before.length));
+        let is_level = remote.length.max(remote.pushed_length) >= now.length;
+        let head_since = (!is_same_head).then_some(match before {
+            // A peer that has come as far itself needs no link.
+            Some(Summary { length: 1.., .. }) if is_level => now.length,
+            before => before.map_or(0, |before| before.length),
+        });
         Some(Announcement { feed, head_since, push, gained, lost, follow, durable: now.durable })
     }
 }

@@ -30,6 +30,8 @@ pub(super) struct Feed {
 #[derive(Debug, Default)]
 pub(super) struct Remote {
     pub length: u64,
+    /// Where its last push ended. That is known before its report is.
+    pub pushed_length: u64,
     pub has: Runs,
     pub follows: bool,
     pub durable: u64,
@@ -103,7 +105,7 @@ impl Feed {
             Query::Bytes(_) => request.want.is_some_and(|want| self.wants.contains_key(&want)),
             Query::Link(length) => !request.overdue || self.loose.contains(length),
             Query::Head => !request.overdue || self.summary.length < self.reported_length,
-            Query::Question(_) => true,
+            Query::Question(_) | Query::Sealed(_) => true,
         }
     }
 

@@ -1,11 +1,15 @@
 //! How much to have in flight to one peer, from how fast it answers.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 const MAX_REQUEST: u64 = 1 << 20;
 const FIRST_WINDOW: u64 = 4 << 20;
 const MIN_WINDOW: u64 = 64 << 10;
-const MAX_WINDOW: u64 = 16 << 20;
+/// What is in flight is in memory, so only a long path gets a large window: enough for
+/// `TOP_RATE`, in bytes a second.
+const CEILING: RangeInclusive<u64> = 8 << 20..=32 << 20;
+const TOP_RATE: f64 = 300e6;
 /// How long an answer may take beyond twice the quickest, before it counts as having queued.
 const QUEUE: Duration = Duration::from_millis(200);
 const MAX_TARGET: Duration = Duration::from_millis(1500);
@@ -33,8 +37,10 @@ impl Pace {
         let quickest =
             *self.quickest.insert(self.quickest.map_or(took, |quickest| quickest.min(took)));
         self.usual = Some(self.usual.map_or(took, |usual| (usual * 3 + took) / 4));
+        let ceiling = (TOP_RATE * quickest.as_secs_f64()) as u64;
+        let ceiling = ceiling.clamp(*CEILING.start(), *CEILING.end());
         self.window = match took <= MAX_TARGET.min(2 * quickest + QUEUE) {
-            true => MAX_WINDOW.min(self.window + bytes),
+            true => ceiling.min(self.window + bytes),
             false => MIN_WINDOW.max(self.window.saturating_sub(bytes / 2)),
         };
     }

@@ -253,6 +253,7 @@ impl Scheduler {
         let Some(feed) = self.feeds.get_mut(&key) else { return false };
         if let Some(remote) = feed.remotes.get_mut(&id) {
             remote.has.insert(blocks.clone());
+            remote.pushed_length = blocks.end;
         }
         feed.is_running() && feed.wanted(blocks.clone()).covers(blocks)
     }

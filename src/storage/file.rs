@@ -4,6 +4,9 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+/// Enough for the disk to catch up, and for readers and peers that follow a download closely.
+const KEPT_IN_CACHE: u64 = 64 << 20;
+
 /// Where a feed's files live.
 pub(crate) trait RawFolder: Send + Sync {
     fn open(&self, name: Name, mode: Mode) -> io::Result<Box<dyn RawFile>>;
@@ -32,8 +35,8 @@ pub(crate) trait RawFile: Send + Sync {
         offset
     }
 
-    /// A hint to start writing `range` to the disk, so that the next flush is short.
-    fn start_writeback(&self, _range: Range<u64>) {}
+    /// A hint to start writing the dirty pages of `range`, and to drop the clean ones from memory.
+    fn release(&self, _range: Range<u64>) {}
 }
 
 /// The files of a feed.
@@ -158,13 +161,21 @@ impl File {
         self.raw.write(offset, bytes).map_err(self.name.failed("write"))
     }
 
-    /// Writes bytes that are unlikely to be read soon, and sends large writes on to the disk.
-    pub fn write_through(&self, offset: u64, bytes: &[u8]) -> Result<(), StorageError> {
-        self.write(offset, bytes)?;
-        if bytes.len() >= 256 << 10 {
-            self.raw.start_writeback(offset..offset + bytes.len() as u64);
+    /// Sends bytes that were just written on to the disk, without waiting for it.
+    pub fn start_writeback(&self, written: Range<u64>) {
+        if !written.is_empty() {
+            self.raw.release(written);
         }
-        Ok(())
+    }
+
+    /// Frees as much of the page cache as `written` took, some way behind it. A long download so
+    /// reuses a few warm pages, which is faster, and does not push out what else the host caches.
+    pub fn release_behind(&self, written: Range<u64>) {
+        if !written.is_empty()
+            && let Some(start) = written.start.checked_sub(KEPT_IN_CACHE)
+        {
+            self.raw.release(start..written.end - KEPT_IN_CACHE);
+        }
     }
 
     pub fn len(&self) -> Result<u64, StorageError> {

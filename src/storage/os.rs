@@ -99,10 +99,8 @@ impl RawFile for fs::File {
         }
     }
 
-    /// Linux answers this advice by starting writeback. Pages that are still being written stay
-    /// in the cache.
     #[cfg(target_os = "linux")]
-    fn start_writeback(&self, range: Range<u64>) {
+    fn release(&self, range: Range<u64>) {
         let length = std::num::NonZero::new(range.end - range.start);
         _ = rustix::fs::fadvise(self, range.start, length, rustix::fs::Advice::DontNeed);
     }

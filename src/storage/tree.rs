@@ -56,6 +56,10 @@ impl TreeFile {
         Ok(bytes.chunks_exact(2 * RECORD).map(|pair| decode(pair).size).collect())
     }
 
+    pub fn start_writeback(&self, nodes: Range<u64>) {
+        self.0.start_writeback(Self::offset(nodes.start)..Self::offset(nodes.end));
+    }
+
     /// Stores `nodes`, which are in index order, with one write for each run of neighbours.
     pub fn write(&self, nodes: &[(NodeIndex, Node)]) -> Result<(), StorageError> {
         for run in nodes.chunk_by(|(left, _), (right, _)| left.0 + 1 == right.0) {
@@ -64,7 +68,7 @@ impl TreeFile {
                 bytes.extend(node.hash);
                 bytes.extend(node.size.to_be_bytes());
             }
-            self.0.write_through(Self::offset(run[0].0.0), &bytes)?;
+            self.0.write(Self::offset(run[0].0.0), &bytes)?;
         }
         Ok(())
     }

@@ -207,3 +207,19 @@ fn no_byte_of_a_proof_file_can_change_or_go_missing() {
         Err(CheckError::Inconsistent)
     ));
 }
+
+#[test]
+fn the_last_append_in_memory_is_what_the_files_give_until_it_is_cleared() {
+    let (feed, replica, mut rng) =
+        (Copy::writer(HashKind::Sha256), Copy::replica(), fastrand::Rng::with_seed(1));
+    for _ in 0..100 {
+        let blocks = feed.append(numbered(rng.u64(1..9))).unwrap();
+        let news = feed.store.news_at_hand(blocks.start, Some(blocks.clone())).unwrap();
+        assert_eq!(news, feed.store.news(blocks.start, Some(blocks.clone())));
+        replica.store.accept_news(&news).unwrap();
+        assert_eq!(replica.store.latest(blocks.start), news.push);
+    }
+    let blocks = feed.append(["last"]).unwrap();
+    feed.store.clear(blocks.clone()).unwrap();
+    assert_eq!(feed.store.latest(blocks.start), None);
+}

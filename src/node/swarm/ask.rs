@@ -10,7 +10,8 @@ use tokio::time::{Instant, timeout};
 
 use super::Swarm;
 use super::inbound::Arrival;
-use super::session::Peer;
+use super::session::{Peer, Session};
+use super::share::Share;
 use crate::feed::proof_file::{Checker, Claim};
 use crate::feed::{AcceptError, Answer, Query, Store};
 use crate::merkle::ProofError;
@@ -32,18 +33,10 @@ impl Swarm {
         question: &Question,
         patience: Duration,
     ) -> Option<Answered> {
-        if question.encoded_len() + 64 > MAX_REQUEST_FRAME {
+        if question.encoded_len() + 128 > MAX_REQUEST_FRAME {
             return None;
         }
-        let mut peers: Vec<_> = {
-            let state = self.state.lock();
-            state
-                .scheduler
-                .peers_of(replica.id)
-                .iter()
-                .filter_map(|id| Some(state.sessions.get(id)?.peer.clone()))
-                .collect()
-        };
+        let mut peers = self.askable(replica);
         peers.sort_by_cached_key(|peer| peer.connection.rtt());
         let mut asked = JoinSet::new();
         let ask_all = async {
@@ -65,6 +58,28 @@ impl Swarm {
         timeout(patience.min(GIVE_UP), ask_all).await.ok()?
     }
 
+    /// Like [`Self::ask`], as soon as any peer has been offered the feed.
+    pub async fn ask_early(
+        self: &Arc<Self>,
+        replica: &Arc<Replica>,
+        question: &Question,
+        patience: Duration,
+    ) -> Option<Answered> {
+        let mut changed = replica.changed.subscribe();
+        let offered =
+            async { while self.askable(replica).is_empty() && changed.changed().await.is_ok() {} };
+        timeout(patience.min(GIVE_UP), offered).await.ok()?;
+        self.ask(replica, question, patience).await
+    }
+
+    fn askable(&self, replica: &Replica) -> Vec<Arc<Peer>> {
+        let state = self.state.lock();
+        let is_willing = |session: &&Session| {
+            session.shares.get(&replica.id).is_some_and(|&share| share != Share::Refused)
+        };
+        state.sessions.values().filter(is_willing).map(|session| session.peer.clone()).collect()
+    }
+
     async fn ask_peer(
         self: Arc<Self>,
         peer: Arc<Peer>,
@@ -73,7 +88,11 @@ impl Swarm {
     ) -> Option<Answered> {
         let (asked, known_length) = (Instant::now(), replica.store.summary().length);
         let query = Query::Question(question.clone().into());
-        let answer = self.exchange(&peer, &replica, query.clone()).await?;
+        let sent = match self.shared_replica(&peer, replica.id) {
+            Some(_) => query.clone(),
+            None => Query::Sealed(peer.connection.seal(&replica.store.key(), &question)?),
+        };
+        let answer = self.exchange(&peer, &replica, sent).await?;
         let arrival = Arrival::answering(query, asked, &answer);
         let (sender, receiver) = oneshot::channel();
         let accept = move |store: &Store| {

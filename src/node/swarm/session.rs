@@ -195,10 +195,13 @@ impl Swarm {
         let push = announcement.push.filter(|_| !self.upload.is_overdrawn());
         let push = push.or(has_header.then_some(0..1));
         let news = match announcement.head_since {
-            Some(since) => {
-                let read = self.run(&replica, move |replica| replica.store.news(since, push));
-                read.await.unwrap_or_default()
-            }
+            Some(since) => match replica.store.news_at_hand(since, push.clone()) {
+                Some(news) => news,
+                None => {
+                    let read = self.run(&replica, move |replica| replica.store.news(since, push));
+                    read.await.unwrap_or_default()
+                }
+            },
             None => News::default(),
         };
         if let Some(bytes) = news.push.as_ref().map(|push| push.blocks.data().len() as u64) {

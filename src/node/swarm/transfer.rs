@@ -110,8 +110,7 @@ impl Swarm {
         let reason = match result {
             Ok(Ok(Ok(()))) => {
                 if bytes > 0 {
-                    self.totals.fetched.fetch_add(bytes, Relaxed);
-                    self.note(peer.id, replica.id, |flow| flow.received.add(bytes));
+                    self.count_fetched(peer, replica, bytes);
                 }
                 return Outcome::Stored;
             }
@@ -140,7 +139,10 @@ impl Swarm {
                 self.note(peer.id, replica.id, |flow| {
                     flow.last_error = Some(format!("{request} rejected: {error}"))
                 });
-                if let Some(query) = query {
+                // A question stays a secret from a peer that has not proven the feed's key.
+                if let Some(query) = query
+                    && self.shared_replica(peer, replica.id).is_some()
+                {
                     self.with(|state| {
                         state.send(peer.id, Control::Rejected(Request { feed: replica.id, query }))
                     });
@@ -238,9 +240,7 @@ impl Swarm {
         (sender, receiver): (Sender, Receiver),
     ) -> Result<(), NetError> {
         let request = receiver.request().await?;
-        let Some((replica, query)) = request
-            .and_then(|Request { feed, query }| Some((self.shared_replica(peer, feed)?, query)))
-        else {
+        let Some((replica, query)) = request.and_then(|request| self.permit(peer, request)) else {
             return sender.response(None, &self.upload).await;
         };
         let is_small = expected_size(&query, replica.store.summary()) <= SMALL_ANSWER;
@@ -273,6 +273,23 @@ impl Swarm {
         Ok(())
     }
 
+    /// The feed and the query of a request that this peer may make.
+    fn permit(
+        &self,
+        peer: &Peer,
+        Request { feed, query }: Request,
+    ) -> Option<(Arc<Replica>, Query)> {
+        let Query::Sealed(sealed) = query else {
+            return Some((self.shared_replica(peer, feed)?, query));
+        };
+        // As with `Open`, the work is the same whether or not the feed is here.
+        let replica = self.state.lock().replica(feed);
+        let key = replica.as_ref().map_or(self.id.0, |replica| replica.store.key());
+        let question = peer.connection.unseal(&key, sealed)?;
+        let replica = replica.filter(|replica| replica.settings.allows(peer.connection.id()))?;
+        Some((replica, Query::Question(question.into())))
+    }
+
     /// Returns the connection's total.
     pub(super) fn count_served(&self, peer: &Peer, feed: DiscoveryKey, bytes: u64) -> u64 {
         self.totals.served.fetch_add(bytes, Relaxed);
@@ -285,6 +302,6 @@ fn expected_size(query: &Query, summary: Summary) -> u64 {
     match query {
         Query::Blocks(blocks) => summary.bytes_of(blocks.end.saturating_sub(blocks.start)),
         Query::Bytes(bytes) => summary.bytes_of(1).max(bytes.end.saturating_sub(bytes.start)),
-        Query::Link(_) | Query::Head | Query::Question(_) => 0,
+        Query::Link(_) | Query::Head | Query::Question(_) | Query::Sealed(_) => 0,
     }
 }

@@ -1,11 +1,13 @@
 //! What follows a change to a feed: announcements, log lines, a checkpoint, or a pause.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tracing::{error, info, warn};
 
+use super::session::Peer;
 use super::{HEALING_WANT, State, Swarm};
 use crate::feed::Changes;
 use crate::net::Control;
@@ -15,6 +17,8 @@ use crate::replication::Want;
 
 /// At most this much fetching is repeated after a crash.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+/// A fast download is flushed more often, so that the disk keeps pace and each flush is short.
+const CHECKPOINT_BYTES: u64 = 32 << 20;
 const LAST_PROBE_INTERVAL: Duration = Duration::from_secs(16);
 /// A paused feed resumes only with this much room, so that it does not pause again at once.
 const MIN_PROBE_BYTES: u64 = 1 << 20;
@@ -37,6 +41,16 @@ impl Swarm {
     pub async fn checkpoint(self: &Arc<Self>, replica: &Arc<Replica>) -> Result<()> {
         let result = self.run(replica, Replica::checkpoint).await?;
         result.inspect_err(|error| self.pause(replica, error.clone(), 0))
+    }
+
+    pub(super) fn count_fetched(&self, peer: &Peer, replica: &Replica, bytes: u64) {
+        self.totals.fetched.fetch_add(bytes, Relaxed);
+        self.note(peer.id, replica.id, |flow| flow.received.add(bytes));
+        let before = replica.fetched.fetch_add(bytes, Relaxed);
+
+        if before / CHECKPOINT_BYTES != (before + bytes) / CHECKPOINT_BYTES {
+            replica.checkpoint_due.notify_one();
+        }
     }
 
     /// Stops fetching for a feed until `bytes` more can be stored.
@@ -125,7 +139,7 @@ impl Swarm {
     async fn upkeep(self: Arc<Self>, replica: &Arc<Replica>) {
         let (mut probe_interval, mut next_probe) = (CHECKPOINT_INTERVAL, Instant::now());
         loop {
-            tokio::time::sleep(CHECKPOINT_INTERVAL).await;
+            _ = timeout(CHECKPOINT_INTERVAL, replica.checkpoint_due.notified()).await;
             let needed = replica.health.lock().paused.as_ref().map(|&(_, bytes)| bytes);
             match needed {
                 Some(bytes) if Instant::now() >= next_probe => {

@@ -2,9 +2,11 @@
 
 use bytes::Bytes;
 
+use super::script::{Wire, endpoint};
 use super::*;
 use crate::directory::{self, Edit, Edits, Entry, FileEntry};
 use crate::kv::{self, Batch};
+use crate::net::Control;
 use crate::proto::question::Topic;
 use crate::proto::{Lookup, Question};
 use crate::question::answer_peer;
@@ -186,4 +188,49 @@ fn listings_that_nobody_reads_do_not_starve_the_disk() {
         let value = tokio::time::timeout(Duration::from_secs(60), work).await;
         assert_eq!(value.unwrap().unwrap(), "value");
     });
+}
+
+#[tokio::test]
+async fn a_sealed_question_needs_no_shared_feed_but_the_key_and_permission() {
+    let server = TestNode::start().await;
+    let feed = server.node.create("map", FeedKind::Kv, HashKind::Sha256).await.unwrap();
+    feed.map().put("key", "value").await.unwrap();
+    let topic = Some(Topic::Lookup(Lookup { keys: vec!["key".into()] }));
+    let (key, question) = (feed.key(), Question { version: None, stream: false, topic });
+    let (wire, other) =
+        (Wire::dial(&server.node).await.unwrap(), Wire::dial(&server.node).await.unwrap());
+    let ask = async |sealed: Option<Vec<u8>>| {
+        wire.ask(key, Query::Sealed(sealed.unwrap())).await.unwrap()
+    };
+
+    assert!(matches!(ask(wire.connection.seal(&key, &question)).await, Some(Answer::Evidence(_))));
+    assert_eq!(ask(wire.connection.seal(&secret().key(), &question)).await, None);
+    assert_eq!(ask(other.connection.seal(&key, &question)).await, None);
+    assert_eq!(ask(Some(vec![0; 5])).await, None);
+    feed.allow(vec![server.node.id()]).await.unwrap();
+    assert_eq!(ask(wire.connection.seal(&key, &question)).await, None);
+}
+
+#[tokio::test]
+async fn a_first_question_does_not_wait_for_the_peer_and_shows_an_impostor_nothing() {
+    let (impostor, id) = endpoint();
+    let impostor = impostor.listen(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
+    let node = TestNode::start().await;
+    let feed = node.node.feed(Link::new(secret().key(), impostor.local_addr())).await.unwrap();
+    let _asking = tokio::spawn(async move { feed.map().get("private name").await });
+
+    let connection = impostor.accept().await.unwrap().handshake().await.unwrap();
+    let mut wire = Wire::greet(connection).await.unwrap();
+    let (sender, receiver) = wire.connection.accept_request().await.unwrap();
+    let Query::Sealed(sealed) = receiver.request().await.unwrap().unwrap().query else { panic!() };
+    assert!(!sealed.windows(7).any(|window| window == b"private"));
+    sender.response(Some(Answer::Evidence("junk".into())), &Default::default()).await.unwrap();
+    eventually("the lie is caught", || logged(&["proof rejected", &format!("{id:.16}")])).await;
+
+    // The refusal of an offer of our own marks the end of what the node had to say.
+    let mut message = wire.open(id.0).await;
+    while !matches!(message, Control::Close { .. }) {
+        assert!(matches!(message, Control::Open { .. }), "{message:?}");
+        message = wire.input.control().await.unwrap();
+    }
 }

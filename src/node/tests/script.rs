@@ -195,7 +195,7 @@ impl Wire {
         }
     }
 
-    async fn greet(connection: Connection) -> Result<Self, NetError> {
+    pub async fn greet(connection: Connection) -> Result<Self, NetError> {
         let mut output = connection.open_control().await?;
         output
             .control(&Control::Hello {
