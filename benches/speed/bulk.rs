@@ -23,18 +23,24 @@ pub struct Source {
 
 impl Source {
     pub fn new(kind: &str) -> Result<Self> {
+        Self::configured(kind, "")
+    }
+
+    pub fn configured(kind: &str, config: &str) -> Result<Self> {
         let home = Home::new()?;
+        std::fs::write(home.0.path().join("feedmesh.toml"), config)?;
         let (daemon, key) = (home.daemon()?, home.run(&["create", "feed", "--kind", kind])?);
         let link = home.run(&["link", "feed"])?;
         Ok(Self { daemon, home, port: link.rsplit(':').next().unwrap_or("").parse()?, key })
     }
 
     pub fn of(file: &Path, block: u64) -> Result<Self> {
-        let source = Self::new("log")?;
-        timed(
-            source.home.command(&["append", "feed", "--chunk-size", &block.to_string()]).arg(file),
-        )?;
-        Ok(source)
+        Self::new("log")?.holding(file, block)
+    }
+
+    pub fn holding(self, file: &Path, block: u64) -> Result<Self> {
+        let args = ["append", "feed", "--chunk-size", &block.to_string()];
+        timed(self.home.command(&args).arg(file)).map(|_| self)
     }
 
     /// A link that reaches the feed through `port`.

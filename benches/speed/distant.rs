@@ -12,29 +12,40 @@ const GIGABIT: Path = Path { bits_per_second: 1e9, loss: 0.0 };
 const KEYS: usize = 1_000_000;
 
 /// Bare quinn runs with each of its congestion controllers, and the better one is the mark.
-pub fn replicate(&Setup { size, .. }: &Setup, report: &mut Report) -> Result {
-    let paths = [
-        ("1 Gbit/s", GIGABIT, size),
-        ("no rate limit", Path { bits_per_second: f64::INFINITY, ..GIGABIT }, size),
-        ("1 Gbit/s and 1% loss", Path { loss: 0.01, ..GIGABIT }, size / 8),
-    ];
-    for (name, path, size) in paths {
-        let folder = scratch()?;
-        let ours = Source::of(&random_file(folder.path(), size)?, BLOCK)?;
-        let quinn = |controller, size| {
-            let sender = Sender::start(size, controller)?;
-            Ok((size / MIB) as f64 / sender.fetch(path.to(sender.port)?)?.0)
-        };
-        // Under loss, Cubic would take a quarter of an hour for the whole input.
-        let cubic_size = if path.loss > 0.0 { 4 * MIB } else { size };
+pub fn replicate(Setup { input, size, .. }: &Setup, report: &mut Report) -> Result {
+    let (ours, unlimited) =
+        (Source::of(input, BLOCK)?, Path { bits_per_second: f64::INFINITY, ..GIGABIT });
+    for (name, path) in [("1 Gbit/s", GIGABIT), ("no rate limit", unlimited)] {
         let field = Field::default()
-            .with("feedmesh", || Ok((size / MIB) as f64 / ours.fetch(path.to(ours.port)?)?))
-            .with("bare quinn with BBR", || quinn("bbr", size))
-            .with("bare quinn with Cubic", || quinn("cubic", cubic_size));
+            .with("feedmesh", || feedmesh(&ours, path, *size))
+            .with("bare quinn with Cubic", || quinn("cubic", path, *size))
+            .with("bare quinn with BBR", || quinn("bbr", path, *size));
         let title = format!("Replicate {} MiB at 100 ms, {name}", size / MIB);
         report.compare(&title, MIB_PER_SECOND, field)?;
     }
+    // Under loss, Cubic would take over an hour for the whole input.
+    let lossy = Path { loss: 0.01, ..GIGABIT };
+    for (controller, size) in [("bbr", size / 2), ("cubic", 2 * MIB)] {
+        let config = format!("network.congestion = '{controller}'");
+        let folder = scratch()?;
+        let file = random_file(folder.path(), size)?;
+        let ours = Source::configured("log", &config)?.holding(&file, BLOCK)?;
+        let field = Field::default()
+            .with("feedmesh", || feedmesh(&ours, lossy, size))
+            .with("bare quinn", || quinn(controller, lossy, size));
+        let title = format!("Replicate {} MiB at 100 ms, 1% loss, {controller}", size / MIB);
+        report.compare(&title, MIB_PER_SECOND, field)?;
+    }
     Ok(())
+}
+
+fn feedmesh(source: &Source, path: Path, size: u64) -> Result<f64> {
+    Ok((size / MIB) as f64 / source.fetch(path.to(source.port)?)?)
+}
+
+fn quinn(controller: &str, path: Path, size: u64) -> Result<f64> {
+    let sender = Sender::start(size, controller)?;
+    Ok((size / MIB) as f64 / sender.fetch(path.to(sender.port)?)?.0)
 }
 
 pub fn lookup(Setup { rivals, .. }: &Setup, report: &mut Report) -> Result {

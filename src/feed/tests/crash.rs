@@ -275,20 +275,24 @@ fn a_restored_writer_does_not_take_fetched_heads_for_its_own_appends() {
 
 #[test]
 fn a_stream_is_whole_or_absent_whichever_write_or_flush_fails() {
-    let batch = Blocks::chunked(vec![7; 6 << 20].into(), 1 << 20);
+    // The second batch sets off a flush beside the writes.
+    let batches = [15 << 20, 1 << 20, 1].map(|size| Blocks::chunked(vec![7; size].into(), 1 << 24));
     for step in 0.. {
         let feed = Copy::with(["before"]).duplicate();
+        let before = feed.disk.steps();
         feed.disk.fail_after(step, Fault::Once);
-        let batches = std::iter::repeat_n(batch.clone(), 4).map(Ok);
-        let append = feed.store.begin_append().unwrap().write_stream(batches);
-        let appended = append.and_then(Append::commit);
-        feed.disk.cut_power(&mut fastrand::Rng::with_seed(step));
+        let append = feed.store.begin_append().unwrap();
+        let appended =
+            append.write_stream(batches.clone().into_iter().map(Ok)).and_then(Append::commit);
+        if appended.is_ok() {
+            assert_eq!(feed.disk.steps() - before, step, "no failure went unnoticed");
+            feed.disk.cut_power(&mut fastrand::Rng::with_seed(step));
+        }
         let reopened = Copy::open(feed.disk);
         assert!(reopened.store.verify(&Meter::default()).unwrap().is_clean(), "step {step}");
-        assert_eq!(reopened.held().len(), if appended.is_ok() { 25 } else { 1 }, "step {step}");
+        assert_eq!(reopened.held().len(), if appended.is_ok() { 4 } else { 1 }, "step {step}");
         if appended.is_ok() {
-            // Four writes and two flushes of data and of tree, and the signature's write and flush.
-            return assert_eq!(step, 14);
+            return;
         }
     }
 }
