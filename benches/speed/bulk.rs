@@ -87,7 +87,7 @@ pub fn append(Setup { input, size, rivals }: &Setup, report: &mut Report) -> Res
 
 pub fn replicate(Setup { input, size, rivals }: &Setup, report: &mut Report) -> Result {
     let rate = |seconds: f64| (size / MIB) as f64 / seconds;
-    let (ours, quinn) = (Source::of(input, BLOCK)?, bare_quinn::Sender::start(*size, "cubic")?);
+    let (ours, quinn) = (Source::of(input, BLOCK)?, bare_quinn::Sender::start(*size)?);
     let serve = |rivals| -> Result<_> {
         let rivals: &crate::Rivals = rivals;
         let (hypercore, sendme) =
@@ -120,7 +120,7 @@ pub fn replicate(Setup { input, size, rivals }: &Setup, report: &mut Report) -> 
 /// Bare quinn's figure is QUIC's own overhead, so the difference of the two is feedmesh's.
 pub fn wire(Setup { input, size, .. }: &Setup, report: &mut Report) -> Result {
     let excess = |traffic: f64| 100.0 * (traffic / *size as f64 - 1.0);
-    let (ours, quinn) = (Source::of(input, BLOCK)?, bare_quinn::Sender::start(*size, "cubic")?);
+    let (ours, quinn) = (Source::of(input, BLOCK)?, bare_quinn::Sender::start(*size)?);
     let field = Field::default()
         .with("feedmesh, with QUIC's own", || {
             let mirror = Home::new()?;

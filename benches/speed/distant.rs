@@ -44,7 +44,7 @@ fn feedmesh(source: &Source, path: Path, size: u64) -> Result<f64> {
 }
 
 fn quinn(controller: &str, path: Path, size: u64) -> Result<f64> {
-    let sender = Sender::start(size, controller)?;
+    let sender = Sender::for_long_path(size, controller)?;
     Ok((size / MIB) as f64 / sender.fetch(path.to(sender.port)?)?.0)
 }
 

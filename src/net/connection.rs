@@ -14,7 +14,7 @@ use crate::merkle::{Key, Malformed, random};
 use crate::proto::Question;
 use crate::text::Escaped;
 
-/// Above the windows of all the streams together, so that no stream can block another.
+/// Above the windows of all our requests together, so that no stream can block another.
 const MEMBER_WINDOW: u32 = 128 << 20;
 pub(super) const FIRST_SEND_WINDOW: u64 = 1 << 20;
 const MAX_SEND_WINDOW: u64 = 32 << 20;

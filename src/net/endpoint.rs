@@ -257,8 +257,8 @@ fn transport(tuning: Tuning) -> Arc<TransportConfig> {
     let mut config = TransportConfig::default();
     config
         .max_concurrent_uni_streams(1u32.into())
-        // The streams of finished requests are given back in batches, hence the slack.
-        .max_concurrent_bidi_streams((MAX_REQUESTS + 8).into())
+        // A stream is given back a round trip after its answer has arrived, and in batches.
+        .max_concurrent_bidi_streams((2 * MAX_REQUESTS + 16).into())
         .stream_receive_window(STREAM_WINDOW.into())
         .receive_window(STRANGER_WINDOW.into())
         .send_window(FIRST_SEND_WINDOW)
