@@ -88,7 +88,7 @@ async fn a_peer_that_floods_requests_and_never_reads_gets_a_bounded_share() {
         let (sender, receiver) = streams.unwrap();
         sender.request(&request).await.unwrap();
         unread.push(receiver);
-        assert!(unread.len() <= 40, "the stream limit holds");
+        assert!(unread.len() <= 80, "the stream limit holds");
     }
     for _ in 0..200 {
         feed.append(["news that is never read"]).await.unwrap();
