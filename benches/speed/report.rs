@@ -19,7 +19,9 @@ pub enum Unit {
 
 /// Named ways to do one work. Each returns its figure. Ratios compare the first with each other.
 #[derive(Default)]
-pub struct Field<'a>(Vec<(&'static str, Box<dyn FnMut() -> Result<f64> + 'a>)>);
+pub struct Field<'a>(Vec<(&'static str, Run<'a>)>);
+
+type Run<'a> = Box<dyn FnMut() -> Result<f64> + 'a>;
 
 struct Table {
     title: String,
