@@ -202,10 +202,11 @@ impl Replica {
     /// Begins an append, unless the writer is behind. Blocks.
     pub fn begin_append(&self) -> Result<Append> {
         let _catching_up = self.catching_up.lock();
-        // A fork is the graver cause, and the store names it.
-        if !self.store.summary().forked {
-            self.check_caught_up()?;
+        // A fork is the graver cause.
+        if self.store.summary().forked {
+            return Err(AppendError::Forked.into());
         }
+        self.check_caught_up()?;
         self.settings.update(|record| record.owed = None)?;
         Ok(self.store.begin_append()?)
     }

@@ -103,8 +103,8 @@ impl Swarm {
         let length = news.length();
         let mut outcome = Outcome::Stored;
         // Even a paused writer must learn of a longer head.
-        let is_open = replica.pause_reason().is_none() || replica.store.is_writable();
-        if length > 0 && is_open && !replica.store.knows(&news) {
+        let takes_news = replica.pause_reason().is_none() || replica.store.is_writable();
+        if length > 0 && takes_news && !replica.store.knows(&news) {
             let push = news.push.as_ref();
             let arrival = Arrival {
                 blocks: push.map_or(0, |push| push.blocks.count()),

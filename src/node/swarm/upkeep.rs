@@ -47,7 +47,6 @@ impl Swarm {
         self.totals.fetched.fetch_add(bytes, Relaxed);
         self.note(peer.id, replica.id, |flow| flow.received.add(bytes));
         let before = replica.fetched.fetch_add(bytes, Relaxed);
-
         if before / CHECKPOINT_BYTES != (before + bytes) / CHECKPOINT_BYTES {
             replica.checkpoint_due.notify_one();
         }
