@@ -54,10 +54,10 @@ impl Console {
         } else {
             text(value)
         };
-        match text.is_empty() {
-            true => Ok(()),
-            false => self.data(format!("{text}\n").as_bytes()),
+        if text.is_empty() {
+            return Ok(());
         }
+        self.data(format!("{text}\n").as_bytes())
     }
 
     /// Says something on stderr that is neither a result nor a problem.
@@ -150,15 +150,5 @@ fn exit_code(error: &Error) -> u8 {
         ErrorKind::Verification | ErrorKind::Forked => 3,
         ErrorKind::NotFound => 4,
         _ => 1,
-    }
-}
-
-/// For `map_err`: "cannot `action` `path`: cause".
-pub fn file_error<'a>(
-    action: &'a str,
-    path: &'a std::path::Path,
-) -> impl FnOnce(io::Error) -> Error + 'a {
-    move |cause| {
-        Error::new(ErrorKind::Io, format_args!("cannot {action} {}: {cause}", path.display()))
     }
 }

@@ -12,7 +12,8 @@ use tokio::task::JoinHandle;
 
 use super::frame::{self, Tag};
 use super::request::{Reply, Request, VERSION};
-use super::{Role, Server, socket};
+use super::server::{Role, Server};
+use super::socket;
 
 const POLL: Duration = Duration::from_millis(10);
 /// How long a client that lost its node leaves the home to a daemon that may be starting.

@@ -1,22 +1,16 @@
 //! Carries out a request with the library.
 
-use std::io;
 use std::time::Duration;
 
-use bytes::Bytes;
 use feedmesh::{Error, ErrorKind, Feed, Node, Progress, Result, Span, Subscription};
-use serde::Serialize;
 use serde_json::Value;
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::OwnedReadHalf;
-use tokio::sync::mpsc;
 
-use super::request::{MapRequest, Reply, Request, Target};
-use super::server::Outgoing;
+use super::output::{Outgoing, Output, value};
+use super::request::{Reply, Request, Target};
 use super::trees;
-use super::upload::Upload;
-
-pub struct Output(pub mpsc::Sender<Outgoing>);
+use super::upload::{Input, Upload};
 
 pub async fn execute(
     node: &Node,
@@ -24,36 +18,30 @@ pub async fn execute(
     mut input: OwnedReadHalf,
     output: &Output,
 ) -> Result<Value> {
-    match request {
-        Request::Append { feed, chunking } => {
-            value(node.feed(feed).await?.append_from(Upload::new(input), chunking).await?)
-        }
-        Request::Map(tree, MapRequest::Put(key)) => {
-            value(trees::put(open(node, tree.target).await?, &key, Upload::new(input)).await?)
-        }
-        Request::Map(tree, MapRequest::Load) => {
-            value(open(node, tree.target).await?.map().load(Upload::new(input)).await?)
-        }
+    if request.has_upload() {
+        return run(node, request, &mut Upload::new(input), output).await;
+    }
+    let mut no_upload = tokio::io::empty();
+    tokio::select! {
+        result = run(node, request, &mut no_upload, output) => result,
         // The client sends nothing more, so this read returns only when it has gone.
-        request => tokio::select! {
-            result = run(node, request, output) => result,
-            _ = input.read_u8() => {
-                Err(Error::new(ErrorKind::Closed, "the command was interrupted"))
-            }
-        },
+        _ = input.read_u8() => Err(Error::new(ErrorKind::Closed, "the command was interrupted")),
     }
 }
 
-async fn run(node: &Node, request: Request, output: &Output) -> Result<Value> {
+async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -> Result<Value> {
     let progress = |progress| output.progress(progress);
     match request {
         Request::Map(tree, request) => {
-            trees::map(open(node, tree.target.clone()).await?, tree, request, output).await
+            trees::map(open(node, tree.target.clone()).await?, tree, request, input, output).await
         }
         Request::Folder(tree, request) => {
             trees::folder(open(node, tree.target.clone()).await?, tree, request, output).await
         }
-        Request::Yield | Request::Append { .. } => {
+        Request::Append { feed, chunking } => {
+            value(node.feed(feed).await?.append_from(input, chunking).await?)
+        }
+        Request::Yield => {
             Err(Error::new(ErrorKind::HomeInUse, "a daemon is running on this home already"))
         }
         Request::Status => value(node.status().await),
@@ -188,43 +176,4 @@ async fn read(
         }
     }
     Ok(())
-}
-
-pub fn value(result: impl Serialize) -> Result<Value> {
-    Ok(serde_json::to_value(result).map_err(io::Error::from)?)
-}
-
-impl Output {
-    /// If the client has gone, the whole request is dropped, so a failure needs no handling.
-    pub async fn send(&self, outgoing: Outgoing) {
-        _ = self.0.send(outgoing).await;
-    }
-
-    /// Progress that the client has no time for is dropped.
-    pub fn progress(&self, progress: Progress) {
-        _ = self.0.try_send(Outgoing::Reply(Reply::Progress(progress)));
-    }
-
-    pub async fn warn(&self, message: impl ToString) {
-        self.send(Outgoing::Reply(Reply::Warning(message.to_string()))).await;
-    }
-
-    /// Sends what `write` writes as data frames.
-    pub async fn stream<T, F: Future<Output = Result<T>>>(
-        &self,
-        write: impl FnOnce(tokio::io::DuplexStream) -> F,
-    ) -> Result<T> {
-        const PIECE: usize = 256 << 10;
-        let (pipe, mut drain) = tokio::io::duplex(PIECE);
-        let forward = async {
-            loop {
-                let mut piece = Vec::with_capacity(PIECE);
-                match drain.read_buf(&mut piece).await? {
-                    0 => return Ok(()),
-                    _ => self.send(Outgoing::Data(Bytes::from(piece))).await,
-                }
-            }
-        };
-        Ok(tokio::try_join!(write(pipe), forward)?.0)
-    }
 }

@@ -7,6 +7,7 @@
 mod client;
 mod execute;
 mod frame;
+mod output;
 mod request;
 mod server;
 mod socket;
@@ -16,3 +17,4 @@ mod upload;
 pub use client::{Client, Observer, ask_to_yield};
 pub use request::{FolderRequest, MapRequest, Request, Target, TreeTarget};
 pub use server::{Role, Server};
+pub use socket::Access;

@@ -166,6 +166,11 @@ pub enum Reply {
 }
 
 impl Request {
+    /// Whether data frames follow the request.
+    pub fn has_upload(&self) -> bool {
+        matches!(self, Self::Append { .. } | Self::Map(_, MapRequest::Put(_) | MapRequest::Load))
+    }
+
     /// Whether the request may be broken off and repeated without harm.
     pub fn is_resumable(&self) -> bool {
         matches!(

@@ -4,7 +4,6 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use bytes::Bytes;
 use feedmesh::{Error, ErrorKind, Node};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
@@ -15,18 +14,18 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::{debug, warn};
 
-use super::execute::{Output, execute};
+use super::execute::execute;
 use super::frame::{self, Tag};
+use super::output::{Outgoing, Output};
 use super::request::{Reply, Request, VERSION};
-use super::socket;
+use super::socket::{self, Access};
 
 /// How long a stopping daemon waits for requests that cannot be resumed.
 const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// With `group_access`, the members of its group may use the socket too.
-    Daemon { group_access: bool },
+    Daemon(Access),
     /// A command that runs its own node. It gives way to a daemon.
     Command,
 }
@@ -39,12 +38,6 @@ pub struct Server {
     /// Cancel this to make [`Server::run`] wind down.
     pub stop: CancellationToken,
     requests: TaskTracker,
-}
-
-/// What a request sends back, in order.
-pub enum Outgoing {
-    Reply(Reply),
-    Data(Bytes),
 }
 
 impl Server {
@@ -61,10 +54,11 @@ impl Server {
     }
 
     pub fn bind(&self) -> io::Result<UnixListener> {
-        UnixListener::from_std(socket::bind(
-            &self.home,
-            self.role == Role::Daemon { group_access: true },
-        )?)
+        let access = match self.role {
+            Role::Daemon(access) => access,
+            Role::Command => Access::Owner,
+        };
+        UnixListener::from_std(socket::bind(&self.home, access)?)
     }
 
     /// Serves until stopped, lets requests end, and shuts the node down.
@@ -76,7 +70,7 @@ impl Server {
         self.stop.cancelled().await;
         self.requests.close();
         match self.role {
-            Role::Daemon { .. } => _ = tokio::time::timeout(GRACE, self.requests.wait()).await,
+            Role::Daemon(_) => _ = tokio::time::timeout(GRACE, self.requests.wait()).await,
             Role::Command => self.requests.wait().await,
         }
         self.node.shutdown().await
@@ -153,7 +147,7 @@ impl Server {
     }
 }
 
-pub async fn read_frame(input: &mut OwnedReadHalf, expected: Tag) -> io::Result<Vec<u8>> {
+async fn read_frame(input: &mut OwnedReadHalf, expected: Tag) -> io::Result<Vec<u8>> {
     let mut header = [0; frame::HEADER];
     input.read_exact(&mut header).await?;
     let (tag, length) = frame::parse_header(header)?;
@@ -161,10 +155,10 @@ pub async fn read_frame(input: &mut OwnedReadHalf, expected: Tag) -> io::Result<
         return Err(io::ErrorKind::InvalidData.into());
     }
     let mut body = Vec::with_capacity(length);
-    match input.take(length as u64).read_to_end(&mut body).await? == length {
-        true => Ok(body),
-        false => Err(io::ErrorKind::UnexpectedEof.into()),
+    if input.take(length as u64).read_to_end(&mut body).await? < length {
+        return Err(io::ErrorKind::UnexpectedEof.into());
     }
+    Ok(body)
 }
 
 /// Gives up on a client that can resume, once `stuck` has passed.

@@ -11,20 +11,33 @@ const NAME: &str = "control.sock";
 /// A socket address holds little more than this.
 const MAX_PATH: usize = 100;
 
+/// Who may use the socket, besides root.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Owner,
+    OwnerAndGroup,
+}
+
+impl Access {
+    fn mode(self) -> u32 {
+        match self {
+            Self::Owner => 0o600,
+            Self::OwnerAndGroup => 0o660,
+        }
+    }
+}
+
 pub fn path(home: &Path) -> PathBuf {
     home.join(NAME)
 }
 
 /// Call this only with the home locked, since it replaces whatever socket is there.
-pub fn bind(home: &Path, group_access: bool) -> io::Result<UnixListener> {
+pub fn bind(home: &Path, access: Access) -> io::Result<UnixListener> {
     // The socket gets its mode where nobody else can reach it, and is then moved into place.
     let nursery =
         tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir_in(home)?;
     let listener = with_short_path(nursery.path(), UnixListener::bind)?;
-    fs::set_permissions(
-        path(nursery.path()),
-        Permissions::from_mode(if group_access { 0o660 } else { 0o600 }),
-    )?;
+    fs::set_permissions(path(nursery.path()), Permissions::from_mode(access.mode()))?;
     fs::rename(path(nursery.path()), path(home))?;
     listener.set_nonblocking(true)?;
     Ok(listener)

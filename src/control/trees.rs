@@ -9,12 +9,12 @@ use feedmesh::{
 };
 use serde::Serialize;
 use serde_json::{Value, json};
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
 
-use super::execute::{Output, value};
+use super::output::{Outgoing, Output, value};
 use super::request::{FolderRequest, MapRequest, Reply, Request, TreeTarget};
-use super::server::Outgoing;
+use super::upload::Input;
 
 /// An item of a stream, as a line of text or as JSON.
 trait Item {
@@ -22,23 +22,17 @@ trait Item {
     fn json(&self) -> Value;
 }
 
-pub async fn put(feed: Feed, key: &[u8], input: impl AsyncRead + Unpin) -> Result<Commit> {
-    let mut value = Vec::new();
-    if input.take(MAX_BLOCK_SIZE as u64 + 1).read_to_end(&mut value).await? > MAX_BLOCK_SIZE {
-        return Err(Error::new(ErrorKind::TooLarge, "the value is over the limit of 16 MiB"));
-    }
-    feed.map().put(key, value).await
-}
-
 pub async fn map(
     feed: Feed,
     tree: TreeTarget,
     request: MapRequest,
+    input: Input<'_>,
     output: &Output,
 ) -> Result<Value> {
     let map = tree.at.map_or(feed.map(), |version| feed.map().at(version));
     match request {
-        MapRequest::Put(_) | MapRequest::Load => unreachable!("uploads are read before"),
+        MapRequest::Put(key) => value(put(&map, &key, input).await?),
+        MapRequest::Load => value(map.load(input).await?),
         MapRequest::Delete(key) => value(map.delete(key).await?),
         MapRequest::Get(key) => {
             let missing = || {
@@ -105,6 +99,14 @@ pub async fn folder(
             value(output.stream(|pipe| folder.prove(claim, form, pipe)).await?)
         }
     }
+}
+
+async fn put(map: &Map, key: &[u8], input: Input<'_>) -> Result<Commit> {
+    let mut value = Vec::new();
+    if input.take(MAX_BLOCK_SIZE as u64 + 1).read_to_end(&mut value).await? > MAX_BLOCK_SIZE {
+        return Err(Error::new(ErrorKind::TooLarge, "the value is over the limit of 16 MiB"));
+    }
+    map.put(key, value).await
 }
 
 /// Sends a line for each item, or one JSON array.

@@ -9,6 +9,9 @@ use tokio::net::unix::OwnedReadHalf;
 
 use super::frame::{self, Tag};
 
+/// What a request reads. It is empty unless the request has an upload.
+pub type Input<'a> = &'a mut (dyn AsyncRead + Send + Unpin);
+
 /// The bytes of a client's data frames. If the client goes away early that is an error, and not
 /// the end of the input.
 pub struct Upload {

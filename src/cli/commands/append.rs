@@ -9,8 +9,10 @@ use std::sync::mpsc;
 use feedmesh::{Chunking, FeedRef, MAX_BLOCK_SIZE, Result};
 use serde::Serialize;
 
-use super::console::{Console, file_error};
-use crate::control::{Client, Request};
+use crate::cli::context::Context;
+use crate::cli::files::file_error;
+use crate::cli::render;
+use crate::control::Request;
 
 /// Lines that arrive during one commit share the next, up to about this many bytes.
 const MAX_BATCH: usize = 8 << 20;
@@ -28,8 +30,7 @@ pub fn run(
     feed: FeedRef,
     file: Option<&Path>,
     chunking: Chunking,
-    client: &mut Client,
-    console: &mut Console,
+    context: &mut Context,
 ) -> Result<()> {
     let (input, size): (Box<dyn Read + Send>, _) = match file.filter(|&path| path != Path::new("-"))
     {
@@ -45,7 +46,7 @@ pub fn run(
         None => (Box::new(io::stdin()), None),
     };
     let mut appended = Appended::default();
-    let bar = console.bar.clone();
+    let bar = context.console.bar.clone();
     let is_live = chunking == Chunking::Lines && size.is_none();
     let mut append = |input: &mut dyn Read| {
         let sent = |bytes: usize| {
@@ -54,12 +55,8 @@ pub fn run(
                 bar.set(appended.bytes, size);
             }
         };
-        let blocks: Range<u64> = client.upload(
-            Request::Append { feed: feed.clone(), chunking },
-            input,
-            console,
-            sent,
-        )?;
+        let blocks: Range<u64> =
+            context.upload(Request::Append { feed: feed.clone(), chunking }, input, sent)?;
         appended.blocks += blocks.end - blocks.start;
         appended.length = blocks.end;
         Ok(())
@@ -68,11 +65,12 @@ pub fn run(
         // Appending nothing shows a wrong feed now, and not when input first arrives.
         append(&mut io::empty())?;
     }
-    match is_live {
-        true => in_whole_lines(input, &mut append)?,
-        false => append(&mut { input })?,
+    if is_live {
+        in_whole_lines(input, &mut append)?;
+    } else {
+        append(&mut { input })?;
     }
-    console.report(&appended, |_| String::new())
+    context.console.report(&appended, render::nothing)
 }
 
 /// Hands `commit` all the whole lines that have arrived, each time it has returned.

@@ -1,74 +1,14 @@
-//! The daemon's HTTP routes: `/metrics` for Prometheus, and `/health`.
+//! `/metrics`, for Prometheus.
 
-use std::convert::Infallible;
 use std::fmt::Write;
-use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::Duration;
 
-use feedmesh::{Error, ErrorKind, FeedInfo, Key, Node, PeerInfo, Result, SharedFeed};
-use hyper::server::conn::http1;
-use hyper::{Response, StatusCode, header};
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
-
-const MAX_CLIENTS: usize = 16;
-const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+use feedmesh::{FeedInfo, Key, Node, PeerInfo, SharedFeed};
 
 /// A page in Prometheus's text format.
 #[derive(Default)]
 struct Page(String);
 
-pub async fn bind(address: SocketAddr) -> Result<TcpListener> {
-    let listener = TcpListener::bind(address).await;
-    let listener = listener.map_err(|error| {
-        Error::new(ErrorKind::Io, format_args!("cannot serve metrics on {address}: {error}"))
-    })?;
-    tracing::info!(address = %listener.local_addr()?, "serving metrics");
-    Ok(listener)
-}
-
-pub async fn serve(listener: TcpListener, node: Node) {
-    let clients = Arc::new(Semaphore::new(MAX_CLIENTS));
-    while let Ok(permit) = clients.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            tokio::time::sleep(Duration::from_millis(250)).await;
-            continue;
-        };
-        let node = node.clone();
-        let service = hyper::service::service_fn(move |request| {
-            let (node, path) = (node.clone(), request.uri().path().to_owned());
-            async move { Ok::<_, Infallible>(respond(&node, &path).await) }
-        });
-        let connection =
-            http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
-        tokio::spawn(
-            async move { (tokio::time::timeout(CLIENT_TIMEOUT, connection).await, permit).0 },
-        );
-    }
-}
-
-async fn respond(node: &Node, path: &str) -> Response<String> {
-    let (status, body) = match path {
-        "/metrics" => (StatusCode::OK, metrics(node).await),
-        // The causes name paths and keys, so they are left to `feedmesh status`.
-        "/health" => match node.status().await.problems.len() {
-            0 => (StatusCode::OK, "ok\n".into()),
-            count => (StatusCode::SERVICE_UNAVAILABLE, format!("{count} feeds need attention\n")),
-        },
-        _ => (StatusCode::NOT_FOUND, "try /metrics or /health\n".into()),
-    };
-    let mut response = Response::new(body);
-    *response.status_mut() = status;
-    response.headers_mut().insert(
-        header::CONTENT_TYPE,
-        header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
-    );
-    response
-}
-
-async fn metrics(node: &Node) -> String {
+pub async fn metrics(node: &Node) -> String {
     let status = node.status().await;
     let feeds = node.list().await;
     let mut page = Page::default();

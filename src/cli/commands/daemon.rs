@@ -3,18 +3,58 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use feedmesh::{Config, Error, ErrorKind, Node, Result};
+use clap::ValueEnum;
+use feedmesh::{Address, Config, Error, ErrorKind, LogFormat, Node, Result};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{Level, error, info, warn};
 
-use super::{logging, metrics};
-use crate::control::{Role, Server, ask_to_yield};
+use crate::cli::context::Context;
+use crate::cli::logging;
+use crate::control::{Access, Role, Server, ask_to_yield};
+use crate::http;
 
 const POLL: Duration = Duration::from_millis(10);
 
+#[derive(Debug, clap::Args)]
+pub struct Command {
+    /// The UDP address to listen on [default: [::]:7733]
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<Address>,
+    /// How to write the log. RUST_LOG sets its level [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<Format>,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+impl Command {
+    pub fn run(self, context: &mut Context) -> Result<()> {
+        let source = context.config_source(None)?;
+        run(&context.home()?, move || {
+            let mut config = source.load()?;
+            config.listen = self.listen.clone().unwrap_or(config.listen);
+            config.log.format = self.log_format.map_or(config.log.format, LogFormat::from);
+            Ok(config)
+        })
+    }
+}
+
+impl From<Format> for LogFormat {
+    fn from(format: Format) -> Self {
+        match format {
+            Format::Text => Self::Text,
+            Format::Json => Self::Json,
+        }
+    }
+}
+
 /// `load` reads the config, at the start and on each SIGHUP.
-pub fn run(home: &Path, load: impl Fn() -> Result<Config>) -> Result<()> {
+fn run(home: &Path, load: impl Fn() -> Result<Config>) -> Result<()> {
     let config = load()?;
     let set_level = logging::start(config.log.format, config.log.level);
     let runtime = tokio::runtime::Runtime::new()?;
@@ -43,13 +83,15 @@ async fn serve(
         node = take_home(home, &config) => node?,
         _ = &mut stopped => return Ok(()),
     };
-    let server =
-        Server::new(node.clone(), home, Role::Daemon { group_access: config.control.group_access });
+    let access = if config.control.group_access { Access::OwnerAndGroup } else { Access::Owner };
+    let server = Server::new(node.clone(), home, Role::Daemon(access));
     if let Some(address) = config.metrics.listen {
-        tokio::spawn(server.stop.clone().run_until_cancelled_owned(metrics::serve(
-            metrics::bind(address).await?,
-            node.clone(),
-        )));
+        tokio::spawn(
+            server
+                .stop
+                .clone()
+                .run_until_cancelled_owned(http::serve(http::bind(address).await?, node.clone())),
+        );
     }
     let listener = server.bind().map_err(|error| {
         Error::new(ErrorKind::Io, format_args!("cannot create the control socket: {error}"))

@@ -1,0 +1,82 @@
+//! `create`, `append` and `link`.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use feedmesh::{
+    Chunking, FeedInfo, FeedKind, FeedRef, HashKind, Link, MAX_BLOCK_SIZE, PeerAddr, Result,
+    Status, parse_size,
+};
+use serde_json::json;
+
+use super::append;
+use crate::cli::context::Context;
+use crate::control::Request;
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Create a feed, and print its key
+    Create {
+        name: String,
+        /// sha256, or blake2b for files that Hypercore 9 can open
+        #[arg(long, default_value_t)]
+        hash: HashKind,
+        /// log for plain blocks, kv for a map, or folder
+        #[arg(long, default_value_t)]
+        kind: FeedKind,
+    },
+    /// Append a file or stdin. Exit code 0 means that it is durable
+    Append {
+        feed: FeedRef,
+        file: Option<PathBuf>,
+        /// The size of each block, up to 16MiB
+        #[arg(long, value_name = "N", default_value = "4KiB", value_parser = chunk_size)]
+        chunk_size: usize,
+        /// Make a block of each line, and commit as lines arrive
+        #[arg(long, conflicts_with = "chunk_size")]
+        lines: bool,
+    },
+    /// Print a link to hand to others
+    Link {
+        feed: FeedRef,
+        /// Name this address instead of the one that this node listens on
+        #[arg(long = "peer", value_name = "HOST:PORT")]
+        peers: Vec<PeerAddr>,
+        /// Add this node's identity, so that no other is accepted at its address
+        #[arg(long)]
+        pin: bool,
+    },
+}
+
+impl Command {
+    pub fn run(self, context: &mut Context) -> Result<()> {
+        match self {
+            Self::Create { name, hash, kind } => {
+                let request = Request::Create { name, kind, hash };
+                context.show(request, |feed: &FeedInfo| feed.key.to_string())
+            }
+            Self::Append { feed, file, chunk_size, lines } => {
+                let chunking = if lines { Chunking::Lines } else { Chunking::Size(chunk_size) };
+                append::run(feed, file.as_deref(), chunking, context)
+            }
+            Self::Link { feed, peers, pin } => {
+                let mut link: Link = context.call(Request::Link(feed))?;
+                if !peers.is_empty() {
+                    link.peers = peers;
+                }
+                if pin {
+                    let Status { id, .. } = context.call(Request::Status)?;
+                    link.peers = link.peers.into_iter().map(|peer| peer.with_id(id)).collect();
+                }
+                let report = json!({ "link": link, "key": link.key, "peers": link.peers });
+                context.console.report(&report, |_| link.to_string())
+            }
+        }
+    }
+}
+
+fn chunk_size(text: &str) -> Result<usize, String> {
+    let size = parse_size(text).map_err(|error| error.to_string())?;
+    let size = usize::try_from(size).ok().filter(|size| (1..=MAX_BLOCK_SIZE).contains(size));
+    size.ok_or_else(|| "a chunk has 1 byte to 16 MiB".into())
+}

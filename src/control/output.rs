@@ -1,0 +1,61 @@
+//! What a running request sends back to its client.
+
+use std::io;
+
+use bytes::Bytes;
+use feedmesh::{Progress, Result};
+use serde::Serialize;
+use serde_json::Value;
+use tokio::io::AsyncReadExt;
+use tokio::sync::mpsc;
+
+use super::request::Reply;
+
+pub struct Output(pub mpsc::Sender<Outgoing>);
+
+/// What a request sends back, in order.
+pub enum Outgoing {
+    Reply(Reply),
+    Data(Bytes),
+}
+
+/// The result of a request, as its last reply carries it.
+pub fn value(result: impl Serialize) -> Result<Value> {
+    Ok(serde_json::to_value(result).map_err(io::Error::from)?)
+}
+
+impl Output {
+    /// If the client has gone, the whole request is dropped, so a failure needs no handling.
+    pub async fn send(&self, outgoing: Outgoing) {
+        _ = self.0.send(outgoing).await;
+    }
+
+    /// Progress that the client has no time for is dropped.
+    pub fn progress(&self, progress: Progress) {
+        _ = self.0.try_send(Outgoing::Reply(Reply::Progress(progress)));
+    }
+
+    pub async fn warn(&self, message: impl ToString) {
+        self.send(Outgoing::Reply(Reply::Warning(message.to_string()))).await;
+    }
+
+    /// Sends what `write` writes as data frames.
+    pub async fn stream<T, F: Future<Output = Result<T>>>(
+        &self,
+        write: impl FnOnce(tokio::io::DuplexStream) -> F,
+    ) -> Result<T> {
+        const PIECE: usize = 256 << 10;
+        let (pipe, mut drain) = tokio::io::duplex(PIECE);
+        let forward = async {
+            loop {
+                let mut piece = Vec::with_capacity(PIECE);
+                match drain.read_buf(&mut piece).await? {
+                    0 => return Ok(()),
+                    _ => self.send(Outgoing::Data(Bytes::from(piece))).await,
+                }
+            }
+        };
+        let (written, ()) = tokio::try_join!(write(pipe), forward)?;
+        Ok(written)
+    }
+}
