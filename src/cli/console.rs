@@ -2,12 +2,15 @@
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use feedmesh::{Error, ErrorKind, Progress, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
+use super::stderr;
+use super::stdio::{self, Blocking};
 use crate::control::Observer;
 
 /// Work that is over sooner than this shows no bar.
@@ -20,6 +23,7 @@ pub struct Console {
     pub bar: Bar,
     /// Reports one round of a command that keeps going.
     pub round: fn(&mut Self, serde_json::Value) -> Result<()>,
+    is_piped: bool,
     is_pipe_closed: bool,
 }
 
@@ -38,6 +42,7 @@ impl Console {
             file: None,
             bar: Bar { bar: ProgressBar::hidden(), show_at },
             round: |_, _| Ok(()),
+            is_piped: stdio::is_stdout_piped(),
             is_pipe_closed: false,
         }
     }
@@ -62,7 +67,7 @@ impl Console {
 
     /// Says something on stderr that is neither a result nor a problem.
     pub fn note(&self, message: impl Display) {
-        self.bar.bar.suspend(|| _ = writeln!(io::stderr(), "{message}"));
+        self.bar.bar.suspend(|| stderr::say(&format!("{message}\n")));
     }
 
     /// Reports an error, and returns the exit code.
@@ -94,8 +99,7 @@ impl Write for Console {
             self.bar.show_at = None;
             self.bar.bar.finish_and_clear();
         }
-        // Past std's line buffer, which would split every write at its last newline.
-        let written = rustix::io::write(io::stdout(), bytes).map_err(io::Error::from);
+        let written = Blocking(io::stdout()).write(bytes);
         written.inspect_err(|error| self.is_pipe_closed = error.kind() == io::ErrorKind::BrokenPipe)
     }
 
@@ -121,6 +125,14 @@ impl Observer for Console {
 
     fn warning(&mut self, message: &str) {
         self.note(format_args!("warning: {message}"));
+    }
+
+    fn pipe(&self) -> Option<BorrowedFd<'_>> {
+        (self.is_piped && self.file.is_none()).then(rustix::stdio::stdout)
+    }
+
+    fn pipe_closed(&mut self) {
+        self.is_pipe_closed = true;
     }
 }
 

@@ -2,18 +2,19 @@
 
 use std::fs::File;
 use std::io::Read;
+use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use feedmesh::{Config, Error, ErrorKind, LogFormat, Result};
+use feedmesh::{Chunking, Error, ErrorKind, FeedRef, LogFormat, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::config_source::ConfigSource;
+use super::config_source::{self, ConfigSource};
 use super::console::Console;
 use super::files::file_error;
-use super::logging;
-use crate::control::{Client, Request};
+use super::{logging, no_home, stderr, stdio};
+use crate::control::{Client, Lifetime, Observer, Request, is_home};
 
 pub struct Context {
     pub console: Console,
@@ -21,11 +22,20 @@ pub struct Context {
     named_config: Option<PathBuf>,
     /// Made by the first request, since some commands need no home.
     client: Option<Client>,
+    lifetime: Lifetime,
+    may_make_home: bool,
 }
 
 impl Context {
     pub fn new(home: Option<PathBuf>, config: Option<PathBuf>, console: Console) -> Self {
-        Self { console, named_home: home, named_config: config, client: None }
+        Self {
+            console,
+            named_home: home,
+            named_config: config,
+            client: None,
+            lifetime: Lifetime::OneShot,
+            may_make_home: false,
+        }
     }
 
     pub fn home(&self) -> Result<PathBuf> {
@@ -43,8 +53,18 @@ impl Context {
         Ok(ConfigSource::new(file.or_else(|| self.named_config.clone()), &self.home()?))
     }
 
+    /// For a command that is meant to be left running: it outwaits a frozen daemon.
+    pub fn keep_going(&mut self) {
+        self.lifetime = Lifetime::KeepsGoing;
+    }
+
+    /// Without this, only a read that has somewhere to fetch from makes a missing home.
+    pub fn make_home_if_missing(&mut self) {
+        self.may_make_home = true;
+    }
+
     pub fn call<T: DeserializeOwned>(&mut self, request: Request) -> Result<T> {
-        let (client, console) = self.client()?;
+        let (client, console) = self.client(&request)?;
         client.call(request, console)
     }
 
@@ -58,6 +78,32 @@ impl Context {
         self.console.report(&value, text)
     }
 
+    /// Like [`Self::show`], for a report on the whole home. A missing home reads as an empty one.
+    pub fn survey<T: Serialize + DeserializeOwned>(
+        &mut self,
+        request: Request,
+        text: impl FnOnce(&T) -> String,
+    ) -> Result<()> {
+        let home = self.home()?;
+        if is_home(&home) {
+            return self.show(request, text);
+        }
+        self.config_source(None)?.load_named()?;
+        self.console.warning(&no_home::error(&home, None).to_string());
+        no_home::report(&request, &home, &mut self.console)
+    }
+
+    /// See [`Client::append_lines`].
+    pub fn append_lines(
+        &mut self,
+        feed: &FeedRef,
+        lines: &[u8],
+        known_length: u64,
+    ) -> Result<Range<u64>> {
+        let (client, console) = self.client(&Request::append(feed.clone(), Chunking::Lines))?;
+        client.append_lines(feed, lines, known_length, console)
+    }
+
     /// Sends `request` with all of `input`. `sent` is told the size of each piece.
     pub fn upload<T: DeserializeOwned>(
         &mut self,
@@ -65,13 +111,13 @@ impl Context {
         input: impl Read,
         sent: impl FnMut(usize),
     ) -> Result<T> {
-        let (client, console) = self.client()?;
+        let (client, console) = self.client(&request)?;
         client.upload(request, input, console, sent)
     }
 
     /// Writes a request's data to `path`. A regular file appears whole or not at all.
     pub fn save(&mut self, request: Request, path: &Path) -> Result<()> {
-        if path == Path::new("-") {
+        if stdio::names_stdout(path) {
             return self.call(request);
         }
         if path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file()) {
@@ -92,28 +138,41 @@ impl Context {
 
     /// Reports an error, closes the home if this process has it open, and returns the exit code.
     pub fn conclude(mut self, result: Result<()>) -> u8 {
-        let code = self.console.conclude(result);
-        let Some(mut client) = self.client.filter(Client::has_home_open) else { return code };
-        // A command that reads our output may be using our node, and waiting for that to end.
-        self.console.close_stdout();
-        let closed = self.console.conclude(client.close());
-        if code == 0 { closed } else { code }
+        let mut code = self.console.conclude(result);
+        if let Some(mut client) = self.client.filter(Client::has_home_open) {
+            // A command that reads our output may be using our node, and waiting for that to end.
+            self.console.close_stdout();
+            let closed = self.console.conclude(client.close());
+            code = if code == 0 { closed } else { code };
+        }
+        stderr::flush();
+        code
     }
 
-    fn client(&mut self) -> Result<(&mut Client, &mut Console)> {
+    fn client(&mut self, request: &Request) -> Result<(&mut Client, &mut Console)> {
         let client = match self.client.take() {
             Some(client) => client,
-            None => self.new_client()?,
+            None => self.new_client(request)?,
         };
         Ok((self.client.insert(client), &mut self.console))
     }
 
-    fn new_client(&self) -> Result<Client> {
+    fn new_client(&mut self, first: &Request) -> Result<Client> {
         let (home, source) = (self.home()?, self.config_source(None)?);
-        // The home's own file is read only if this process opens the home, so a half-edited
-        // one does not stop commands that go through the daemon.
-        self.named_config.as_ref().map(Config::load).transpose()?;
-        _ = logging::start(LogFormat::Text, tracing::Level::WARN);
-        Ok(Client::new(home, move || source.load()))
+        // Any other file is read only if this process opens the home, so that a half-edited one
+        // does not stop commands that go through the daemon.
+        let named = source.load_named()?;
+        let load = move |observer: &mut dyn Observer| match &named {
+            Some(config) => Ok(config.clone()),
+            None => config_source::load(source.for_command(observer)?.as_deref()),
+        };
+        if !self.may_make_home && !is_home(&home) {
+            no_home::check_can_fetch(first, &home, &load(&mut self.console)?)?;
+        }
+        Ok(Client::new(home, self.lifetime, move |observer| {
+            // Only a node logs, and this process is about to run one.
+            _ = logging::start(LogFormat::Text, tracing::Level::WARN);
+            load(observer)
+        }))
     }
 }

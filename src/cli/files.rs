@@ -1,10 +1,19 @@
 //! The files that a command names.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::io;
 use std::path::Path;
 
 use feedmesh::{Error, ErrorKind, Result};
+
+use super::stdio::{self, Blocking};
+
+/// Opens `path`, or takes stdin if `path` names that.
+pub fn open_input(path: &Path) -> Result<Blocking<File>> {
+    let file = if stdio::names_stdin(path) { stdio::take_stdin() } else { File::open(path) };
+    file.map(Blocking).map_err(file_error("open", path))
+}
 
 /// The daemon has another working folder than this process.
 pub fn absolute(path: &Path) -> Result<OsString> {

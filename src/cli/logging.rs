@@ -7,10 +7,14 @@ use tracing::Level;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, fmt, reload};
 
-/// Returns a function that changes the level.
+use super::stderr;
+
+/// Returns a function that changes the level. Only the first call has an effect.
 pub fn start(format: LogFormat, level: Level) -> impl Fn(Level) {
+    stderr::start_queue();
     let (levels, handle) = reload::Layer::new(filter(level));
-    let lines = fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    let lines =
+        fmt::layer().with_writer(|| stderr::Log).with_target(false).log_internal_errors(false);
     let lines = match format {
         LogFormat::Json => {
             lines.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
@@ -19,7 +23,7 @@ pub fn start(format: LogFormat, level: Level) -> impl Fn(Level) {
             .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
             .boxed(),
     };
-    tracing_subscriber::registry().with(levels).with(lines).init();
+    _ = tracing_subscriber::registry().with(levels).with(lines).try_init();
     move |level| _ = handle.reload(filter(level))
 }
 

@@ -2,13 +2,18 @@
 
 mod args;
 mod commands;
+mod config_record;
 mod config_source;
 mod console;
 mod context;
 mod files;
 mod logging;
+mod no_home;
 mod render;
 mod source;
+mod stderr;
+mod stdio;
+mod usage;
 
 use std::process::ExitCode;
 
@@ -19,7 +24,7 @@ use self::console::Console;
 use self::context::Context;
 
 pub fn main() -> ExitCode {
-    let Args { home, config, json, command } = Args::parse();
+    let Args { home, config, json, command } = Args::try_parse().unwrap_or_else(usage::exit);
     let mut context = Context::new(home, config, Console::new(json));
     let result = command.run(&mut context, Args::command);
     context.conclude(result).into()

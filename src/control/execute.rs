@@ -7,6 +7,7 @@ use serde_json::Value;
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::OwnedReadHalf;
 
+use super::find_lines::find_lines;
 use super::output::{Outgoing, Output, value};
 use super::request::{Reply, Request, Target};
 use super::trees;
@@ -14,10 +15,15 @@ use super::upload::{Input, Upload};
 
 pub async fn execute(
     node: &Node,
-    request: Request,
+    mut request: Request,
     mut input: OwnedReadHalf,
     output: &Output,
 ) -> Result<Value> {
+    if let Some(view) = request.local_path().and_then(|(_, view)| view.take()) {
+        tokio::task::spawn_blocking(move || view.check())
+            .await
+            .map_err(std::io::Error::other)??;
+    }
     if request.has_upload() {
         return run(node, request, &mut Upload::new(input), output).await;
     }
@@ -38,8 +44,19 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
         Request::Folder(tree, request) => {
             trees::folder(open(node, tree.target.clone()).await?, tree, request, output).await
         }
-        Request::Append { feed, chunking } => {
-            value(node.feed(feed).await?.append_from(input, chunking).await?)
+        Request::Append { feed, chunking, tells_length } => {
+            let feed = node.feed(feed).await?;
+            if tells_length {
+                output.send(Outgoing::Reply(Reply::LengthBefore(feed.info().length))).await;
+            }
+            value(feed.append_from(input, chunking).await?)
+        }
+        Request::FindLines { feed, from } => {
+            value(find_lines(node.feed(feed).await?, from, input).await?)
+        }
+        // The server has answered these two, unless they reached the wrong kind of process.
+        Request::Reload => {
+            Err(Error::new(ErrorKind::Unavailable, "no daemon is running on this home"))
         }
         Request::Yield => {
             Err(Error::new(ErrorKind::HomeInUse, "a daemon is running on this home already"))
@@ -78,10 +95,10 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
             feed.clear(blocks, force).await?;
             value(feed.info())
         }
-        Request::Import { folder, prefix, name } => {
+        Request::Import { folder, prefix, name, view: _ } => {
             value(node.import(folder, &prefix, &name, progress).await?)
         }
-        Request::Export { feed, folder, with_secret } => {
+        Request::Export { feed, folder, with_secret, view: _ } => {
             value(node.feed(feed).await?.export(folder, with_secret, progress).await?)
         }
     }

@@ -3,15 +3,20 @@
 use std::io;
 
 use bytes::Bytes;
-use feedmesh::{Progress, Result};
+use feedmesh::{Error, Progress, Result};
 use serde::Serialize;
 use serde_json::Value;
 use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
 
 use super::request::Reply;
+use super::view::is_denial;
 
-pub struct Output(pub mpsc::Sender<Outgoing>);
+pub struct Output {
+    sender: mpsc::Sender<Outgoing>,
+    /// What to add to a message that tells of a denied permission.
+    denial_hint: Option<String>,
+}
 
 /// What a request sends back, in order.
 pub enum Outgoing {
@@ -25,14 +30,29 @@ pub fn value(result: impl Serialize) -> Result<Value> {
 }
 
 impl Output {
+    pub fn new(sender: mpsc::Sender<Outgoing>) -> Self {
+        Self { sender, denial_hint: None }
+    }
+
+    pub fn explain_denials(&mut self, hint: Option<String>) {
+        self.denial_hint = hint;
+    }
+
+    pub fn explained(&self, error: Error) -> Error {
+        match self.denial_hint.as_ref().filter(|_| is_denial(&error.to_string())) {
+            Some(hint) => Error::new(error.kind(), format_args!("{error}; {hint}")),
+            None => error,
+        }
+    }
+
     /// If the client has gone, the whole request is dropped, so a failure needs no handling.
     pub async fn send(&self, outgoing: Outgoing) {
-        _ = self.0.send(outgoing).await;
+        _ = self.sender.send(outgoing).await;
     }
 
     /// Progress that the client has no time for is dropped.
     pub fn progress(&self, progress: Progress) {
-        _ = self.0.try_send(Outgoing::Reply(Reply::Progress(progress)));
+        _ = self.sender.try_send(Outgoing::Reply(Reply::Progress(progress)));
     }
 
     pub async fn warn(&self, message: impl ToString) {

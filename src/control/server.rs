@@ -4,28 +4,37 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use feedmesh::{Error, ErrorKind, Node};
+use feedmesh::{Error, ErrorKind, Node, Result};
+use rustix::process::geteuid;
+use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
 use super::execute::execute;
 use super::frame::{self, Tag};
-use super::output::{Outgoing, Output};
-use super::request::{Reply, Request, VERSION};
+use super::output::{Outgoing, Output, value};
+use super::request::{Reloaded, Reply, Request, VERSION};
 use super::socket::{self, Access};
 
 /// How long a stopping daemon waits for requests that cannot be resumed.
 const GRACE: Duration = Duration::from_secs(5);
+const REBIND: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Asks the daemon to reload its config, and to send the outcome here.
+pub type ReloadOrder = oneshot::Sender<Result<Reloaded>>;
+
+#[derive(Clone, Debug)]
 pub enum Role {
-    Daemon(Access),
+    Daemon {
+        access: Access,
+        reloads: mpsc::Sender<ReloadOrder>,
+    },
     /// A command that runs its own node. It gives way to a daemon.
     Command,
 }
@@ -37,6 +46,8 @@ pub struct Server {
     home: PathBuf,
     /// Cancel this to make [`Server::run`] wind down.
     pub stop: CancellationToken,
+    /// Breaks off the requests that have outlasted the grace.
+    closing: CancellationToken,
     requests: TaskTracker,
 }
 
@@ -49,46 +60,70 @@ impl Server {
             role,
             home: home.into(),
             stop: CancellationToken::new(),
+            closing: CancellationToken::new(),
             requests: TaskTracker::new(),
         }
     }
 
     pub fn bind(&self) -> io::Result<UnixListener> {
         let access = match self.role {
-            Role::Daemon(access) => access,
+            Role::Daemon { access, .. } => access,
             Role::Command => Access::Owner,
         };
         UnixListener::from_std(socket::bind(&self.home, access)?)
     }
 
     /// Serves until stopped, lets requests end, and shuts the node down.
-    pub async fn run(self, listener: Option<UnixListener>) -> Result<(), Error> {
-        if let Some(listener) = listener {
-            self.stop.run_until_cancelled(self.accept(listener)).await;
-            _ = std::fs::remove_file(socket::path(&self.home));
-        }
-        self.stop.cancelled().await;
-        self.requests.close();
-        match self.role {
-            Role::Daemon(_) => _ = tokio::time::timeout(GRACE, self.requests.wait()).await,
-            Role::Command => self.requests.wait().await,
-        }
+    ///
+    /// Without a `listener`, it keeps trying to make the socket.
+    pub async fn run(self, listener: Option<UnixListener>) -> Result<()> {
+        // Clients are accepted to the end, so that they can tell that this process is not frozen.
+        futures_lite::future::or(self.wind_down_when_stopped(), self.accept(listener)).await;
+        self.closing.cancel();
+        socket::remove(&self.home);
         self.node.shutdown().await
     }
 
     /// Serves one request. After a stop the client sees the stream close, and goes elsewhere.
     pub fn serve(&self, stream: UnixStream) {
+        if self.stop.is_cancelled() {
+            return;
+        }
         let server = self.clone();
         self.requests.spawn(async move {
             if !server.stop.is_cancelled()
                 && let Err(error) = server.converse(stream).await
+                && error.kind() != io::ErrorKind::UnexpectedEof
             {
                 debug!(error = %error, "control connection ended");
             }
         });
     }
 
-    async fn accept(&self, listener: UnixListener) {
+    async fn wind_down_when_stopped(&self) {
+        self.stop.cancelled().await;
+        self.requests.close();
+        match self.role {
+            Role::Daemon { .. } => _ = tokio::time::timeout(GRACE, self.requests.wait()).await,
+            Role::Command => self.requests.wait().await,
+        }
+    }
+
+    async fn bind_when_possible(&self) -> UnixListener {
+        loop {
+            tokio::time::sleep(REBIND).await;
+            if let Ok(listener) = self.bind() {
+                info!("control socket created");
+                return listener;
+            }
+        }
+    }
+
+    async fn accept(&self, listener: Option<UnixListener>) {
+        let listener = match listener {
+            Some(listener) => listener,
+            None => self.bind_when_possible().await,
+        };
         loop {
             match listener.accept().await {
                 Ok((stream, _)) => self.serve(stream),
@@ -101,14 +136,22 @@ impl Server {
     }
 
     async fn converse(&self, stream: UnixStream) -> io::Result<()> {
+        let denial_hint = self.denial_hint(&stream);
         let (mut input, mut output) = stream.into_split();
         output.write_all(&frame::json(&Reply::Ready { version: VERSION })?).await?;
         let body = read_frame(&mut input, Tag::Json).await?;
 
         let (sender, receiver) = mpsc::channel(2);
         let work = async move {
-            let last = self.answer(&body, input, &Output(sender.clone())).await;
-            _ = sender.send(Outgoing::Reply(last)).await;
+            let mut output = Output::new(sender);
+            let last = match parse_request(&body) {
+                Ok(mut request) => {
+                    output.explain_denials(request.local_path().and(denial_hint));
+                    self.answer(request, input, &output).await
+                }
+                Err(error) => Reply::Failed(error),
+            };
+            output.send(Outgoing::Reply(last)).await;
             Ok(())
         };
         // A client that does not read, such as a pager, must not hold up the next owner.
@@ -122,29 +165,54 @@ impl Server {
         tokio::try_join!(work, write).map(drop)
     }
 
-    async fn answer(&self, body: &[u8], input: OwnedReadHalf, output: &Output) -> Reply {
-        let request = match serde_json::from_slice(body) {
-            Ok(Request::Yield) if self.role == Role::Command => {
-                self.stop.cancel();
-                return Reply::Done(().into());
-            }
-            Ok(request) => request,
-            Err(error) => {
-                let message = format!(
-                    "the daemon does not understand this command ({error}); \
-                     restart it to run the installed version"
-                );
-                return Reply::Failed(Error::new(ErrorKind::Io, message));
+    async fn answer(&self, request: Request, input: OwnedReadHalf, output: &Output) -> Reply {
+        let break_off = if request.is_resumable() { &self.stop } else { &self.closing };
+        let work = async {
+            match (request, &self.role) {
+                (Request::Yield, Role::Command) => {
+                    self.stop.cancel();
+                    value(())
+                }
+                (Request::Reload, Role::Daemon { reloads, .. }) => reload(reloads).await,
+                (request, _) => execute(&self.node, request, input, output).await,
             }
         };
-        let is_resumable = request.is_resumable();
-        tokio::select! {
-            result = execute(&self.node, request, input, output) => {
-                result.map_or_else(Reply::Failed, Reply::Done)
+        match break_off.run_until_cancelled(work).await {
+            Some(Ok(result)) => Reply::Done(result),
+            // A failure that the shutdown caused is not the request's.
+            Some(Err(error)) if !self.closing.is_cancelled() => {
+                Reply::Failed(output.explained(error))
             }
-            () = self.stop.cancelled(), if is_resumable => Reply::Leaving,
+            _ => Reply::Leaving,
         }
     }
+
+    /// Why a path may be closed to this node although it is open to `client`.
+    fn denial_hint(&self, client: &UnixStream) -> Option<String> {
+        let user = geteuid().as_raw();
+        match self.role {
+            Role::Daemon { .. } => Some(format!(
+                "the daemon does this, so its user ({user}) and its view of the file system count; \
+                 under systemd, see ProtectHome= and ReadWritePaths="
+            )),
+            Role::Command if client.peer_cred().is_ok_and(|client| client.uid() == user) => None,
+            Role::Command => Some(format!("this is done as the home's owner, user {user}")),
+        }
+    }
+}
+
+fn parse_request(body: &[u8]) -> Result<Request> {
+    serde_json::from_slice(body).map_err(|error| {
+        let advice = "restart it to run the installed version";
+        let message = format!("the daemon does not understand this command ({error}); {advice}");
+        Error::new(ErrorKind::Io, message)
+    })
+}
+
+async fn reload(reloads: &mpsc::Sender<ReloadOrder>) -> Result<Value> {
+    let (order, outcome) = oneshot::channel();
+    _ = reloads.send(order).await;
+    value(outcome.await.map_err(|_| Error::new(ErrorKind::Closed, "the daemon is stopping"))??)
 }
 
 async fn read_frame(input: &mut OwnedReadHalf, expected: Tag) -> io::Result<Vec<u8>> {

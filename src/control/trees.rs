@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use feedmesh::{
-    Commit, DirEntry, Entry, Error, ErrorKind, Feed, FolderClaim, Items, KeyChange, MAX_BLOCK_SIZE,
-    Map, PathChange, Quoted, Result,
+    Commit, DirEntry, Entry, Error, ErrorKind, Feed, Folder, FolderClaim, Interval, Items,
+    KeyChange, MAX_BLOCK_SIZE, Map, PathChange, Quoted, Result,
 };
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -65,22 +65,25 @@ pub async fn folder(
     let folder = tree.at.map_or(feed.folder(), |version| feed.folder().at(version));
     let progress = |progress| output.progress(progress);
     match request {
-        FolderRequest::Commit { directory, force } => {
+        FolderRequest::Commit { directory, force, view: _ } => {
             value(folder.commit(directory, force, progress).await?)
         }
-        FolderRequest::Watch { directory } => {
+        FolderRequest::Watch { directory, view: _ } => {
             rounds(|report| folder.watch(directory, report), output).await
         }
-        FolderRequest::Checkout { directory, path } => {
+        FolderRequest::Checkout { directory, path, view: _ } => {
             value(folder.checkout(directory, path, progress).await?)
         }
-        FolderRequest::Follow { directory, path } => {
+        FolderRequest::Follow { directory, path, view: _ } => {
             rounds(|report| folder.follow(directory, path, report), output).await
         }
         FolderRequest::List { path, offset, limit } => {
             list(folder.list(path, offset, limit), tree.json, output).await
         }
-        FolderRequest::Read { path, bytes } => {
+        FolderRequest::Read { path, bytes, resumes: true } => {
+            read_resumably(&folder, tree, path, bytes, output).await
+        }
+        FolderRequest::Read { path, bytes, resumes: false } => {
             let mut pieces = folder.read(path, bytes).await?;
             while let Some(piece) = pieces.next().await? {
                 output.send(Outgoing::Data(piece)).await;
@@ -107,6 +110,29 @@ async fn put(map: &Map, key: &[u8], input: Input<'_>) -> Result<Commit> {
         return Err(Error::new(ErrorKind::TooLarge, "the value is over the limit of 16 MiB"));
     }
     map.put(key, value).await
+}
+
+/// Sends a file, and before each piece the request for the rest of it in the same version.
+async fn read_resumably(
+    folder: &Folder,
+    mut tree: TreeTarget,
+    path: Vec<u8>,
+    mut bytes: Interval,
+    output: &Output,
+) -> Result<Value> {
+    let version = match tree.at {
+        Some(version) => version,
+        None => folder.version().await?.version,
+    };
+    tree.at = Some(version);
+    let mut pieces = folder.at(version).read(&path, bytes).await?;
+    while let Some(piece) = pieces.next().await? {
+        bytes.start += piece.len() as u64;
+        let rest = FolderRequest::Read { path: path.clone(), bytes, resumes: true };
+        output.send(Outgoing::Reply(Reply::Resume(Request::Folder(tree.clone(), rest)))).await;
+        output.send(Outgoing::Data(piece)).await;
+    }
+    value(())
 }
 
 /// Sends a line for each item, or one JSON array.
@@ -170,7 +196,7 @@ async fn rounds<T: Serialize + Send + 'static, F: Future<Output = Error>>(
         };
         match result {
             Ok(round) => output.send(Outgoing::Reply(Reply::Round(value(round)?))).await,
-            Err(error) => output.warn(format!("{error}; trying again")).await,
+            Err(error) => output.warn(format!("{}; trying again", output.explained(error))).await,
         }
     }
 }

@@ -27,6 +27,7 @@ impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
         match self {
             Self::Id => {
+                context.make_home_if_missing();
                 let Status { id, .. } = context.call(Request::Status)?;
                 context.console.report(&json!({ "id": id }), |_| id.to_string())
             }

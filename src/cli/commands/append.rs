@@ -1,6 +1,5 @@
 //! `feedmesh append`.
 
-use std::fs::File;
 use std::io::{self, Read};
 use std::ops::Range;
 use std::path::Path;
@@ -10,7 +9,7 @@ use feedmesh::{Chunking, FeedRef, MAX_BLOCK_SIZE, Result};
 use serde::Serialize;
 
 use crate::cli::context::Context;
-use crate::cli::files::file_error;
+use crate::cli::files::{file_error, open_input};
 use crate::cli::render;
 use crate::control::Request;
 
@@ -32,51 +31,62 @@ pub fn run(
     chunking: Chunking,
     context: &mut Context,
 ) -> Result<()> {
-    let (input, size): (Box<dyn Read + Send>, _) = match file.filter(|&path| path != Path::new("-"))
-    {
-        Some(path) => {
-            let file = File::open(path).map_err(file_error("open", path))?;
-            let size = file
-                .metadata()
-                .ok()
-                .filter(|metadata| metadata.is_file())
-                .map(|metadata| metadata.len());
-            (Box::new(file), size)
-        }
-        None => (Box::new(io::stdin()), None),
+    let path = file.unwrap_or(Path::new("-"));
+    let input = open_input(path)?;
+    let metadata = input.0.metadata().ok().filter(|_| path != Path::new("-"));
+    let size = metadata.filter(|metadata| metadata.is_file()).map(|metadata| metadata.len());
+    let appended = if chunking == Chunking::Lines && size.is_none() {
+        append_as_lines_arrive(&feed, input, context)?
+    } else {
+        append_whole(Request::append(feed, chunking), input, size, context)?
     };
+    context.console.report(&appended, render::nothing)
+}
+
+fn append_whole(
+    request: Request,
+    input: impl Read,
+    size: Option<u64>,
+    context: &mut Context,
+) -> Result<Appended> {
+    if size.is_none() {
+        // Appending nothing shows a wrong feed now, and not when input first arrives.
+        context.upload::<Range<u64>>(request.clone(), io::empty(), |_| {})?;
+    }
+    let (bar, mut bytes) = (context.console.bar.clone(), 0);
+    let blocks: Range<u64> = context.upload(request, input, |sent| {
+        bytes += sent as u64;
+        if bytes > 0 {
+            bar.set(bytes, size);
+        }
+    })?;
+    Ok(Appended { blocks: blocks.end - blocks.start, bytes, length: blocks.end })
+}
+
+fn append_as_lines_arrive(
+    feed: &FeedRef,
+    input: impl Read + Send + 'static,
+    context: &mut Context,
+) -> Result<Appended> {
+    context.keep_going();
     let mut appended = Appended::default();
-    let bar = context.console.bar.clone();
-    let is_live = chunking == Chunking::Lines && size.is_none();
-    let mut append = |input: &mut dyn Read| {
-        let sent = |bytes: usize| {
-            appended.bytes += bytes as u64;
-            if !is_live && appended.bytes > 0 {
-                bar.set(appended.bytes, size);
-            }
-        };
-        let blocks: Range<u64> =
-            context.upload(Request::Append { feed: feed.clone(), chunking }, input, sent)?;
+    let mut commit = |lines: &[u8]| {
+        let blocks = context.append_lines(feed, lines, appended.length)?;
         appended.blocks += blocks.end - blocks.start;
+        appended.bytes += lines.len() as u64;
         appended.length = blocks.end;
         Ok(())
     };
-    if size.is_none() {
-        // Appending nothing shows a wrong feed now, and not when input first arrives.
-        append(&mut io::empty())?;
-    }
-    if is_live {
-        in_whole_lines(input, &mut append)?;
-    } else {
-        append(&mut { input })?;
-    }
-    context.console.report(&appended, render::nothing)
+    // Appending nothing shows a wrong feed at once, and tells the feed's length.
+    commit(&[])?;
+    in_whole_lines(input, commit)?;
+    Ok(appended)
 }
 
 /// Hands `commit` all the whole lines that have arrived, each time it has returned.
 fn in_whole_lines(
-    mut input: Box<dyn Read + Send>,
-    commit: &mut dyn FnMut(&mut dyn Read) -> Result<()>,
+    mut input: impl Read + Send + 'static,
+    mut commit: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<()> {
     let (sender, pieces) = mpsc::sync_channel(MAX_BATCH / (64 << 10));
     std::thread::spawn(move || {
@@ -103,7 +113,7 @@ fn in_whole_lines(
         }
         match memchr::memrchr(b'\n', &pending[searched..]) {
             Some(at) => {
-                commit(&mut &pending[..=searched + at])?;
+                commit(&pending[..=searched + at])?;
                 pending.drain(..=searched + at);
             }
             // The node refuses it, and names the limit.
@@ -111,5 +121,5 @@ fn in_whole_lines(
             None => {}
         }
     }
-    if pending.is_empty() { Ok(()) } else { commit(&mut &pending[..]) }
+    if pending.is_empty() { Ok(()) } else { commit(&pending) }
 }

@@ -38,13 +38,21 @@ impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
         match self {
             Self::Import { dir, name, prefix } => {
-                let imported =
-                    context.call(Request::Import { folder: absolute(&dir)?, prefix, name })?;
+                context.make_home_if_missing();
+                let imported = context.call(Request::Import {
+                    folder: absolute(&dir)?,
+                    prefix,
+                    name,
+                    view: None,
+                })?;
                 report_import(&imported, &mut context.console)
             }
-            Self::Export { feed, dir, with_secret } => {
-                context.call(Request::Export { feed, folder: absolute(&dir)?, with_secret })
-            }
+            Self::Export { feed, dir, with_secret } => context.call(Request::Export {
+                feed,
+                folder: absolute(&dir)?,
+                with_secret,
+                view: None,
+            }),
         }
     }
 }

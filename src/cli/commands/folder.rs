@@ -100,28 +100,41 @@ impl Command {
         let about = |read: Version, request| Request::Folder(read.tree(&context.console), request);
         match self {
             Self::Commit { feed, dir, watch, force } => {
+                if watch {
+                    context.keep_going();
+                }
                 let (tree, directory) = (newest(feed), absolute(&dir)?);
-                let commit = FolderRequest::Commit { directory: directory.clone(), force };
+                let commit =
+                    FolderRequest::Commit { directory: directory.clone(), force, view: None };
                 let first = context.call(Request::Folder(tree.clone(), commit))?;
                 report_commit(&mut context.console, first)?;
                 if !watch {
                     return Ok(());
                 }
                 context.console.round = report_commit;
-                context.call(Request::Folder(tree, FolderRequest::Watch { directory }))
+                context.call(Request::Folder(tree, FolderRequest::Watch { directory, view: None }))
             }
             Self::Checkout { read, dir, path, follow } => {
+                if follow {
+                    context.keep_going();
+                }
                 let tree = read.tree(&context.console);
                 let (directory, path) = (absolute(&dir)?, bytes_or_empty(path));
-                let checkout =
-                    FolderRequest::Checkout { directory: directory.clone(), path: path.clone() };
+                let checkout = FolderRequest::Checkout {
+                    directory: directory.clone(),
+                    path: path.clone(),
+                    view: None,
+                };
                 let first = context.call(Request::Folder(tree.clone(), checkout))?;
                 report_checkout(&mut context.console, &first)?;
                 if !follow {
                     return check_no_conflicts(&first);
                 }
                 context.console.round = report_later_checkout;
-                context.call(Request::Folder(tree, FolderRequest::Follow { directory, path }))
+                context.call(Request::Folder(
+                    tree,
+                    FolderRequest::Follow { directory, path, view: None },
+                ))
             }
             Self::Ls { read, path, page } => {
                 let (path, offset, limit) = (bytes_or_empty(path), page.offset(), page.limit());
@@ -129,7 +142,7 @@ impl Command {
             }
             Self::Cat { read, path, bytes } => {
                 let (path, bytes) = (path.into_vec(), bytes.unwrap_or_default());
-                context.call(about(read, FolderRequest::Read { path, bytes }))
+                context.call(about(read, FolderRequest::Read { path, bytes, resumes: true }))
             }
             Self::Log(read) => context.call(about(read, FolderRequest::Log)),
             Self::Diff(versions) => {

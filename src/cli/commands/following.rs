@@ -65,11 +65,15 @@ impl Command {
                 subscription.name = name;
                 subscription.max_size = max_size.filter(|&size| size > 0);
                 let request = Request::Subscribe { target: source.into(), subscription, wait };
+                context.make_home_if_missing();
                 context.show(request, render::nothing::<FeedInfo>)
             }
             Self::Unsubscribe { feed } => context.call(Request::Unsubscribe(feed)),
             Self::Remove { feed, force } => context.call(Request::Remove { feed, force }),
             Self::Cat { source, blocks, bytes, follow } => {
+                if follow {
+                    context.keep_going();
+                }
                 let span = bytes.map_or(Span::Blocks(blocks.unwrap_or_default()), Span::Bytes);
                 context.call(Request::Read { target: source.into(), span, follow })
             }

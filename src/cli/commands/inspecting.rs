@@ -39,14 +39,17 @@ pub enum Command {
 impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
         match self {
-            Self::List => context.show(Request::List, |feeds: &Vec<FeedInfo>| render::feeds(feeds)),
+            Self::List => {
+                context.survey(Request::List, |feeds: &Vec<FeedInfo>| render::feeds(feeds))
+            }
             Self::Info(source) => context.show(Request::Info(source.into()), render::feed),
             Self::Peers => {
-                context.show(Request::Peers, |peers: &Vec<PeerInfo>| render::peers(peers))
+                context.survey(Request::Peers, |peers: &Vec<PeerInfo>| render::peers(peers))
             }
-            Self::Status => context.show(Request::Status, render::status),
+            Self::Status => context.survey(Request::Status, render::status),
             Self::Doctor { feed, peers } => doctor(feed, peers, context),
             Self::Wait { source, replicas } => {
+                context.keep_going();
                 context.call(Request::Wait { target: source.into(), replicas })
             }
         }

@@ -1,8 +1,7 @@
 //! `feedmesh kv`.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::{self, Read};
+use std::io::Read;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
@@ -11,7 +10,7 @@ use feedmesh::{Commit, FeedRef, Result};
 
 use super::versions::{Version, Versions, bytes_or_empty, newest};
 use crate::cli::context::Context;
-use crate::cli::files::file_error;
+use crate::cli::files::open_input;
 use crate::cli::render;
 use crate::control::{MapRequest, Request};
 
@@ -94,7 +93,7 @@ impl Command {
                 let request = Request::Map(newest(feed), MapRequest::Put(key.into_vec()));
                 match value {
                     Some(value) => commit(request, &value.into_vec()[..], context),
-                    None => commit(request, io::stdin(), context),
+                    None => commit(request, open_input(Path::new("-"))?, context),
                 }
             }
             Self::Del { feed, key } => {
@@ -102,9 +101,7 @@ impl Command {
                 context.show(request, render::nothing::<Commit>)
             }
             Self::Load { feed, file } => {
-                let path = if file == Path::new("-") { Path::new("/dev/stdin") } else { &file };
-                let input = File::open(path).map_err(file_error("open", &file))?;
-                commit(Request::Map(newest(feed), MapRequest::Load), input, context)
+                commit(Request::Map(newest(feed), MapRequest::Load), open_input(&file)?, context)
             }
             Self::Get { read, key } => context.call(about(read, MapRequest::Get(key.into_vec()))),
             Self::List { read, prefix } => {
@@ -127,7 +124,9 @@ impl Command {
                 context.call(Request::Map(versions.tree(&context.console), request))
             }
             Self::Watch { read, prefix } => {
-                context.call(about(read, MapRequest::Watch { prefix: prefix.bytes(), seen: None }))
+                let request = about(read, MapRequest::Watch { prefix: prefix.bytes(), seen: None });
+                context.keep_going();
+                context.call(request)
             }
         }
     }

@@ -1,7 +1,7 @@
 //! `prove` and `check-proof`.
 
 use std::fs::File;
-use std::io::{self, Seek};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::cli::console::Console;
 use crate::cli::context::Context;
-use crate::cli::files::file_error;
+use crate::cli::files::open_input;
 use crate::cli::source::Source;
 use crate::control::Request;
 
@@ -37,6 +37,12 @@ pub enum Command {
     },
 }
 
+/// Lets a pipe be read twice. It keeps only what was asked for, so garbage is refused unspooled.
+struct Spool<R> {
+    input: R,
+    copy: File,
+}
+
 impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
         match self {
@@ -49,21 +55,35 @@ impl Command {
 }
 
 fn check_proof(path: &Path, key: Key, console: &mut Console) -> Result<()> {
-    let mut file = File::open(if path == Path::new("-") { Path::new("/dev/stdin") } else { path })
-        .map_err(file_error("open", path))?;
-    if file.stream_position().is_err() {
-        // A proof is read twice, which a pipe does not allow.
-        let mut copy = tempfile::tempfile()?;
-        io::copy(&mut file, &mut copy)
-            .and_then(|_| copy.rewind())
-            .map_err(file_error("read", path))?;
-        file = copy;
-    }
-    let proven = feedmesh::check_proof(file, key, &mut *console)?;
+    let mut input = open_input(path)?;
+    let proven = if input.0.stream_position().is_ok() {
+        feedmesh::check_proof(input.0, key, &mut *console)?
+    } else {
+        feedmesh::check_proof(Spool { input, copy: tempfile::tempfile()? }, key, &mut *console)?
+    };
     console.note(if console.json {
         json!(proven).to_string()
     } else {
         format!("verified {proven}")
     });
     Ok(())
+}
+
+impl<R: Read> Read for Spool<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let replayed = self.copy.read(buffer)?;
+        if replayed > 0 {
+            return Ok(replayed);
+        }
+        let read = self.input.read(buffer)?;
+        self.copy.write_all(&buffer[..read])?;
+        Ok(read)
+    }
+}
+
+/// Only within what has been read.
+impl<R> Seek for Spool<R> {
+    fn seek(&mut self, position: SeekFrom) -> io::Result<u64> {
+        self.copy.seek(position)
+    }
 }

@@ -52,6 +52,7 @@ impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
         match self {
             Self::Create { name, hash, kind } => {
+                context.make_home_if_missing();
                 let request = Request::Create { name, kind, hash };
                 context.show(request, |feed: &FeedInfo| feed.key.to_string())
             }

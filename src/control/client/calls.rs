@@ -1,0 +1,212 @@
+//! Requests from start to end, across restarts of the daemon where that is safe.
+
+use std::io::{self, Read};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use feedmesh::{Chunking, Config, Error, ErrorKind, FeedRef, Result};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::connection::{Connection, OtherEnd, Position};
+use super::connector::Connector;
+use super::observer::{Nobody, Observer};
+use super::waiter::{Delay, Lifetime, Obstacle, Waiter};
+use crate::control::request::{Reloaded, Request};
+use crate::control::socket::{self, Connected};
+
+/// A request that loses its node this often may itself be the cause.
+const MAX_ATTEMPTS: usize = 50;
+
+pub struct Client {
+    connector: Connector,
+    lifetime: Lifetime,
+}
+
+enum Uploaded<T> {
+    Done(T),
+    /// The node went away before it had all the input.
+    NotStored,
+    /// The node went away after that.
+    MaybeStored {
+        length_before: Option<u64>,
+    },
+}
+
+/// Asks a command that has `home` open to close it. Fails if a daemon has it open.
+pub fn ask_to_yield(home: &Path) -> Result<()> {
+    let mut nobody = Nobody;
+    let mut waiter = Waiter::new(&Request::Yield, Lifetime::KeepsGoing, &mut nobody);
+    call_socket(home, Request::Yield, &mut waiter).map(drop)
+}
+
+/// Asks the daemon to reload its config.
+pub fn ask_to_reload(home: &Path, observer: &mut dyn Observer) -> Result<Reloaded> {
+    let mut waiter = Waiter::new(&Request::Reload, Lifetime::OneShot, observer);
+    parse(call_socket(home, Request::Reload, &mut waiter)?.ok_or_else(|| {
+        let message = format!("no daemon is running on the home {}", home.display());
+        Error::new(ErrorKind::Unavailable, message)
+    })?)
+}
+
+impl Client {
+    /// `load_config` is called only if this process has to open the home.
+    pub fn new(
+        home: PathBuf,
+        lifetime: Lifetime,
+        load_config: impl Fn(&mut dyn Observer) -> Result<Config> + 'static,
+    ) -> Self {
+        Self { connector: Connector::new(home, Box::new(load_config)), lifetime }
+    }
+
+    /// A request that can be repeated carries on when the daemon restarts.
+    pub fn call<T: DeserializeOwned>(
+        &mut self,
+        mut request: Request,
+        observer: &mut dyn Observer,
+    ) -> Result<T> {
+        let mut waiter = Waiter::new(&request, self.lifetime, observer);
+        let mut attempts = 0;
+        loop {
+            let mut connection = self.connector.connect(&mut waiter)?;
+            request.renew_view();
+            connection.send(&request, &mut waiter)?;
+            let mut position = Position::start(request);
+            if let Some(value) = connection.finish(&mut position, &mut waiter)? {
+                return parse(value);
+            }
+            attempts += 1;
+            request = match position.rest {
+                Some(rest) if rest.is_resumable() => rest,
+                Some(rest) if rest.is_repeatable() && attempts < MAX_ATTEMPTS => rest,
+                _ => return Err(interrupted("")),
+            };
+            self.connector.expect_handover();
+        }
+    }
+
+    /// Sends `request` with all of `input`. `sent` is told the size of each piece.
+    pub fn upload<T: DeserializeOwned>(
+        &mut self,
+        request: Request,
+        input: impl Read,
+        observer: &mut dyn Observer,
+        sent: impl FnMut(usize),
+    ) -> Result<T> {
+        match self.try_upload(request, input, observer, sent)? {
+            Uploaded::Done(result) => Ok(result),
+            Uploaded::NotStored => Err(interrupted("; nothing was stored")),
+            Uploaded::MaybeStored { .. } => {
+                Err(interrupted("; the input was stored whole or not at all"))
+            }
+        }
+    }
+
+    /// Appends `lines` once, however often the daemon stops meanwhile. Returns their blocks.
+    ///
+    /// `known_length` is a length that the feed had after the caller's earlier lines.
+    pub fn append_lines(
+        &mut self,
+        feed: &FeedRef,
+        lines: &[u8],
+        known_length: u64,
+        observer: &mut dyn Observer,
+    ) -> Result<Range<u64>> {
+        let append =
+            Request::Append { feed: feed.clone(), chunking: Chunking::Lines, tells_length: true };
+        loop {
+            match self.try_upload(append.clone(), lines, observer, |_| {})? {
+                Uploaded::Done(blocks) => return Ok(blocks),
+                Uploaded::MaybeStored { length_before } if !lines.is_empty() => {
+                    let from = length_before.unwrap_or(known_length);
+                    if let Some(blocks) = self.find_lines(feed, lines, from, observer)? {
+                        return Ok(blocks);
+                    }
+                }
+                Uploaded::NotStored | Uploaded::MaybeStored { .. } => {}
+            }
+        }
+    }
+
+    /// If this process has the home open, lets other commands that use it end, and closes it.
+    pub fn close(&mut self) -> Result<()> {
+        self.connector.close()
+    }
+
+    pub fn has_home_open(&self) -> bool {
+        self.connector.has_home_open()
+    }
+
+    fn find_lines(
+        &mut self,
+        feed: &FeedRef,
+        lines: &[u8],
+        from: u64,
+        observer: &mut dyn Observer,
+    ) -> Result<Option<Range<u64>>> {
+        loop {
+            let request = Request::FindLines { feed: feed.clone(), from };
+            let found = self.try_upload(request, lines, observer, |_| {}).map_err(|error| {
+                let doubt =
+                    "the daemon stopped, and the last lines were stored whole or not at all";
+                Error::new(error.kind(), format_args!("{doubt}; cannot find out which: {error}"))
+            })?;
+            if let Uploaded::Done(blocks) = found {
+                return Ok(blocks);
+            }
+        }
+    }
+
+    fn try_upload<T: DeserializeOwned>(
+        &mut self,
+        request: Request,
+        input: impl Read,
+        observer: &mut dyn Observer,
+        sent: impl FnMut(usize),
+    ) -> Result<Uploaded<T>> {
+        let mut waiter = Waiter::new(&request, self.lifetime, observer);
+        let mut connection = self.connector.connect(&mut waiter)?;
+        let is_whole = connection.send(&request, &mut waiter)?
+            && connection.upload(input, &mut waiter, sent)?;
+        let mut position = Position::start(request);
+        if let Some(value) = connection.finish(&mut position, &mut waiter)? {
+            return parse(value).map(Uploaded::Done);
+        }
+        self.connector.expect_handover();
+        if is_whole {
+            Ok(Uploaded::MaybeStored { length_before: position.length_before })
+        } else {
+            Ok(Uploaded::NotStored)
+        }
+    }
+}
+
+/// Sends `request` once. `None` if nobody serves the socket to the end.
+fn call_socket(home: &Path, request: Request, waiter: &mut Waiter<'_>) -> Result<Option<Value>> {
+    let mut delay = Delay::begin();
+    let stream = loop {
+        match socket::connect(home)? {
+            Connected::Stream(stream) => break stream,
+            Connected::Nobody => return Ok(None),
+            Connected::BacklogFull => waiter.endure(&mut delay, Obstacle::Frozen)?,
+        }
+        waiter.pause()?;
+    };
+    let Some(mut connection) = Connection::greet(stream, OtherEnd::SocketIn(home.into()), waiter)?
+    else {
+        return Ok(None);
+    };
+    connection.send(&request, waiter)?;
+    connection.finish(&mut Position::start(request), waiter)
+}
+
+fn parse<T: DeserializeOwned>(value: Value) -> Result<T> {
+    Ok(serde_json::from_value(value).map_err(io::Error::from)?)
+}
+
+fn interrupted(outcome: &str) -> Error {
+    Error::new(
+        ErrorKind::Closed,
+        format_args!("the daemon stopped before it had answered{outcome}"),
+    )
+}

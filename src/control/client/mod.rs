@@ -1,0 +1,13 @@
+//! Sends requests to whoever has the home open, and opens the home if nobody has. Blocks.
+
+mod calls;
+mod connection;
+mod connector;
+mod host;
+mod observer;
+mod probe;
+mod waiter;
+
+pub use calls::{Client, ask_to_reload, ask_to_yield};
+pub use observer::Observer;
+pub use waiter::Lifetime;

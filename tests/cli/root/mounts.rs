@@ -1,0 +1,86 @@
+//! A daemon with mounts of its own: another view than its commands, the service's paths, no inode.
+
+use std::fs;
+
+use crate::harness::*;
+use crate::running::*;
+
+/// Runs a shell `script` beside the home with private mounts, and with the binary as `$0`.
+fn with_private_mounts(host: &Host, script: &str) -> Running {
+    let mut command = std::process::Command::new("unshare");
+    command.args(["--mount", "bash", "-ec", script, env!("CARGO_BIN_EXE_feedmesh")]);
+    command
+        .current_dir(host.path(""))
+        .env("FEEDMESH_HOME", host.home())
+        .env_remove("FEEDMESH_CONFIG");
+    Running::piped(command)
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_path_that_the_daemon_sees_differently_is_refused() {
+    let (host, _) = Host::with_feed(b"content");
+    host.ok("create site --kind folder");
+    for folder in ["private/inner", "frozen"] {
+        fs::create_dir_all(host.path(folder)).unwrap();
+    }
+    let daemon = with_private_mounts(
+        &host,
+        r#"mount -t tmpfs none private
+        mount --bind -o ro frozen frozen
+        exec "$0" daemon --listen 127.0.0.1:0"#,
+    );
+    daemon.wait_until_it_says("listening");
+    for line in [
+        "export log private/new/backup",
+        "import private --name copy",
+        "folder commit site private --watch",
+        "folder checkout site private/copy --follow",
+    ] {
+        host.fails(line, 1, "the daemon sees another");
+    }
+    host.fails("folder commit site private/inner", 1, "the daemon does not see");
+    host.fails("export log frozen/backup", 1, "its view of the file system");
+    host.ok("export log shared/backup");
+    assert!(host.path("shared/backup/data").exists());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_services_home_has_the_services_config() {
+    let script = r#"mount -t tmpfs none /var/lib
+        mount -t tmpfs none /etc
+        mkdir /etc/feedmesh
+        echo "advertise = ['service']" >/etc/feedmesh/feedmesh.toml
+        for home in /var/lib/feedmesh/ /var/lib/other; do
+            "$0" --home $home create log >/dev/null
+            "$0" --home $home link log
+        done"#;
+    let host = Host::new();
+    let mut shell = with_private_mounts(&host, script);
+    let links = String::from_utf8(read_all(shell.stdout())).unwrap();
+    shell.ends_with(0, "");
+    let is_advertised: Vec<_> = links.lines().map(|link| link.ends_with("service:7733")).collect();
+    assert_eq!(is_advertised, [true, false]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_socket_is_made_without_a_free_block_or_inode() {
+    let script = r#"mkdir home
+        mount -t tmpfs -o size=1m,nr_inodes=64 none home
+        "$0" create log
+        touch named.toml
+        for round in 1 2; do
+            cat /dev/zero >>home/filler || true
+            touch home/$round-{1..64} || true
+            "$0" --config named.toml daemon --listen 127.0.0.1:0 &
+            trap 'kill $!' EXIT
+            timeout 60 bash -c 'until "$0" status --json | grep -q running.:true; do :; done' "$0"
+            kill $!
+            wait $!
+            trap - EXIT
+        done"#;
+    let host = Host::new();
+    with_private_mounts(&host, script).ends_with(0, "cannot record the config's path");
+}
