@@ -44,8 +44,11 @@ fn a_blocked_log_stops_neither_serving_nor_the_exit() {
     daemon.signal(Signal::TERM);
     assert_eq!(exit_code(&mut daemon), Some(0));
 
-    let mut hosting = Process(host.command("cat missing").stderr(log).spawn().unwrap());
+    let mut hosting =
+        Process(host.command("cat missing").stderr(log.try_clone().unwrap()).spawn().unwrap());
     assert_eq!(exit_code(&mut hosting), Some(1));
+    host.configure("nonsense = 1");
+    assert_eq!(exit_code(&mut start()), Some(1));
 }
 
 #[test]

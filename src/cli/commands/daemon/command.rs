@@ -21,7 +21,7 @@ use super::signals::{self, StopSignals};
 use super::systemd;
 use super::thread::on_own_thread;
 use crate::cli::context::Context;
-use crate::cli::logging;
+use crate::cli::{logging, stderr};
 use crate::control::runtime_as_owner;
 
 /// Giving up loses nothing that a crash would not.
@@ -45,6 +45,8 @@ enum Format {
 
 impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
+        // Even the error for a bad config must not wait for a log that hangs.
+        stderr::start_queue();
         let settings = Settings {
             source: context.config_source(None)?,
             listen: self.listen,
