@@ -62,7 +62,8 @@ impl Search {
         let found = self.find_in_window();
         self.window = vec![b'\n'];
         self.next += 1;
-        found.or((block == &self.needle[1..]).then(|| self.next - 1..self.next))
+        let is_unended_line = !block.ends_with(b"\n") && block == &self.needle[1..];
+        found.or(is_unended_line.then(|| self.next - 1..self.next))
     }
 
     fn find_in_window(&self) -> Option<Range<u64>> {
