@@ -76,12 +76,14 @@ pub fn wire(input: &[u8]) {
                     update.news.push.as_ref().map(|push| push.range()),
                     copy.accept_news(&update.news),
                 );
-                for answer in
-                    [update.news.push.map(Answer::Slice), update.news.link.map(Answer::Link)]
-                        .iter()
-                        .flatten()
+                for answer in [
+                    update.news.push.map(Answer::Slice),
+                    update.news.consistency.map(Answer::Consistency),
+                ]
+                .iter()
+                .flatten()
                 {
-                    for query in [Query::Blocks(5..9), Query::Bytes(3..30), Query::Link(5)] {
+                    for query in [Query::Blocks(5..9), Query::Bytes(3..30), Query::Consistency(5)] {
                         _ = copy.accept(&query, answer);
                     }
                 }
@@ -143,7 +145,7 @@ pub fn sleep(input: &[u8]) {
     }
     let Ok(store) = Store::open(disk.folder()) else { return };
     for at in 0..LENGTH {
-        _ = [Query::Link(at), Query::Bytes(at..at + 9)].map(|query| store.answer(&query));
+        _ = [Query::Consistency(at), Query::Bytes(at..at + 9)].map(|query| store.answer(&query));
     }
     assert_no_wrong_block(&store);
     _ = (store.clear(3..6), store.repair(&Runs::default(), &Meter::default()));

@@ -25,9 +25,8 @@ pub(crate) struct Escaped<T>(pub T);
 
 impl<T: fmt::Display> fmt::Display for Escaped<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.to_string().chars().try_for_each(|c| match is_invisible(c) {
-            true => write!(f, "{}", c.escape_default()),
-            false => f.write_char(c),
+        self.0.to_string().chars().try_for_each(|c| {
+            if is_invisible(c) { write!(f, "{}", c.escape_default()) } else { f.write_char(c) }
         })
     }
 }

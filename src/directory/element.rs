@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::EntryKind;
 use crate::merkle::MAX_LENGTH;
-use crate::witness::{Element, Link, TreeError, codec};
+use crate::witness::{Element, Pointer, TreeError, codec};
 
 /// A file's content is cut into blocks of this size. The last may be shorter.
 pub(crate) const FILE_BLOCK_SIZE: u64 = 64 << 10;
@@ -56,12 +56,12 @@ pub(crate) enum DirElement {
     /// Entries in name order.
     Flat(Vec<(Bytes, Child)>),
     /// The entries whose next bit is 0, and those where it is 1: how many, and where.
-    Inode([(u64, Link); 2]),
+    Inode([(u64, Pointer); 2]),
     /// All `length` entries go on with `segment`, and then part at `inode`.
     Extender {
         length: u64,
         segment: Vec<bool>,
-        inode: Link,
+        inode: Pointer,
     },
 }
 
@@ -69,7 +69,7 @@ pub(crate) enum DirElement {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Child {
     pub kind: EntryKind,
-    pub link: Link,
+    pub pointer: Pointer,
 }
 
 /// A name must mean one entry inside its directory on any system that we write it to.
@@ -92,7 +92,7 @@ impl FileEntry {
 
 impl PartialEq for Child {
     fn eq(&self, other: &Self) -> bool {
-        (self.kind, self.link.hash) == (other.kind, other.link.hash)
+        (self.kind, self.pointer.hash) == (other.kind, other.pointer.hash)
     }
 }
 
@@ -134,10 +134,10 @@ impl Element for DirElement {
     }
 
     fn encode(&self, opened: Option<&[bool]>, output: &mut Vec<u8>) {
-        let put_link = |output: &mut Vec<u8>, rank: usize, link: &Link| {
+        let put_pointer = |output: &mut Vec<u8>, rank: usize, pointer: &Pointer| {
             let is_opened = opened.map(|opened| opened[rank]);
             output.extend(is_opened.map(u8::from));
-            output.extend(if is_opened == Some(true) { &[][..] } else { &link.hash });
+            output.extend(if is_opened == Some(true) { &[][..] } else { &pointer.hash });
         };
         match self {
             Self::File(file) => {
@@ -156,32 +156,32 @@ impl Element for DirElement {
                 for (rank, (name, child)) in entries.iter().enumerate() {
                     codec::put_bytes(output, name);
                     output.push(child.kind as u8);
-                    put_link(output, rank, &child.link);
+                    put_pointer(output, rank, &child.pointer);
                 }
             }
             Self::Inode(halves) => {
                 output.push(INODE);
-                for (rank, (count, link)) in halves.iter().enumerate() {
+                for (rank, (count, pointer)) in halves.iter().enumerate() {
                     codec::put_number(output, *count);
-                    put_link(output, rank, link);
+                    put_pointer(output, rank, pointer);
                 }
             }
             Self::Extender { length, segment, inode } => {
                 output.push(EXTENDER);
                 codec::put_number(output, *length);
                 codec::put_bits(output, segment);
-                put_link(output, 0, inode);
+                put_pointer(output, 0, inode);
             }
         }
     }
 
     fn decode(input: &mut Bytes, mut opened: Option<&mut Vec<bool>>) -> Result<Self, TreeError> {
-        let mut link = |input: &mut Bytes| {
+        let mut pointer = |input: &mut Bytes| {
             let is_opened = opened.is_some() && codec::flag(input)?;
             if let Some(opened) = &mut opened {
                 opened.push(is_opened);
             }
-            codec::hash(input, if is_opened { 0 } else { Self::HASH_LENGTH }).map(Link::from)
+            codec::hash(input, if is_opened { 0 } else { Self::HASH_LENGTH }).map(Pointer::from)
         };
         let element = match codec::byte(input)? {
             FILE => Self::File(FileEntry {
@@ -204,29 +204,31 @@ impl Element for DirElement {
                     let kind = EntryKind::ALL
                         .get(usize::from(codec::byte(input)?))
                         .ok_or(TreeError::Malformed("an entry's kind"))?;
-                    Ok((name, Child { kind: *kind, link: link(input)? }))
+                    Ok((name, Child { kind: *kind, pointer: pointer(input)? }))
                 };
                 Self::Flat((0..count).map(entry).collect::<Result<_, TreeError>>()?)
             }
             INODE => Self::Inode([
-                (codec::number(input)?, link(input)?),
-                (codec::number(input)?, link(input)?),
+                (codec::number(input)?, pointer(input)?),
+                (codec::number(input)?, pointer(input)?),
             ]),
             EXTENDER => Self::Extender {
                 length: codec::number(input)?,
                 segment: codec::bits(input, 8 * (MAX_NAME + 1))?.ok_or(TreeError::Extender)?,
-                inode: link(input)?,
+                inode: pointer(input)?,
             },
             _ => return Err(TreeError::Malformed("an element's tag")),
         };
         element.check().map(|()| element)
     }
 
-    fn links(&mut self) -> Vec<&mut Link> {
+    fn pointers(&mut self) -> Vec<&mut Pointer> {
         match self {
             Self::File(_) | Self::Symlink(_) => Vec::new(),
-            Self::Flat(entries) => entries.iter_mut().map(|(_, child)| &mut child.link).collect(),
-            Self::Inode(halves) => halves.iter_mut().map(|(_, link)| link).collect(),
+            Self::Flat(entries) => {
+                entries.iter_mut().map(|(_, child)| &mut child.pointer).collect()
+            }
+            Self::Inode(halves) => halves.iter_mut().map(|(_, pointer)| pointer).collect(),
             Self::Extender { inode, .. } => vec![inode],
         }
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use bytes::Bytes;
 
 use super::{DirElement, Tree, TreeFailure};
-use crate::witness::{Hash, Link, ProofForm, Recorder, Replay, Source, TreeError, codec};
+use crate::witness::{Hash, Pointer, ProofForm, Recorder, Replay, Source, TreeError, codec};
 
 const VERSION: u8 = 1;
 const MAX_PROOF: usize = 256 << 20;
@@ -84,7 +84,7 @@ impl TreeProof {
 
     pub(crate) fn produce<T>(
         source: &mut dyn Source<DirElement>,
-        root: Link,
+        root: Pointer,
         form: ProofForm,
         operation: impl FnOnce(&mut Tree<'_>) -> Result<T, TreeFailure>,
     ) -> Result<(T, Self), TreeError> {

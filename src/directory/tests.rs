@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::*;
-use crate::witness::{Element, Link, Memory, ProofForm, TreeError, codec};
+use crate::witness::{Element, Memory, Pointer, ProofForm, TreeError, codec};
 
 const FORMS: [ProofForm; 2] = [ProofForm::Tree, ProofForm::Stream];
 
@@ -13,7 +13,7 @@ fn file(size: u64) -> Entry {
 
 fn build(
     entries: impl IntoIterator<Item = (impl AsRef<[u8]>, Entry)>,
-) -> (Memory<DirElement>, Link) {
+) -> (Memory<DirElement>, Pointer) {
     let (mut source, mut edits) = (Memory::default(), Edits::new());
     entries.into_iter().for_each(|(path, entry)| {
         Edit::from(entry).insert_into(&mut edits, path.as_ref()).unwrap()
@@ -22,7 +22,7 @@ fn build(
     (source, root)
 }
 
-fn sample() -> (Memory<DirElement>, Link) {
+fn sample() -> (Memory<DirElement>, Pointer) {
     build(
         (0..100)
             .map(|index| (format!("big/file{index:03}"), file(index)))
@@ -163,7 +163,7 @@ fn a_page_opens_no_skipped_sibling() {
 /// The trees here hash correctly, but no honest writer builds them.
 #[test]
 fn trees_that_are_not_canonical_are_rejected_with_the_reason() {
-    let child = Child { kind: EntryKind::Directory, link: DirElement::empty().hash().into() };
+    let child = Child { kind: EntryKind::Directory, pointer: DirElement::empty().hash().into() };
     let flat = |names: &[&str]| {
         DirElement::Flat(
             names.iter().map(|name| (Bytes::copy_from_slice(name.as_bytes()), child)).collect(),
@@ -173,15 +173,15 @@ fn trees_that_are_not_canonical_are_rejected_with_the_reason() {
         DirElement::Flat((1..=20).map(|last| (vec![first, last].into(), child)).collect())
     };
     let (low, high) = (twenty(0x01), twenty(0x81));
-    let link = |element: &DirElement| Link::from(element.hash());
-    let inode = |left, right| DirElement::Inode([(left, link(&low)), (right, link(&high))]);
+    let pointer = |element: &DirElement| Pointer::from(element.hash());
+    let inode = |left, right| DirElement::Inode([(left, pointer(&low)), (right, pointer(&high))]);
     let extender = |length, segment: &[bool], inode: &DirElement| DirElement::Extender {
         length,
         segment: segment.into(),
-        inode: link(inode),
+        inode: pointer(inode),
     };
     let good = inode(20, 20);
-    let swapped = DirElement::Inode([(20, link(&high)), (20, link(&low))]);
+    let swapped = DirElement::Inode([(20, pointer(&high)), (20, pointer(&low))]);
     let chained = extender(40, &[false], &good);
 
     let list = |elements: &[&DirElement]| {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::element::{Child, DirElement, check_name};
 use super::{Entry, Root, trie};
-use crate::witness::{Link, Source, TreeError, deeper};
+use crate::witness::{Pointer, Source, TreeError, deeper};
 
 /// The most names in a path.
 pub(crate) const MAX_DEPTH: usize = 128;
@@ -18,7 +18,7 @@ pub(crate) const MAX_DEPTH: usize = 128;
 /// operation. See [`Folder::prove_with`](crate::Folder::prove_with).
 pub struct Tree<'a> {
     source: &'a mut dyn Source<DirElement>,
-    root: Link,
+    root: Pointer,
 }
 
 /// Why an operation on a [`Tree`] failed, or why a [`TreeProof`](super::TreeProof) is not valid.
@@ -62,7 +62,7 @@ pub(crate) enum Edit {
 }
 
 impl<'a> Tree<'a> {
-    pub(crate) fn new(source: &'a mut dyn Source<DirElement>, root: Link) -> Self {
+    pub(crate) fn new(source: &'a mut dyn Source<DirElement>, root: Pointer) -> Self {
         Self { source, root }
     }
 
@@ -80,7 +80,7 @@ impl<'a> Tree<'a> {
     /// The number of entries in the directory at `path`, if there is one.
     pub fn length(&mut self, path: impl AsRef<[u8]>) -> Result<Option<u64>, TreeFailure> {
         let directory = self.directory(path.as_ref())?;
-        Ok(directory.map(|link| trie::length(self.source, link)).transpose()?)
+        Ok(directory.map(|pointer| trie::length(self.source, pointer)).transpose()?)
     }
 
     /// Up to `length` names of the directory at `path`, in byte order, from position `offset`.
@@ -90,8 +90,8 @@ impl<'a> Tree<'a> {
         offset: u64,
         length: u64,
     ) -> Result<Option<Vec<DirEntry>>, TreeFailure> {
-        let Some(link) = self.directory(path.as_ref())? else { return Ok(None) };
-        let entries = trie::list(self.source, link, offset..offset.saturating_add(length))?;
+        let Some(pointer) = self.directory(path.as_ref())? else { return Ok(None) };
+        let entries = trie::list(self.source, pointer, offset..offset.saturating_add(length))?;
         Ok(Some(
             entries
                 .into_iter()
@@ -114,12 +114,12 @@ impl<'a> Tree<'a> {
         }
     }
 
-    pub(crate) fn directory(&mut self, path: &[u8]) -> Result<Option<Link>, TreeError> {
+    pub(crate) fn directory(&mut self, path: &[u8]) -> Result<Option<Pointer>, TreeError> {
         Ok(self.child(path)?.and_then(Child::directory))
     }
 
     fn child(&mut self, path: &[u8]) -> Result<Option<Child>, TreeError> {
-        let mut child = Some(Child { kind: EntryKind::Directory, link: self.root });
+        let mut child = Some(Child { kind: EntryKind::Directory, pointer: self.root });
         for name in components(path)? {
             let Some(directory) = child.and_then(Child::directory) else { return Ok(None) };
             child = trie::find(self.source, directory, name)?;
@@ -150,7 +150,7 @@ pub(crate) fn load_entry(
     if child.kind == EntryKind::Directory {
         return Ok(Entry::Directory);
     }
-    match (child.kind, source.load(&child.link)?) {
+    match (child.kind, source.load(&child.pointer)?) {
         (EntryKind::File, DirElement::File(file)) => Ok(Entry::File(file)),
         (EntryKind::Symlink, DirElement::Symlink(target)) => Ok(Entry::Symlink(target.to_vec())),
         _ => Err(TreeError::Malformed("an entry of another kind than its directory says")),
@@ -160,9 +160,9 @@ pub(crate) fn load_entry(
 /// Applies `edits` to `directory`, or to an empty one, and saves each new element once.
 pub(crate) fn apply(
     source: &mut dyn Source<DirElement>,
-    directory: Option<Link>,
+    directory: Option<Pointer>,
     edits: Edits,
-) -> Result<Link, TreeError> {
+) -> Result<Pointer, TreeError> {
     let mut children = Vec::with_capacity(edits.len());
     for (name, edit) in edits {
         let child = match edit {
@@ -174,15 +174,15 @@ pub(crate) fn apply(
                 } else {
                     EntryKind::Symlink
                 };
-                Some(Child { kind, link: source.save(value)? })
+                Some(Child { kind, pointer: source.save(value)? })
             }
             Edit::Directory(edits) => {
                 let old = directory
-                    .map_or(Ok(None), |link| trie::find(source, link, &name))?
+                    .map_or(Ok(None), |pointer| trie::find(source, pointer, &name))?
                     .and_then(Child::directory);
                 Some(Child {
                     kind: EntryKind::Directory,
-                    link: deeper(|| apply(source, old, edits))?,
+                    pointer: deeper(|| apply(source, old, edits))?,
                 })
             }
         };
@@ -230,8 +230,8 @@ impl Entry {
 }
 
 impl Child {
-    pub fn directory(self) -> Option<Link> {
-        (self.kind == EntryKind::Directory).then_some(self.link)
+    pub fn directory(self) -> Option<Pointer> {
+        (self.kind == EntryKind::Directory).then_some(self.pointer)
     }
 }
 

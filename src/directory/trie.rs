@@ -9,7 +9,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::element::{Child, DirElement, MAX_FLAT, MAX_NAME};
-use crate::witness::{Link, Source, TreeError, deeper};
+use crate::witness::{Pointer, Source, TreeError, deeper};
 
 type Entries = Vec<(Bytes, Child)>;
 type Result<T> = std::result::Result<T, TreeError>;
@@ -26,22 +26,22 @@ struct Walk<'a> {
 enum Part {
     Flat(Entries),
     /// A subtree that has not been read, with the count that its parent claims.
-    Closed(u64, Link),
+    Closed(u64, Pointer),
     /// More than 32 entries, which go on with `segment` and then part at `inode`.
     Chain {
         count: u64,
         segment: Vec<bool>,
-        inode: Link,
+        inode: Pointer,
     },
 }
 
-pub(super) fn length(source: &mut dyn Source<DirElement>, directory: Link) -> Result<u64> {
+pub(super) fn length(source: &mut dyn Source<DirElement>, directory: Pointer) -> Result<u64> {
     Ok(Walk::new(source).load(directory)?.count())
 }
 
 pub(super) fn find(
     source: &mut dyn Source<DirElement>,
-    directory: Link,
+    directory: Pointer,
     name: &[u8],
 ) -> Result<Option<Child>> {
     let mut walk = Walk::new(source);
@@ -60,7 +60,7 @@ pub(super) fn find(
 /// The entries at the positions `wanted`. Subtrees outside of those are not read.
 pub(super) fn list(
     source: &mut dyn Source<DirElement>,
-    directory: Link,
+    directory: Pointer,
     wanted: Range<u64>,
 ) -> Result<Entries> {
     let (mut walk, mut found) = (Walk::new(source), Vec::new());
@@ -71,23 +71,23 @@ pub(super) fn list(
 /// The names whose entries differ, or with `all` every name, with the entry on each side.
 pub(crate) fn diff(
     source: &mut dyn Source<DirElement>,
-    directories: [Option<Link>; 2],
+    directories: [Option<Pointer>; 2],
     all: bool,
 ) -> Result<BTreeMap<Bytes, [Option<Child>; 2]>> {
     let (mut walk, mut found) = (Walk::new(source), BTreeMap::new());
-    let [old, new] =
-        directories.map(|link| link.map_or(Ok(Part::Flat(Vec::new())), |link| walk.load(link)));
+    let [old, new] = directories
+        .map(|pointer| pointer.map_or(Ok(Part::Flat(Vec::new())), |pointer| walk.load(pointer)));
     walk.diff([old?, new?], all, &mut found).map(|()| found)
 }
 
 /// Applies `edits`, which are in name order, to `directory` or to an empty one.
 pub(super) fn update(
     source: &mut dyn Source<DirElement>,
-    directory: Option<Link>,
+    directory: Option<Pointer>,
     edits: &[(Bytes, Option<Child>)],
-) -> Result<Link> {
+) -> Result<Pointer> {
     let mut walk = Walk::new(source);
-    let old = directory.map_or(Ok(Part::Flat(Vec::new())), |link| walk.load(link))?;
+    let old = directory.map_or(Ok(Part::Flat(Vec::new())), |pointer| walk.load(pointer))?;
     let new = walk.update(old, edits)?;
     walk.save(new)
 }
@@ -233,7 +233,7 @@ impl<'a> Walk<'a> {
             Part::Chain { count, inode, .. } | Part::Closed(count, inode) => {
                 match self.source.load(&inode)? {
                     DirElement::Inode(halves) if halves[0].0 + halves[1].0 == count => {
-                        Ok(halves.map(|(count, link)| Part::Closed(count, link)))
+                        Ok(halves.map(|(count, pointer)| Part::Closed(count, pointer)))
                     }
                     DirElement::Inode(_) => Err(TreeError::Length),
                     _ => Err(TreeError::Extender),
@@ -243,15 +243,15 @@ impl<'a> Walk<'a> {
     }
 
     fn open(&mut self, part: Part) -> Result<Part> {
-        let Part::Closed(count, link) = part else { return Ok(part) };
-        Some(self.load(link)?).filter(|part| part.count() == count).ok_or(TreeError::Length)
+        let Part::Closed(count, pointer) = part else { return Ok(part) };
+        Some(self.load(pointer)?).filter(|part| part.count() == count).ok_or(TreeError::Length)
     }
 
-    fn load(&mut self, link: Link) -> Result<Part> {
+    fn load(&mut self, pointer: Pointer) -> Result<Part> {
         let belongs = |name: &[u8]| {
             self.prefix.iter().enumerate().all(|(at, &expected)| bit(name, at) == expected)
         };
-        match self.source.load(&link)? {
+        match self.source.load(&pointer)? {
             // The names are sorted, so the first and the last speak for all.
             DirElement::Flat(entries)
                 if entries
@@ -264,7 +264,7 @@ impl<'a> Walk<'a> {
             }
             DirElement::Flat(_) => Err(TreeError::Order),
             DirElement::Inode([(left, _), (right, _)]) => {
-                Ok(Part::Chain { count: left + right, segment: Vec::new(), inode: link })
+                Ok(Part::Chain { count: left + right, segment: Vec::new(), inode: pointer })
             }
             DirElement::Extender { length, segment, inode } => {
                 Ok(Part::Chain { count: length, segment, inode })
@@ -275,13 +275,13 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn save(&mut self, part: Part) -> Result<Link> {
+    fn save(&mut self, part: Part) -> Result<Pointer> {
         match part {
             Part::Flat(entries) => self.source.save(DirElement::Flat(entries)),
             Part::Chain { count, segment, inode } if !segment.is_empty() => {
                 self.source.save(DirElement::Extender { length: count, segment, inode })
             }
-            Part::Chain { inode: link, .. } | Part::Closed(_, link) => Ok(link),
+            Part::Chain { inode: pointer, .. } | Part::Closed(_, pointer) => Ok(pointer),
         }
     }
 

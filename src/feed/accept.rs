@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::ops::Range;
 
 use super::{Answer, MAX_PUSH_BYTES, News, Query, Store, proof_file};
-use crate::merkle::{Fork, Head, Node, NodeIndex, NodeProof, ProofError, Proven, Slice};
+use crate::merkle::{Fork, Head, NodeIndex, NodeProof, ProofError, ProvenNodes, Slice, TreeNode};
 use crate::storage::bitfield::Bits;
 use crate::storage::{Mode, Name, StorageError, TreeFile};
 
@@ -18,7 +18,7 @@ pub(crate) enum AcceptError {
     Invalid(#[from] ProofError),
     #[error("the feed has forked")]
     Forked,
-    /// Only a fork can cause this, but the heads that would prove it are not linked yet.
+    /// Only a fork can cause this, but the heads that would prove it are not compared yet.
     #[error("blocks {0:?} would overwrite others that are held")]
     Overlap(Range<u64>),
     #[error("the feed would outgrow its size cap of {0} bytes")]
@@ -54,12 +54,14 @@ impl Store {
                 }
                 self.store(proven, Some(slice))
             }
-            (Query::Link(length), Answer::Link(link)) => {
-                let proven = self.verifier().node(link)?;
-                if link.index() != NodeIndex::last_root(*length) || proven.head.length <= *length {
-                    return Err(ProofError::Link(*length).into());
+            (Query::Consistency(length), Answer::Consistency(consistency)) => {
+                let proven = self.verifier().node(consistency)?;
+                if consistency.index() != NodeIndex::last_root(*length)
+                    || proven.head.length <= *length
+                {
+                    return Err(ProofError::Consistency(*length).into());
                 }
-                self.store_link(link, proven)
+                self.store_consistency(consistency, proven)
             }
             (Query::Head, Answer::Head(head)) => self.store(self.verifier().head(head)?, None),
             _ => Err(ProofError::Kind.into()),
@@ -68,13 +70,13 @@ impl Store {
 
     /// Whether `news` only repeats our own head. Touches no file.
     pub fn knows(&self, news: &News) -> bool {
-        matches!(news, News { head: Some(head), link: None, push: None } if self.is_at(head))
+        matches!(news, News { head: Some(head), consistency: None, push: None } if self.is_at(head))
     }
 
     /// Stores a head that a peer announced, and what came with it.
     pub fn accept_news(&self, news: &News) -> Result<(), AcceptError> {
-        if let Some(link) = &news.link {
-            self.store_link(link, self.verifier().node(link)?)?;
+        if let Some(consistency) = &news.consistency {
+            self.store_consistency(consistency, self.verifier().node(consistency)?)?;
         }
         if let Some(slice) = &news.push {
             self.store(self.verifier().slice(slice)?, Some(slice))?;
@@ -105,26 +107,31 @@ impl Store {
         self.state.lock().head.as_deref() == Some(head)
     }
 
-    /// A link proves sizes only together with a proven size for the node that it starts from.
-    fn store_link(&self, link: &NodeProof, proven: Proven) -> Result<(), AcceptError> {
-        let index = link.index();
+    /// A consistency proof proves sizes only together with a proven size for its first node.
+    fn store_consistency(
+        &self,
+        consistency: &NodeProof,
+        proven: ProvenNodes,
+    ) -> Result<(), AcceptError> {
+        let index = consistency.index();
         if !self.state.lock().holds(index) {
             return Ok(());
         }
         let ours = self.prove_node(index)?;
-        if ours.node == link.node {
+        if ours.node == consistency.node {
             return self.store(proven, None);
         }
         let _writing = self.writing.lock();
         self.look_for_fork(&proven, vec![index])?;
-        match ours.node.hash == link.node.hash && self.verifier().node(&ours).is_ok() {
-            true => Err(ProofError::Link(index.blocks().end).into()),
+        if ours.node.hash == consistency.node.hash && self.verifier().node(&ours).is_ok() {
+            Err(ProofError::Consistency(index.blocks().end).into())
+        } else {
             // Our own node is damaged. Blocks with their proof will mend it.
-            false => Ok(()),
+            Ok(())
         }
     }
 
-    fn store(&self, proven: Proven, slice: Option<&Slice>) -> Result<(), AcceptError> {
+    fn store(&self, proven: ProvenNodes, slice: Option<&Slice>) -> Result<(), AcceptError> {
         let _writing = self.writing.lock();
         self.state.lock().note_shown(proven.head.length);
         let (known, new): (Vec<_>, Vec<_>) = match self.state.lock() {
@@ -136,7 +143,7 @@ impl Store {
             state => proven.nodes.iter().partition(|(index, _)| state.holds(*index)),
         };
         let tree = TreeFile::open(&self.folder, Mode::Write)?;
-        let (mut nodes, mut conflicts): (Vec<(NodeIndex, Node)>, _) = (new, Vec::new());
+        let (mut nodes, mut conflicts): (Vec<(NodeIndex, TreeNode)>, _) = (new, Vec::new());
         for (index, node) in known {
             let ours = tree.node(index)?;
             if ours.hash != node.hash {
@@ -190,7 +197,7 @@ impl Store {
     /// Fails if one of `conflicts` has another hash under a head of ours. Needs `writing`.
     fn look_for_fork(
         &self,
-        theirs: &Proven,
+        theirs: &ProvenNodes,
         mut conflicts: Vec<NodeIndex>,
     ) -> Result<(), AcceptError> {
         conflicts.sort_by_key(|index| Reverse(index.depth()));
@@ -216,7 +223,7 @@ impl Store {
         self.folder.flush(Name::Fork)
     }
 
-    /// Blocks under heads that are not linked could be from two histories, and claim the same
+    /// Blocks under loose heads could be from two histories, and claim the same
     /// bytes of the data file.
     fn check_overlap(&self, slice: &Slice, tree: &TreeFile) -> Result<(), AcceptError> {
         let (blocks, bytes) = (slice.range(), slice.byte_range());
@@ -232,9 +239,10 @@ impl Store {
         let after = after.map(|run| run.start).filter(|&start| start > blocks.end);
         let free = before.map_or(Ok(0), |end| tree.byte_offset(end))?
             ..after.map_or(Ok(u64::MAX), |start| tree.byte_offset(start))?;
-        match free.start <= bytes.start && bytes.end <= free.end {
-            true => Ok(()),
-            false => Err(AcceptError::Overlap(blocks)),
+        if free.start <= bytes.start && bytes.end <= free.end {
+            Ok(())
+        } else {
+            Err(AcceptError::Overlap(blocks))
         }
     }
 }

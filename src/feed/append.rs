@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, ScopedJoinHandle};
 
 use super::{MAX_PUSH_BYTES, Secret, Store};
-use crate::merkle::{Blocks, Frontier, Head, MAX_LENGTH, Node, NodeIndex, Slice};
+use crate::merkle::{Blocks, Frontier, Head, MAX_LENGTH, NodeIndex, Slice, TreeNode};
 use crate::storage::{File, Mode, Name, SignatureFile, StorageError, TreeFile};
 
 /// How many hashed batches of a stream may wait for the thread that writes them.
@@ -39,7 +39,7 @@ struct Files {
 struct Hashed {
     bytes: Range<u64>,
     blocks: Blocks,
-    nodes: Vec<(NodeIndex, Node)>,
+    nodes: Vec<(NodeIndex, TreeNode)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -225,9 +225,10 @@ impl Files {
 
     fn flush(&self) -> Result<(), StorageError> {
         self.store.flush_blocks(&self.data, &self.tree)?;
-        match self.store.state.lock().failed_flushes == self.failed_flushes {
-            true => Ok(()),
-            false => Err(Name::Data.damaged("lost recent writes in a failed flush")),
+        if self.store.state.lock().failed_flushes == self.failed_flushes {
+            Ok(())
+        } else {
+            Err(Name::Data.damaged("lost recent writes in a failed flush"))
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use crate::merkle::{HashKind, Head, Key, MAX_BLOCK_SIZE, Node, NodeIndex, Signature};
+use crate::merkle::{HashKind, Head, Key, MAX_BLOCK_SIZE, NodeIndex, Signature, TreeNode};
 use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
 use crate::storage::{File, Folder, Mode, Name, StorageError, TreeFile};
@@ -30,7 +30,7 @@ pub(super) struct Audit<'a> {
     meter: &'a Meter,
     pub proven: Bits,
     /// The right values of stored nodes that are wrong.
-    pub mends: BTreeMap<NodeIndex, Node>,
+    pub mends: BTreeMap<NodeIndex, TreeNode>,
 }
 
 impl Meter {
@@ -75,7 +75,7 @@ impl<'a> Audit<'a> {
     }
 
     /// The roots at `length`, unverified.
-    pub fn roots(&self, length: u64) -> Result<Vec<Node>, StorageError> {
+    pub fn roots(&self, length: u64) -> Result<Vec<TreeNode>, StorageError> {
         NodeIndex::roots(length).map(|index| self.node(index)).collect()
     }
 
@@ -118,7 +118,12 @@ impl<'a> Audit<'a> {
         Ok(())
     }
 
-    fn descend(&mut self, index: NodeIndex, node: Node, offset: u64) -> Result<(), StorageError> {
+    fn descend(
+        &mut self,
+        index: NodeIndex,
+        node: TreeNode,
+        offset: u64,
+    ) -> Result<(), StorageError> {
         if self.proven.nodes.contains(index.0) {
             return Ok(());
         }
@@ -147,20 +152,20 @@ impl<'a> Audit<'a> {
     fn children(
         &mut self,
         indices: [NodeIndex; 2],
-        parent: Node,
+        parent: TreeNode,
         offset: u64,
-    ) -> Result<Option<[Node; 2]>, StorageError> {
+    ) -> Result<Option<[TreeNode; 2]>, StorageError> {
         let [left, right] = [self.node(indices[0])?, self.node(indices[1])?];
         let kind = self.kind;
-        let fits = |[left, right]: &[Node; 2]| kind.parent(left, right) == parent;
+        let fits = |[left, right]: &[TreeNode; 2]| kind.parent(left, right) == parent;
         if fits(&[left, right]) {
             return Ok(Some([left, right]));
         }
         let is_missing = indices.iter().any(|index| !self.candidates.nodes.contains(index.0));
-        if is_missing || [left, right] == [Node::ABSENT; 2] {
+        if is_missing || [left, right] == [TreeNode::ABSENT; 2] {
             return Ok(None);
         }
-        let rest = |sibling: Node| parent.size.saturating_sub(sibling.size);
+        let rest = |sibling: TreeNode| parent.size.saturating_sub(sibling.size);
         let new_left = self.rebuild(indices[0], offset, rest(right))?;
         let new_right = self.rebuild(indices[1], offset.saturating_add(left.size), rest(left))?;
         let found =
@@ -176,26 +181,26 @@ impl<'a> Audit<'a> {
     }
 
     /// Computes a node from its stored children, or a leaf from `size` bytes at `offset`.
-    fn rebuild(&self, index: NodeIndex, offset: u64, size: u64) -> Result<Node, StorageError> {
+    fn rebuild(&self, index: NodeIndex, offset: u64, size: u64) -> Result<TreeNode, StorageError> {
         Ok(match (index.children(), &self.data) {
             (Some([left, right]), _) => self.kind.parent(&self.node(left)?, &self.node(right)?),
             (None, Some(data)) if size <= MAX_BLOCK_SIZE as u64 => {
                 self.kind.leaf(&data.read(offset, size as usize)?)
             }
-            (None, _) => Node::ABSENT,
+            (None, _) => TreeNode::ABSENT,
         })
     }
 
-    fn node(&self, index: NodeIndex) -> Result<Node, StorageError> {
+    fn node(&self, index: NodeIndex) -> Result<TreeNode, StorageError> {
         match self.mends.get(&index) {
             Some(node) => Ok(*node),
             None if self.candidates.nodes.contains(index.0) => self.tree.node(index),
-            None => Ok(Node::ABSENT),
+            None => Ok(TreeNode::ABSENT),
         }
     }
 
     /// The mends in index order, as the tree file takes them.
-    pub fn mend_list(&self) -> Vec<(NodeIndex, Node)> {
+    pub fn mend_list(&self) -> Vec<(NodeIndex, TreeNode)> {
         self.mends.iter().map(|(index, node)| (*index, *node)).collect()
     }
 

@@ -5,7 +5,7 @@ use std::mem;
 use super::open::{self, Appends};
 use super::state::State;
 use super::{AcceptError, Store, Summary};
-use crate::merkle::{Node, NodeIndex};
+use crate::merkle::{NodeIndex, TreeNode};
 use crate::storage::journal::Record;
 use crate::storage::{File, Mode, Name, SignatureFile, StorageError, TreeFile};
 
@@ -104,8 +104,8 @@ impl Store {
         // Between two roots lies a parent that only a longer feed completes.
         for root in NodeIndex::roots(summary.length).rev().skip(1) {
             let between = NodeIndex(root.subtree().end);
-            if tree.node(between)? != Node::ABSENT {
-                tree.write(&[(between, Node::ABSENT)])?;
+            if tree.node(between)? != TreeNode::ABSENT {
+                tree.write(&[(between, TreeNode::ABSENT)])?;
             }
         }
         self.state.lock().has_tail = false;
@@ -127,9 +127,10 @@ impl Store {
     fn flush_accepted(&self) -> Result<(), StorageError> {
         let data = self.folder.open(Name::Data, Mode::Write)?;
         self.flush_blocks(&data, &TreeFile::open(&self.folder, Mode::Write)?)?;
-        match self.state.lock().poisoned {
-            true => Err(Name::Data.damaged("lost recent writes in a failed flush")),
-            false => Ok(()),
+        if self.state.lock().poisoned {
+            Err(Name::Data.damaged("lost recent writes in a failed flush"))
+        } else {
+            Ok(())
         }
     }
 

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use crate::merkle::{
-    Fork, Key, MAX_BLOCK_SIZE, Malformed, NodeIndex, ProofError, Proven, Slice, Verifier,
+    Fork, Key, MAX_BLOCK_SIZE, Malformed, NodeIndex, ProofError, ProvenNodes, Slice, Verifier,
 };
 use crate::proto::{self, claim::Kind};
 
@@ -53,7 +53,7 @@ pub(crate) struct Checker<R> {
     pub claim: Claim,
     /// The blocks that are claimed and not yet proven.
     remaining: Range<u64>,
-    previous: Option<Proven>,
+    previous: Option<ProvenNodes>,
 }
 
 /// The start of a file that proves `blocks`. Their slices follow in order.
@@ -108,9 +108,10 @@ impl<R: Read> Checker<R> {
     /// The next of the claimed blocks, verified.
     pub fn next_slice(&mut self) -> Result<Option<Slice>, CheckError> {
         if self.remaining.is_empty() {
-            return match read_up_to(&mut self.input, 1)?.is_empty() {
-                true => Ok(None),
-                false => Err(Malformed("end: more follows the proof").into()),
+            return if read_up_to(&mut self.input, 1)?.is_empty() {
+                Ok(None)
+            } else {
+                Err(Malformed("end: more follows the proof").into())
             };
         }
         let (slice, proven) = self.read_slice()?;
@@ -134,7 +135,7 @@ impl<R: Read> Checker<R> {
     }
 
     /// Reads and verifies a slice, wherever in the feed it lies.
-    pub fn read_slice(&mut self) -> Result<(Slice, Proven), CheckError> {
+    pub fn read_slice(&mut self) -> Result<(Slice, ProvenNodes), CheckError> {
         let message: proto::Slice = read_record(&mut self.input)?;
         let data = read_exactly(&mut self.input, message.data_length()?)?;
         let slice = message.with_data(data.into())?;

@@ -18,7 +18,7 @@ pub(crate) enum Query {
     /// The blocks that hold these bytes, or some from their start.
     Bytes(Range<u64>),
     /// A proof that the head of this length leads to a longer one.
-    Link(u64),
+    Consistency(u64),
     /// The newest head.
     Head,
     /// A question about a map or a folder. The layers above answer it.
@@ -30,7 +30,7 @@ pub(crate) enum Query {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Answer {
     Slice(Slice),
-    Link(NodeProof),
+    Consistency(NodeProof),
     Head(Head),
     /// A proof file for a question, not yet parsed.
     Evidence(Bytes),
@@ -40,7 +40,7 @@ pub(crate) enum Answer {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct News {
     pub head: Option<Head>,
-    pub link: Option<NodeProof>,
+    pub consistency: Option<NodeProof>,
     pub push: Option<Slice>,
 }
 
@@ -50,7 +50,7 @@ impl Answer {
         match self {
             Self::Slice(slice) => slice.blocks.data().len() as u64,
             Self::Evidence(bytes) => bytes.len() as u64,
-            Self::Link(_) | Self::Head(_) => 0,
+            Self::Consistency(_) | Self::Head(_) => 0,
         }
     }
 }
@@ -58,9 +58,9 @@ impl Answer {
 impl News {
     /// The length of the longest head that it claims.
     pub fn length(&self) -> u64 {
-        let link = self.link.as_ref().map(|link| link.path.length);
+        let consistency = self.consistency.as_ref().map(|consistency| consistency.path.length);
         let push = self.push.as_ref().map(|push| push.path.length);
-        self.head.as_ref().map(|head| head.length).max(link).max(push).unwrap_or(0)
+        self.head.as_ref().map(|head| head.length).max(consistency).max(push).unwrap_or(0)
     }
 }
 
@@ -69,7 +69,7 @@ impl fmt::Display for Query {
         match self {
             Self::Blocks(range) => write!(f, "blocks {range:?}"),
             Self::Bytes(range) => write!(f, "bytes {range:?}"),
-            Self::Link(length) => write!(f, "a link from length {length}"),
+            Self::Consistency(length) => write!(f, "a consistency proof from length {length}"),
             Self::Head => f.write_str("the newest head"),
             Self::Question(_) | Self::Sealed(_) => f.write_str("a question"),
         }

@@ -95,11 +95,11 @@ impl Store {
     /// What cannot be read is left out, and the peer asks for it.
     pub fn news(&self, since: u64, push: Option<Range<u64>>) -> News {
         let push = push.and_then(|blocks| self.push(blocks));
-        let link = match push.is_none().then(|| self.answer(&Query::Link(since))) {
-            Some(Ok(Some(Answer::Link(link)))) => Some(link),
+        let consistency = match push.is_none().then(|| self.answer(&Query::Consistency(since))) {
+            Some(Ok(Some(Answer::Consistency(consistency)))) => Some(consistency),
             _ => None,
         };
-        News { head: self.state.lock().head.as_deref().cloned(), link, push }
+        News { head: self.state.lock().head.as_deref().cloned(), consistency, push }
     }
 
     /// [`Self::news`], if that takes no file.
@@ -110,7 +110,7 @@ impl Store {
             None if since >= state.length => None,
             None => return None,
         };
-        Some(News { head: state.head.as_deref().cloned(), link: None, push: push.cloned() })
+        Some(News { head: state.head.as_deref().cloned(), consistency: None, push: push.cloned() })
     }
 
     /// The last append, if it starts at `block` and is still in memory. Touches no file.
@@ -169,16 +169,19 @@ impl Store {
         let (blocks, until) = match query {
             Query::Head => return Ok(self.state.lock().head.as_deref().cloned().map(Answer::Head)),
             Query::Question(_) | Query::Sealed(_) => return Ok(None),
-            Query::Link(length) => return Ok(self.link(*length, verify)?.map(Answer::Link)),
+            Query::Consistency(length) => {
+                return Ok(self.prove_consistency(*length, verify)?.map(Answer::Consistency));
+            }
             Query::Blocks(blocks) => (blocks.clone(), u64::MAX),
             Query::Bytes(bytes) => match self.seek(bytes.start)? {
                 Seek::Held(block) if !bytes.is_empty() => (block..u64::MAX, bytes.end),
                 _ => return Ok(None),
             },
         };
-        let slice = match verify {
-            true => self.read(blocks, until),
-            false => self.prove(blocks.clone(), until).or_else(|_| self.read(blocks, until)),
+        let slice = if verify {
+            self.read(blocks, until)
+        } else {
+            self.prove(blocks.clone(), until).or_else(|_| self.read(blocks, until))
         };
         match slice {
             Ok(slice) => Ok(Some(Answer::Slice(slice))),
@@ -187,7 +190,11 @@ impl Store {
         }
     }
 
-    fn link(&self, length: u64, verify: bool) -> Result<Option<NodeProof>, StorageError> {
+    fn prove_consistency(
+        &self,
+        length: u64,
+        verify: bool,
+    ) -> Result<Option<NodeProof>, StorageError> {
         if !(1..self.summary().length).contains(&length) {
             return Ok(None);
         }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::audit::Audit;
 use super::{Meter, Store};
-use crate::merkle::{Head, Node, NodeIndex, Signature};
+use crate::merkle::{Head, NodeIndex, Signature, TreeNode};
 use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
 use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile};
@@ -22,7 +22,7 @@ pub(crate) struct Findings {
     /// Held blocks that do not verify.
     pub damaged: Runs,
     /// The right values of tree nodes that are wrong.
-    pub mends: Vec<(NodeIndex, Node)>,
+    pub mends: Vec<(NodeIndex, TreeNode)>,
     /// Signatures that are wrong, with the right one or else zeros.
     pub signatures: BTreeMap<u64, Signature>,
 }
@@ -169,10 +169,12 @@ impl Store {
             head.map_or(Ok(()), |head| audit.walk(&head))
         };
         pending.iter().try_for_each(|(&older, &signature)| visit(older, signature))?;
-        file.scan(0, |older, signature| match pending.contains_key(&older) {
-            true => Ok(()),
-            false => visit(older, signature),
-        })?;
+        file.scan(
+            0,
+            |older, signature| {
+                if pending.contains_key(&older) { Ok(()) } else { visit(older, signature) }
+            },
+        )?;
 
         findings.damaged = audit.unproven(&held.blocks);
         findings.mends = audit.mend_list();

@@ -10,7 +10,7 @@ use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
 use crate::storage::journal::Record;
 
-/// How many unlinked heads we ask peers about. Older ones can still prove their blocks.
+/// How many loose heads we ask peers about. Older ones can still prove their blocks.
 const MAX_LOOSE: usize = 32;
 const MAX_DEPTH: u32 = MAX_LENGTH.ilog2();
 

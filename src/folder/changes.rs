@@ -2,7 +2,7 @@
 
 use super::Position;
 use crate::directory::{self, Child, DirElement, Entry, load_entry};
-use crate::witness::{Link, Source, TreeError, deeper};
+use crate::witness::{Pointer, Source, TreeError, deeper};
 
 /// A path at which two versions of a folder differ.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,7 +22,7 @@ type Visit<'a> = &'a mut dyn FnMut(PathChange) -> Result<(), TreeError>;
 /// the entries of directories that are gone.
 pub(crate) fn diff(
     source: &mut dyn Source<DirElement>,
-    roots: [Option<Link>; 2],
+    roots: [Option<Pointer>; 2],
     into_removed: bool,
     visit: Visit<'_>,
 ) -> Result<(), TreeError> {
@@ -31,7 +31,7 @@ pub(crate) fn diff(
 
 fn walk(
     source: &mut dyn Source<DirElement>,
-    directories: [Option<Link>; 2],
+    directories: [Option<Pointer>; 2],
     into_removed: bool,
     at: &mut Position,
     visit: Visit<'_>,

@@ -16,7 +16,7 @@ use super::{FolderError, Position, STAGING, failed};
 use crate::directory::{self, Child, Entry, load_entry};
 use crate::text::Quoted;
 use crate::versions::{BlockSource, Pages};
-use crate::witness::{Link, deeper};
+use crate::witness::{Pointer, deeper};
 
 /// The result of [`Folder::checkout`](crate::Folder::checkout).
 #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -63,8 +63,8 @@ struct Slot {
 pub(crate) fn checkout(
     blocks: &mut dyn BlockSource,
     directory: &Path,
-    earlier: &[Link],
-    tree: Link,
+    earlier: &[Pointer],
+    tree: Pointer,
     thorough: bool,
 ) -> Result<CheckedOut, FolderError> {
     let root =
@@ -100,8 +100,8 @@ impl Checkout<'_> {
     fn directory(
         &mut self,
         local: &LocalDir,
-        old: &[Link],
-        new: Option<Link>,
+        old: &[Pointer],
+        new: Option<Pointer>,
     ) -> Result<(), FolderError> {
         let mut slots = BTreeMap::<Bytes, Slot>::new();
         for old in old.iter().copied().map(Some).chain(old.is_empty().then_some(None)) {
@@ -179,10 +179,12 @@ impl Checkout<'_> {
                     is_ours = is_ours || self.holds(parent, name, local, Some(&old), &mut hash)?;
                 }
                 if !is_ours {
-                    return self.conflict(match slot.old.is_empty() {
-                        true => "checkout did not write what is there",
-                        false => "it was changed here",
-                    });
+                    let reason = if slot.old.is_empty() {
+                        "checkout did not write what is there"
+                    } else {
+                        "it was changed here"
+                    };
+                    return self.conflict(reason);
                 }
                 if matches!(new, None | Some(Entry::Directory)) {
                     parent.remove(name, false).map_err(self.at.failed("remove"))?;
@@ -200,7 +202,7 @@ impl Checkout<'_> {
                     );
                 }
                 let old = if found == Some(Local::Directory) { &old_directories[..] } else { &[] };
-                self.directory(&local, old, slot.new.map(|child| child.link))?;
+                self.directory(&local, old, slot.new.map(|child| child.pointer))?;
             }
             Some(entry) => {
                 self.pending.push(Pending { path: self.at.path.clone(), entry, replaces: found })

@@ -15,7 +15,7 @@ use super::{FolderError, Position, STAGING, diff};
 use crate::directory::{self, Child, Edit, Edits, Entry, FileEntry, load_entry};
 use crate::text;
 use crate::versions::{BlockSource, Commit, FeedKind, Pages, Version};
-use crate::witness::{Link, deeper};
+use crate::witness::{Pointer, deeper};
 
 const IGNORE_FILE: &[u8] = b".feedmeshignore";
 const MAX_IGNORE_FILE: u64 = 1 << 20;
@@ -107,7 +107,7 @@ impl Scan<'_> {
     fn directory(
         &mut self,
         local: &LocalDir,
-        old: Option<Link>,
+        old: Option<Pointer>,
     ) -> Result<(Edits, u64), FolderError> {
         let before = directory::diff(&mut self.pages, [old, None], true)?;
         let is_home = local.identity().ok() == self.home;

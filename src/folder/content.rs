@@ -35,8 +35,9 @@ pub(crate) fn read_content<E: From<TreeError>>(
         let end = block.len().min((bytes.end - start) as usize);
         visit(block.slice(bytes.start.saturating_sub(start) as usize..end))?;
     }
-    match hash.is_none_or(|hash| hash.finalize()[..] == file.hash) {
-        true => Ok(()),
-        false => Err(TreeError::Malformed("a file whose blocks do not match its hash").into()),
+    if hash.is_none_or(|hash| hash.finalize()[..] == file.hash) {
+        Ok(())
+    } else {
+        Err(TreeError::Malformed("a file whose blocks do not match its hash").into())
     }
 }

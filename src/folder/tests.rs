@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::directory::{Child, DirElement, EntryKind};
 use crate::versions::{BlockSource, FeedKind, Pages, Version};
-use crate::witness::{Link, Source};
+use crate::witness::{Pointer, Source};
 
 /// A feed in memory that calls `meddle` before it writes a block, or reads one of content.
 struct Feed {
@@ -58,12 +58,12 @@ impl Setup {
         Self { feed, source, target, outside, _folder: folder }
     }
 
-    fn commit(&mut self) -> Result<Link, FolderError> {
+    fn commit(&mut self) -> Result<Pointer, FolderError> {
         commit(&mut self.feed, &self.source, &CommitOptions { force: false, home: &self.outside })?;
         Ok(Version::find(&mut self.feed, FeedKind::Folder, None)?.root)
     }
 
-    fn checkout(&mut self, earlier: &[Link], root: Link) -> Result<CheckedOut, FolderError> {
+    fn checkout(&mut self, earlier: &[Pointer], root: Pointer) -> Result<CheckedOut, FolderError> {
         checkout(&mut self.feed, &self.target, earlier, root, true)
     }
 

@@ -12,7 +12,7 @@ pub use batch::Batch;
 use crate::radix::{self, Diff, RadixNode};
 use crate::text::serialize_bytes;
 use crate::versions::{BlockSource, Pages, Version};
-use crate::witness::{Link, Source, TreeError};
+use crate::witness::{Pointer, Source, TreeError};
 
 /// A page ends once its keys and values pass this size, since its proof holds the values.
 const PAGE_BYTES: usize = 1 << 20;
@@ -59,7 +59,7 @@ pub(crate) fn commit(
 /// Up to `limit` keys, or all if that is 0, and whether the page ended before the listing did.
 pub(crate) fn page(
     source: &mut dyn Source<RadixNode>,
-    root: Link,
+    root: Pointer,
     prefix: &[u8],
     after: Option<&[u8]>,
     limit: u32,

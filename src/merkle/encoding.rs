@@ -3,7 +3,9 @@
 use bytes::Bytes;
 
 use super::path::Layer;
-use super::{Blocks, Fork, Head, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, Node, NodeProof, Path, Slice};
+use super::{
+    Blocks, Fork, Head, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, NodeProof, Path, Slice, TreeNode,
+};
 use crate::proto;
 
 /// Bytes that are not a valid message. Holds the name of the part that is wrong.
@@ -31,13 +33,13 @@ fn each<P, T: TryFrom<P, Error = Malformed>>(fields: Vec<P>) -> Result<Vec<T>, M
     fields.into_iter().map(T::try_from).collect()
 }
 
-impl From<&Node> for proto::Node {
-    fn from(node: &Node) -> Self {
+impl From<&TreeNode> for proto::Node {
+    fn from(node: &TreeNode) -> Self {
         Self { hash: node.hash.into(), size: node.size }
     }
 }
 
-impl TryFrom<proto::Node> for Node {
+impl TryFrom<proto::Node> for TreeNode {
     type Error = Malformed;
 
     fn try_from(node: proto::Node) -> Result<Self, Malformed> {
@@ -81,8 +83,8 @@ impl TryFrom<proto::Layer> for Layer {
 
     fn try_from(layer: proto::Layer) -> Result<Self, Malformed> {
         Ok(Self {
-            left: layer.left.map(Node::try_from).transpose()?,
-            right: layer.right.map(Node::try_from).transpose()?,
+            left: layer.left.map(TreeNode::try_from).transpose()?,
+            right: layer.right.map(TreeNode::try_from).transpose()?,
         })
     }
 }

@@ -22,7 +22,7 @@ pub enum HashKind {
 
 /// A node's hash, and the number of bytes in the blocks below it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Node {
+pub(crate) struct TreeNode {
     pub hash: [u8; 32],
     pub size: u64,
 }
@@ -34,21 +34,21 @@ const TREE: u8 = 2;
 impl HashKind {
     pub(crate) const ALL: [Self; 2] = [Self::Sha256, Self::Blake2b];
 
-    pub(crate) fn leaf(self, block: &[u8]) -> Node {
+    pub(crate) fn leaf(self, block: &[u8]) -> TreeNode {
         let size = block.len() as u64;
-        Node { hash: self.digest(&[&[LEAF], &size.to_be_bytes(), block]), size }
+        TreeNode { hash: self.digest(&[&[LEAF], &size.to_be_bytes(), block]), size }
     }
 
     /// The hash commits to the sum of the two sizes, not to each. The sum saturates at a value
     /// that no valid head has, so sizes that overflow can never verify.
-    pub(crate) fn parent(self, left: &Node, right: &Node) -> Node {
+    pub(crate) fn parent(self, left: &TreeNode, right: &TreeNode) -> TreeNode {
         let size = left.size.saturating_add(right.size);
         let hash = self.digest(&[&[PARENT], &size.to_be_bytes(), &left.hash, &right.hash]);
-        Node { hash, size }
+        TreeNode { hash, size }
     }
 
     /// The hash over all the roots of a feed of `length` blocks.
-    pub(crate) fn tree(self, length: u64, roots: &[Node]) -> [u8; 32] {
+    pub(crate) fn tree(self, length: u64, roots: &[TreeNode]) -> [u8; 32] {
         let mut input = vec![TREE];
         for (index, root) in NodeIndex::roots(length).zip(roots) {
             input.extend(root.hash);

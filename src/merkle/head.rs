@@ -1,6 +1,6 @@
 //! Signed heads, and the growing edge of the tree that a writer signs.
 
-use super::{Blocks, HashKind, Key, MAX_BLOCK_SIZE, MAX_LENGTH, Node, NodeIndex, SecretKey};
+use super::{Blocks, HashKind, Key, MAX_BLOCK_SIZE, MAX_LENGTH, NodeIndex, SecretKey, TreeNode};
 
 pub(crate) type Signature = [u8; 64];
 
@@ -8,7 +8,7 @@ pub(crate) type Signature = [u8; 64];
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Head {
     pub length: u64,
-    pub roots: Vec<Node>,
+    pub roots: Vec<TreeNode>,
     pub signature: Signature,
 }
 
@@ -17,7 +17,7 @@ pub(crate) struct Head {
 pub(crate) struct Frontier {
     kind: HashKind,
     length: u64,
-    roots: Vec<Node>,
+    roots: Vec<TreeNode>,
 }
 
 impl Head {
@@ -25,7 +25,7 @@ impl Head {
         total_size(&self.roots)
     }
 
-    pub fn indexed_roots(&self) -> impl Iterator<Item = (NodeIndex, Node)> + '_ {
+    pub fn indexed_roots(&self) -> impl Iterator<Item = (NodeIndex, TreeNode)> + '_ {
         NodeIndex::roots(self.length).zip(self.roots.iter().copied())
     }
 
@@ -45,7 +45,7 @@ impl Head {
                 || (kind == HashKind::Blake2b && key.verifies(&message[..32], &self.signature)))
     }
 
-    pub fn sign(secret: &SecretKey, kind: HashKind, length: u64, roots: Vec<Node>) -> Self {
+    pub fn sign(secret: &SecretKey, kind: HashKind, length: u64, roots: Vec<TreeNode>) -> Self {
         let signature = secret.sign(&message(kind, length, &roots));
         Self { length, roots, signature }
     }
@@ -60,7 +60,7 @@ impl Frontier {
     }
 
     /// Adds blocks, and returns the nodes that they complete, in index order.
-    pub fn extend(&mut self, blocks: &Blocks) -> Vec<(NodeIndex, Node)> {
+    pub fn extend(&mut self, blocks: &Blocks) -> Vec<(NodeIndex, TreeNode)> {
         let mut nodes = Vec::with_capacity(2 * blocks.sizes().len() + self.roots.len());
         for block in blocks.iter() {
             let (mut index, mut node) = (NodeIndex::leaf(self.length), self.kind.leaf(block));
@@ -90,10 +90,10 @@ impl Frontier {
     }
 }
 
-pub(super) fn total_size<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> u64 {
+pub(super) fn total_size<'a>(nodes: impl IntoIterator<Item = &'a TreeNode>) -> u64 {
     nodes.into_iter().fold(0, |sum, node| sum.saturating_add(node.size))
 }
 
-fn message(kind: HashKind, length: u64, roots: &[Node]) -> Vec<u8> {
+fn message(kind: HashKind, length: u64, roots: &[TreeNode]) -> Vec<u8> {
     [&kind.tree(length, roots)[..], &length.to_be_bytes()].concat()
 }

@@ -18,11 +18,11 @@ pub use keys::Key;
 pub(crate) use blocks::Blocks;
 pub(crate) use encoding::{Malformed, fixed, required};
 pub(crate) use flat::NodeIndex;
-pub(crate) use hash::Node;
+pub(crate) use hash::TreeNode;
 pub(crate) use head::{Frontier, Head, Signature};
 pub(crate) use keys::{DiscoveryKey, SecretKey, random};
 pub(crate) use path::{Fork, NodeProof, Path, Slice};
-pub(crate) use verify::{ProofError, Proven, Verifier};
+pub(crate) use verify::{ProofError, ProvenNodes, Verifier};
 
 /// The most bytes that a block can hold.
 pub const MAX_BLOCK_SIZE: usize = 16 << 20;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Blocks, Head, Node, NodeIndex, Signature};
+use super::{Blocks, Head, NodeIndex, Signature, TreeNode};
 
 /// The way from a row of neighbouring nodes up to a signed head.
 ///
@@ -15,14 +15,14 @@ pub(crate) struct Path {
     pub signature: Signature,
     pub layers: Vec<Layer>,
     /// The roots that lie wholly to the right of the row's last root.
-    pub roots: Vec<Node>,
+    pub roots: Vec<TreeNode>,
 }
 
 /// The neighbours that a row needs before it is hashed in pairs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Layer {
-    pub left: Option<Node>,
-    pub right: Option<Node>,
+    pub left: Option<TreeNode>,
+    pub right: Option<TreeNode>,
 }
 
 /// Neighbouring blocks with their range proof.
@@ -38,7 +38,7 @@ pub(crate) struct Slice {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct NodeProof {
     pub depth: u32,
-    pub node: Node,
+    pub node: TreeNode,
     pub path: Path,
 }
 
@@ -54,7 +54,7 @@ impl Path {
         row: Range<u64>,
         length: u64,
         signature: Signature,
-        mut node: impl FnMut(NodeIndex) -> Result<Node, E>,
+        mut node: impl FnMut(NodeIndex) -> Result<TreeNode, E>,
     ) -> Result<Self, E> {
         let end_block = row.end << depth;
         let Range { mut start, mut end } = row;
@@ -119,7 +119,7 @@ impl NodeProof {
         index: NodeIndex,
         length: u64,
         signature: Signature,
-        mut node: impl FnMut(NodeIndex) -> Result<Node, E>,
+        mut node: impl FnMut(NodeIndex) -> Result<TreeNode, E>,
     ) -> Result<Self, E> {
         let (depth, offset) = (index.depth(), index.offset());
         let path = Path::build(depth, offset..offset + 1, length, signature, &mut node)?;

@@ -20,7 +20,7 @@ pub(crate) fn random_blocks(rng: &mut fastrand::Rng, count: u64) -> Vec<Vec<u8>>
 struct Model {
     kind: HashKind,
     blocks: Vec<Vec<u8>>,
-    nodes: BTreeMap<NodeIndex, Node>,
+    nodes: BTreeMap<NodeIndex, TreeNode>,
     head: Head,
     verifier: Verifier,
 }
@@ -51,8 +51,8 @@ impl Model {
             kind: HashKind,
             blocks: &[Vec<u8>],
             span: Range<u64>,
-            nodes: &mut BTreeMap<NodeIndex, Node>,
-        ) -> Node {
+            nodes: &mut BTreeMap<NodeIndex, TreeNode>,
+        ) -> TreeNode {
             let node = if span.end - span.start == 1 {
                 kind.leaf(&blocks[span.start as usize])
             } else {
@@ -107,7 +107,7 @@ impl Model {
         }
     }
 
-    fn link(&self, from: u64) -> NodeProof {
+    fn consistency(&self, from: u64) -> NodeProof {
         let node = |index| Ok::<_, Infallible>(self.nodes[&index]);
         NodeProof::build(NodeIndex::last_root(from), self.head.length, self.head.signature, node)
             .unwrap()
@@ -124,7 +124,7 @@ impl Model {
     }
 
     fn check_link(&self, from: u64) {
-        let proof = self.link(from);
+        let proof = self.consistency(from);
         let proven = self.verifier.node(&proof).unwrap();
         assert_eq!(proof.index().blocks().end, from);
         assert!(proven.nodes.iter().all(|(index, node)| self.nodes[index] == *node));
@@ -134,7 +134,7 @@ impl Model {
 
 /// Every path that differs from `path` in one hash, size, node, layer, length or signature.
 fn altered(path: &Path) -> Vec<Path> {
-    let extra = Node { hash: [9; 32], size: 0 };
+    let extra = TreeNode { hash: [9; 32], size: 0 };
     let mut paths = Vec::new();
     let mut alter = |change: &dyn Fn(&mut Path)| {
         let mut other = path.clone();
@@ -143,7 +143,8 @@ fn altered(path: &Path) -> Vec<Path> {
             paths.push(other);
         }
     };
-    let changes: [fn(&mut Node); 3] = [|n| n.hash[5] ^= 1, |n| n.size ^= 1, |n| n.size = u64::MAX];
+    let changes: [fn(&mut TreeNode); 3] =
+        [|n| n.hash[5] ^= 1, |n| n.size ^= 1, |n| n.size = u64::MAX];
     for i in 0..path.layers.len() {
         for change in changes {
             alter(&|p| p.layers[i].left.iter_mut().for_each(change));
@@ -220,9 +221,9 @@ fn any_change_to_a_proof_is_rejected() {
                 let other = Slice { path, blocks: slice.blocks.clone() };
                 assert!(model.verifier.slice(&other).is_err(), "{other:?}");
             }
-            let link = model.link(start + 1);
-            for path in altered(&link.path) {
-                assert!(model.verifier.node(&NodeProof { path, ..link.clone() }).is_err());
+            let consistency = model.consistency(start + 1);
+            for path in altered(&consistency.path) {
+                assert!(model.verifier.node(&NodeProof { path, ..consistency.clone() }).is_err());
             }
         }
     }
@@ -272,10 +273,10 @@ fn a_fork_needs_two_hashes_for_one_node() {
         |blocks: &str| Model::new(HashKind::Sha256, blocks.bytes().map(|b| vec![b]).collect());
     let (ours, longer, theirs) = (build("abc"), build("abcde"), build("abXde"));
     let check = |first, second| Verifier::new(secret().key()).fork(&Fork([first, second]));
-    assert_eq!(check(ours.link(3), theirs.link(3)), Ok(()));
-    assert_eq!(check(ours.link(3), longer.link(3)), Err(ProofError::NoConflict));
-    assert_eq!(check(ours.link(3), theirs.link(2)), Err(ProofError::NoConflict));
-    let mut forged = longer.link(3);
-    forged.node = theirs.link(3).node;
-    assert_eq!(check(ours.link(3), forged), Err(ProofError::Signature(5)));
+    assert_eq!(check(ours.consistency(3), theirs.consistency(3)), Ok(()));
+    assert_eq!(check(ours.consistency(3), longer.consistency(3)), Err(ProofError::NoConflict));
+    assert_eq!(check(ours.consistency(3), theirs.consistency(2)), Err(ProofError::NoConflict));
+    let mut forged = longer.consistency(3);
+    forged.node = theirs.consistency(3).node;
+    assert_eq!(check(ours.consistency(3), forged), Err(ProofError::Signature(5)));
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::path::height;
-use super::{Fork, HashKind, Head, Key, MAX_LENGTH, Node, NodeIndex, NodeProof, Path, Slice};
+use super::{Fork, HashKind, Head, Key, MAX_LENGTH, NodeIndex, NodeProof, Path, Slice, TreeNode};
 
 /// What is known of a feed before a proof is checked.
 #[derive(Clone, Debug)]
@@ -18,11 +18,11 @@ pub(crate) struct Verifier {
 
 /// What a valid proof establishes.
 #[derive(Clone, Debug)]
-pub(crate) struct Proven {
+pub(crate) struct ProvenNodes {
     pub kind: HashKind,
     pub head: Head,
     /// Every node that was supplied or computed, the head's roots included, in index order.
-    pub nodes: Vec<(NodeIndex, Node)>,
+    pub nodes: Vec<(NodeIndex, TreeNode)>,
 }
 
 /// Why a head or a proof is not valid.
@@ -41,7 +41,7 @@ pub(crate) enum ProofError {
     #[error("the proof is for {unit} {found:?}, but {asked:?} was asked for")]
     Position { unit: &'static str, asked: Range<u64>, found: Range<u64> },
     #[error("the proof does not extend the head of length {0}")]
-    Link(u64),
+    Consistency(u64),
     #[error("the answer is of another kind than the question")]
     Kind,
     #[error("the two proofs do not contradict each other")]
@@ -55,12 +55,12 @@ impl Verifier {
         Self { key, kind: None, trusted: None }
     }
 
-    pub fn head(&self, head: &Head) -> Result<Proven, ProofError> {
+    pub fn head(&self, head: &Head) -> Result<ProvenNodes, ProofError> {
         if !head.is_well_formed() {
             return Err(ProofError::Head);
         }
         self.signed(|kind| {
-            Ok(Proven { kind, head: head.clone(), nodes: head.indexed_roots().collect() })
+            Ok(ProvenNodes { kind, head: head.clone(), nodes: head.indexed_roots().collect() })
         })
     }
 
@@ -68,30 +68,31 @@ impl Verifier {
     ///
     /// Each supplied node is hashed with a computed one, whose size comes from the blocks, so
     /// the sum in their parent settles both.
-    pub fn slice(&self, slice: &Slice) -> Result<Proven, ProofError> {
+    pub fn slice(&self, slice: &Slice) -> Result<ProvenNodes, ProofError> {
         self.signed(|kind| {
             climb(kind, &slice.path, 0, slice.blocks.iter().map(|block| kind.leaf(block)).collect())
         })
     }
 
     /// Proves hashes. The sizes are proven only if the caller knows that of `proof.node`.
-    pub fn node(&self, proof: &NodeProof) -> Result<Proven, ProofError> {
+    pub fn node(&self, proof: &NodeProof) -> Result<ProvenNodes, ProofError> {
         self.signed(|kind| climb(kind, &proof.path, proof.depth, vec![proof.node]))
     }
 
     pub fn fork(&self, Fork([first, second]): &Fork) -> Result<(), ProofError> {
         let kind = Some(self.node(first)?.kind);
         Self { kind, ..Self::new(self.key) }.node(second)?;
-        match first.index() == second.index() && first.node.hash != second.node.hash {
-            true => Ok(()),
-            false => Err(ProofError::NoConflict),
+        if first.index() == second.index() && first.node.hash != second.node.hash {
+            Ok(())
+        } else {
+            Err(ProofError::NoConflict)
         }
     }
 
     fn signed(
         &self,
-        build: impl Fn(HashKind) -> Result<Proven, ProofError>,
-    ) -> Result<Proven, ProofError> {
+        build: impl Fn(HashKind) -> Result<ProvenNodes, ProofError>,
+    ) -> Result<ProvenNodes, ProofError> {
         let mut length = 0;
         for kind in HashKind::ALL {
             if self.kind.is_some_and(|known| known != kind) {
@@ -108,8 +109,8 @@ impl Verifier {
     }
 }
 
-impl Proven {
-    pub fn node(&self, index: NodeIndex) -> Option<Node> {
+impl ProvenNodes {
+    pub fn node(&self, index: NodeIndex) -> Option<TreeNode> {
         let found = self.nodes.binary_search_by_key(&index, |&(index, _)| index);
         found.ok().map(|at| self.nodes[at].1)
     }
@@ -126,8 +127,8 @@ fn climb(
     kind: HashKind,
     path: &Path,
     depth: u32,
-    mut row: Vec<Node>,
-) -> Result<Proven, ProofError> {
+    mut row: Vec<TreeNode>,
+) -> Result<ProvenNodes, ProofError> {
     let length = path.length;
     if !(1..=MAX_LENGTH).contains(&length) {
         return Err(ProofError::Head);
@@ -175,5 +176,5 @@ fn climb(
     }
     nodes.extend(head.indexed_roots().skip(reached));
     nodes.sort_by_key(|&(index, _)| index);
-    Ok(Proven { kind, head, nodes })
+    Ok(ProvenNodes { kind, head, nodes })
 }

@@ -146,7 +146,7 @@ impl Connection {
     }
 
     /// Buffers more for a peer that has taken `delivered` bytes. One that never reads stays cheap.
-    pub fn reward(&self, delivered: u64) {
+    pub fn grow_send_window(&self, delivered: u64) {
         self.quic.set_send_window(MAX_SEND_WINDOW.min(FIRST_SEND_WINDOW + delivered / 2));
     }
 

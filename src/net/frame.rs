@@ -37,7 +37,7 @@ impl Sender {
     }
 
     /// Puts this stream ahead of bulk answers.
-    pub fn hurry(&self) {
+    pub fn raise_priority(&self) {
         _ = self.0.set_priority(1);
     }
 
@@ -51,7 +51,7 @@ impl Sender {
             Some(Answer::Slice(slice)) => {
                 (Some(response::Answer::Slice((&slice).into())), slice.blocks.data().clone())
             }
-            Some(Answer::Link(link)) => {
+            Some(Answer::Consistency(link)) => {
                 (Some(response::Answer::Link((&link).into())), Bytes::new())
             }
             Some(Answer::Head(head)) => {
@@ -118,7 +118,7 @@ impl Receiver {
         let response: proto::Response = self.body(&length, MAX_RESPONSE_FRAME).await?;
         let answer = match response.answer {
             None => None,
-            Some(response::Answer::Link(link)) => Some(Answer::Link(link.try_into()?)),
+            Some(response::Answer::Link(link)) => Some(Answer::Consistency(link.try_into()?)),
             Some(response::Answer::Head(head)) => Some(Answer::Head(head.try_into()?)),
             Some(response::Answer::Slice(slice)) => {
                 let data = self.payload(slice.data_length()?, large).await?;

@@ -101,7 +101,7 @@ impl Request {
         let query = match message.query {
             Some(request::Query::Blocks(range)) => Query::Blocks(range.into()),
             Some(request::Query::Bytes(range)) => Query::Bytes(range.into()),
-            Some(request::Query::Link(length)) => Query::Link(length),
+            Some(request::Query::Link(length)) => Query::Consistency(length),
             Some(request::Query::Head(_)) => Query::Head,
             Some(request::Query::Question(question)) => Query::Question(question.into()),
             Some(request::Query::Sealed(bytes)) => Query::Sealed(bytes),
@@ -151,7 +151,7 @@ impl From<&Request> for proto::Request {
         let query = match query.clone() {
             Query::Blocks(range) => request::Query::Blocks(range.into()),
             Query::Bytes(range) => request::Query::Bytes(range.into()),
-            Query::Link(length) => request::Query::Link(length),
+            Query::Consistency(length) => request::Query::Link(length),
             Query::Head => request::Query::Head(true),
             Query::Question(question) => request::Query::Question(*question),
             Query::Sealed(bytes) => request::Query::Sealed(bytes),
@@ -165,7 +165,7 @@ impl From<&Update> for proto::Update {
         Self {
             feed: feed.0.into(),
             head: news.head.as_ref().map(Into::into),
-            link: news.link.as_ref().map(Into::into),
+            link: news.consistency.as_ref().map(Into::into),
             push: news.push.as_ref().map(Into::into),
             push_data: news
                 .push
@@ -190,7 +190,7 @@ impl TryFrom<proto::Update> for Update {
         let runs = |deltas| Runs::from_deltas(deltas, MAX_LENGTH).ok_or(Malformed("runs"));
         let news = News {
             head: update.head.map(TryInto::try_into).transpose()?,
-            link: update.link.map(TryInto::try_into).transpose()?,
+            consistency: update.link.map(TryInto::try_into).transpose()?,
             push: update.push.map(|push| push.with_data(update.push_data)).transpose()?,
         };
         Ok(Self {

@@ -127,11 +127,10 @@ fn check_layout(folder: &Path, prefix: &str) -> Result<()> {
         let mut prefixes: Vec<_> =
             names.iter().filter_map(|name| name.strip_suffix("signatures")).collect();
         prefixes.sort_unstable();
-        match prefixes.is_empty() || prefixes.contains(&prefix) {
-            true => format!("it has no file named {prefix}key"),
-            false => {
-                format!("it has no file named {prefix}key; give one of the prefixes {prefixes:?}")
-            }
+        if prefixes.is_empty() || prefixes.contains(&prefix) {
+            format!("it has no file named {prefix}key")
+        } else {
+            format!("it has no file named {prefix}key; give one of the prefixes {prefixes:?}")
         }
     };
     Err(Error::new(ErrorKind::Damaged, problem))

@@ -49,9 +49,10 @@ impl Feed {
         let mut report = self.report(&findings);
 
         let damaged = self.replica.health.lock().damaged.clone();
-        let fetched = match damaged.is_empty() {
-            true => Ok(()),
-            false => Demand::new(self).blocks(&damaged, |_| {}).await,
+        let fetched = if damaged.is_empty() {
+            Ok(())
+        } else {
+            Demand::new(self).blocks(&damaged, |_| {}).await
         };
         self.swarm().checkpoint(&self.replica).await.map_err(self.failed("repair"))?;
         report.repaired_blocks = report.damaged_blocks

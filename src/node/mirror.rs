@@ -25,7 +25,7 @@ use crate::feed::Meter;
 use crate::folder::{self, CheckedOut, CommitOptions, Committed};
 use crate::merkle::HashKind;
 use crate::versions::{BlockSource, FeedKind, Pages, Version};
-use crate::witness::Link;
+use crate::witness::Pointer;
 
 /// A commit waits until the directory has been quiet this long, but no longer than the second.
 const QUIET: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(2)];
@@ -331,7 +331,7 @@ fn checkout(
     Ok(CheckedOut { version: version.number, ..result })
 }
 
-fn find_subtree(walker: &mut Walker, subtree: &Subtree) -> Result<Option<Link>> {
+fn find_subtree(walker: &mut Walker, subtree: &Subtree) -> Result<Option<Pointer>> {
     let root = Version::find(walker, FeedKind::Folder, Some(subtree.version))?.root;
     Ok(Tree::new(&mut Pages::new(walker), root).directory(&subtree.path)?)
 }

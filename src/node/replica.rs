@@ -148,9 +148,10 @@ impl Replica {
 
     /// The blocks that this node means to hold: a writer's all, a subscriber's choice.
     pub fn wanted(&self) -> Option<Runs> {
-        let blocks = match self.store.is_writable() {
-            true => Interval::default(),
-            false => self.settings.following()?.blocks,
+        let blocks = if self.store.is_writable() {
+            Interval::default()
+        } else {
+            self.settings.following()?.blocks
         };
         Some(
             Runs::from(blocks.up_to(MAX_LENGTH))

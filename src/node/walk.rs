@@ -134,7 +134,7 @@ impl Walker {
         read: impl Fn(&Feed) -> Result<Slice, ReadError>,
     ) -> Result<Slice, TreeError> {
         if index >= self.length {
-            return Err(TreeError::Malformed("a link past the end of the feed"));
+            return Err(TreeError::Malformed("a pointer past the end of the feed"));
         }
         let mut result = self.check_cancelled().map(|()| read(&self.feed));
         if let Ok(Err(ReadError::Missing(_))) = result {

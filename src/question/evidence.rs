@@ -13,7 +13,7 @@ use crate::merkle::{Malformed, Slice};
 use crate::proto::question::Topic;
 use crate::proto::{self, Question};
 use crate::versions::{BlockSource, FeedKind, Pages, Version};
-use crate::witness::{Element, Hash, Link, ProofForm, Recorder, Replay, Source, TreeError};
+use crate::witness::{Element, Hash, Pointer, ProofForm, Recorder, Replay, Source, TreeError};
 
 /// Room for the largest value, and the way to it.
 pub(crate) const MAX_EVIDENCE: usize = 17 << 20;
@@ -149,7 +149,7 @@ pub(crate) fn check(
 fn versions(
     blocks: &mut dyn BlockSource,
     question: &Question,
-) -> Result<(Link, Version), TreeError> {
+) -> Result<(Pointer, Version), TreeError> {
     let version = version_of(blocks, question)?;
     let start = match (&question.topic, version.number) {
         (Some(Topic::Change(_)), 0) => {
@@ -163,7 +163,7 @@ fn versions(
 
 fn record<E: Element, T>(
     source: &mut dyn Source<E>,
-    root: Link,
+    root: Pointer,
     question: &Question,
     room: usize,
     operation: impl FnOnce(&mut dyn Source<E>) -> Result<T, TreeError>,

@@ -18,7 +18,7 @@ use crate::proto::Question;
 use crate::proto::question::Topic;
 use crate::radix::{self, RadixNode};
 use crate::versions::{BlockSource, Commit, FeedKind, Pages, Version};
-use crate::witness::{Link, Source, TreeError};
+use crate::witness::{Pointer, Source, TreeError};
 
 /// The most keys or names in a page that a peer asks for.
 pub(crate) const MAX_PAGE: u32 = 4096;
@@ -87,7 +87,7 @@ fn version_of(blocks: &mut dyn BlockSource, question: &Question) -> Result<Versi
 
 fn ask_map(
     source: &mut dyn Source<RadixNode>,
-    root: Link,
+    root: Pointer,
     question: &Question,
 ) -> Result<Reply, TreeError> {
     match &question.topic {
@@ -108,7 +108,7 @@ fn ask_map(
 
 fn ask_folder(
     source: &mut dyn Source<DirElement>,
-    root: Link,
+    root: Pointer,
     question: &Question,
 ) -> Result<Reply, TreeError> {
     let mut tree = Tree::new(source, root);
@@ -142,7 +142,7 @@ impl BlockSource for Held<'_> {
 impl SliceSource for Held<'_> {
     fn slice(&mut self, index: u64) -> Result<Slice, TreeError> {
         if index >= self.length {
-            return Err(TreeError::Malformed("a link past the end of the feed"));
+            return Err(TreeError::Malformed("a pointer past the end of the feed"));
         }
         self.store.read_under(index, self.length).map_err(|error| TreeError::Source(error.into()))
     }

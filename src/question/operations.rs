@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::Reply;
 use crate::directory::{self, DirElement, Edit, Edits, Entry};
 use crate::folder;
-use crate::witness::{Element, Link, Source, TreeError, codec};
+use crate::witness::{Element, Pointer, Source, TreeError, codec};
 
 const REMOVE: u8 = 0;
 const DIRECTORY: u8 = 1;
@@ -14,8 +14,8 @@ const VALUE: u8 = 2;
 /// Each operation is a path behind its length, a tag, and for a value its element.
 pub(super) fn encode(
     source: &mut dyn Source<DirElement>,
-    before: Link,
-    after: Link,
+    before: Pointer,
+    after: Pointer,
     limit: usize,
 ) -> Result<Vec<u8>, TreeError> {
     let mut bytes = Vec::new();
@@ -37,8 +37,8 @@ pub(super) fn encode(
 /// Applies the encoded operations to `before`, which must give `after`.
 pub(super) fn replay(
     source: &mut dyn Source<DirElement>,
-    before: Link,
-    after: Link,
+    before: Pointer,
+    after: Pointer,
     mut input: Bytes,
 ) -> Result<Reply, TreeError> {
     let (mut edits, mut operations, mut names) = (Edits::new(), Vec::new(), 0);
@@ -61,8 +61,9 @@ pub(super) fn replay(
         entry.clone().map_or(Edit::Remove, Edit::from).insert_into(&mut edits, &path)?;
         operations.push((path.into(), entry));
     }
-    match directory::apply(source, Some(before), edits)?.hash == after.hash {
-        true => Ok(Reply::Change(operations)),
-        false => Err(TreeError::After),
+    if directory::apply(source, Some(before), edits)?.hash == after.hash {
+        Ok(Reply::Change(operations))
+    } else {
+        Err(TreeError::After)
     }
 }

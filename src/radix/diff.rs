@@ -7,7 +7,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::RadixNode;
-use crate::witness::{Link, Source, TreeError, codec};
+use crate::witness::{Pointer, Source, TreeError, codec};
 
 pub(crate) struct Diff<'a> {
     prefix: &'a [u8],
@@ -25,13 +25,13 @@ type Pair = [Option<Cursor>; 2];
 /// A position in a tree: some way into a node's extension.
 #[derive(Clone)]
 struct Cursor {
-    link: Link,
+    pointer: Pointer,
     node: Option<Rc<RadixNode>>,
     used: usize,
 }
 
 impl<'a> Diff<'a> {
-    pub fn new(roots: [Option<Link>; 2], prefix: &'a [u8], after: Option<&'a [u8]>) -> Self {
+    pub fn new(roots: [Option<Pointer>; 2], prefix: &'a [u8], after: Option<&'a [u8]>) -> Self {
         Self {
             prefix,
             after,
@@ -123,13 +123,13 @@ impl<'a> Diff<'a> {
 fn is_same(pair: &Pair) -> bool {
     let [old, new] = pair
         .each_ref()
-        .map(|cursor| cursor.as_ref().map(|cursor| (&cursor.link.hash, cursor.used)));
+        .map(|cursor| cursor.as_ref().map(|cursor| (&cursor.pointer.hash, cursor.used)));
     old == new
 }
 
 impl Cursor {
-    fn at(link: Link) -> Self {
-        Self { link, node: None, used: 0 }
+    fn at(pointer: Pointer) -> Self {
+        Self { pointer, node: None, used: 0 }
     }
 
     /// `at` is the cursor's bit position in the key.
@@ -140,7 +140,9 @@ impl Cursor {
     ) -> Result<Rc<RadixNode>, TreeError> {
         match &self.node {
             Some(node) => Ok(node.clone()),
-            None => Ok(self.node.insert(RadixNode::load(source, &self.link, at)?.into()).clone()),
+            None => {
+                Ok(self.node.insert(RadixNode::load(source, &self.pointer, at)?.into()).clone())
+            }
         }
     }
 
@@ -161,7 +163,7 @@ impl Cursor {
     fn step(mut self, source: &mut dyn Source<RadixNode>, at: usize) -> Result<Pair, TreeError> {
         let node = self.node(source, at)?;
         let Some(&bit) = node.extension.get(self.used) else {
-            return Ok(node.children.map(|link| link.map(Self::at)));
+            return Ok(node.children.map(|pointer| pointer.map(Self::at)));
         };
         self.used += 1;
         Ok(if bit { [None, Some(self)] } else { [Some(self), None] })

@@ -16,19 +16,19 @@ pub(crate) use diff::Diff;
 pub(crate) use node::RadixNode;
 pub(crate) use update::{Edit, update};
 
-use crate::witness::{Link, Source, TreeError};
+use crate::witness::{Pointer, Source, TreeError};
 
 /// The most bytes in a key of a map.
 pub const MAX_KEY_SIZE: usize = 4096;
 
 pub(crate) fn get(
     source: &mut dyn Source<RadixNode>,
-    root: Link,
+    root: Pointer,
     key: &[u8],
 ) -> Result<Option<Bytes>, TreeError> {
     let (mut next, mut at) = (Some(root), 0);
-    while let Some(link) = next {
-        let node = RadixNode::load(source, &link, at)?;
+    while let Some(pointer) = next {
+        let node = RadixNode::load(source, &pointer, at)?;
         if !(at..).zip(&node.extension).all(|(at, &expected)| bit(key, at) == Some(expected)) {
             break;
         }

@@ -1,20 +1,20 @@
-//! A node and its bytes: a prefix, then the extension, the two links and the value, if present.
+//! A node and its bytes: a prefix, then the extension, the two pointers and the value, if present.
 
 use bytes::Bytes;
 
 use super::MAX_KEY_SIZE;
-use crate::witness::{Blob, Element, Link, Source, TreeError, codec};
+use crate::witness::{Blob, Element, Pointer, Source, TreeError, codec};
 
 const EXTENSION: u8 = 0b1000;
 const BRANCH: [u8; 2] = [0b0100, 0b0010];
 const VALUE: u8 = 0b0001;
-/// In proofs only: the branch follows as a node, in place of its link.
+/// In proofs only: the branch follows as a node, in place of its pointer.
 const OPENED: [u8; 2] = [0b0100_0000, 0b0010_0000];
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RadixNode {
     pub(super) extension: Vec<bool>,
-    pub(super) children: [Option<Link>; 2],
+    pub(super) children: [Option<Pointer>; 2],
     pub(super) value: Option<Blob>,
 }
 
@@ -22,10 +22,10 @@ impl RadixNode {
     /// Loads a node that starts at bit `at` of its keys, and checks that it can stand there.
     pub(super) fn load(
         source: &mut dyn Source<Self>,
-        link: &Link,
+        pointer: &Pointer,
         at: usize,
     ) -> Result<Self, TreeError> {
-        let node = source.load(link)?;
+        let node = source.load(pointer)?;
         let end = at + node.extension.len();
         let branches = node.children.iter().flatten().count();
         match &node.value {
@@ -56,11 +56,12 @@ impl Element for RadixNode {
             codec::put_bits(output, &self.extension);
         }
         let branches = (0..2).filter_map(|side| Some((side, self.children[side]?)));
-        for (rank, (side, link)) in branches.enumerate() {
+        for (rank, (side, pointer)) in branches.enumerate() {
             output[prefix] |= BRANCH[side];
-            match opened.is_some_and(|opened| opened[rank]) {
-                true => output[prefix] |= OPENED[side],
-                false => output.extend(&link.hash[..Self::HASH_LENGTH]),
+            if opened.is_some_and(|opened| opened[rank]) {
+                output[prefix] |= OPENED[side];
+            } else {
+                output.extend(&pointer.hash[..Self::HASH_LENGTH]);
             }
         }
         if let Some(value) = &self.value {
@@ -98,7 +99,7 @@ impl Element for RadixNode {
         Ok(node)
     }
 
-    fn links(&mut self) -> Vec<&mut Link> {
+    fn pointers(&mut self) -> Vec<&mut Pointer> {
         self.children.iter_mut().flatten().collect()
     }
 

@@ -7,7 +7,7 @@ type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
 fn build(
     entries: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
-) -> (Memory<RadixNode>, Link) {
+) -> (Memory<RadixNode>, Pointer) {
     let mut source = Memory::default();
     let empty = source.save(RadixNode::default()).unwrap();
     let copy = |bytes: &[u8]| Bytes::copy_from_slice(bytes);
@@ -23,7 +23,7 @@ fn numbered(count: usize) -> impl Iterator<Item = (String, String)> {
 
 fn list(
     source: &mut dyn Source<RadixNode>,
-    root: Link,
+    root: Pointer,
     prefix: &[u8],
     after: Option<&[u8]>,
 ) -> Result<Vec<Vec<u8>>, TreeError> {
@@ -33,7 +33,7 @@ fn list(
 
 #[test]
 fn roots_and_encodings_are_those_of_the_original_implementation() {
-    let root = |(_, root): (_, Link)| hex::encode(&root.hash[..20]);
+    let root = |(_, root): (_, Pointer)| hex::encode(&root.hash[..20]);
     assert_eq!(root(build(numbered(0))), "6e340b9cffb37a989ca544e6bb780a2c78901d3f");
     assert_eq!(root(build([("binary", "tree")])), "77e3e1aae8d358c2fc3a8dee8f16e5d352736738");
     assert_eq!(

@@ -3,22 +3,22 @@
 use bytes::Bytes;
 
 use super::{RadixNode, bit};
-use crate::witness::{Blob, Link, Source, TreeError, deeper};
+use crate::witness::{Blob, Pointer, Source, TreeError, deeper};
 
 /// A key, and its new value or `None` to delete it.
 pub(crate) type Edit = (Bytes, Option<Bytes>);
 
 enum Child {
-    Saved(Link),
+    Saved(Pointer),
     Fresh(Box<RadixNode>),
 }
 
 /// Returns the new root. Of several edits to one key, the last counts.
 pub(crate) fn update(
     source: &mut dyn Source<RadixNode>,
-    root: Link,
+    root: Pointer,
     mut edits: Vec<Edit>,
-) -> Result<Link, TreeError> {
+) -> Result<Pointer, TreeError> {
     edits.reverse();
     edits.sort_by(|(a, _), (b, _)| {
         let differing = a.iter().zip(b).find(|(a, b)| a != b);
@@ -60,7 +60,7 @@ fn apply(
             children[side] = Some(Child::Fresh(node.into()));
         }
         Some(node) => {
-            (value, children) = (node.value, node.children.map(|link| link.map(Child::Saved)))
+            (value, children) = (node.value, node.children.map(|pointer| pointer.map(Child::Saved)))
         }
         None => {}
     }
@@ -96,14 +96,14 @@ fn apply(
 impl Child {
     fn open(self, source: &mut dyn Source<RadixNode>, at: usize) -> Result<RadixNode, TreeError> {
         match self {
-            Self::Saved(link) => RadixNode::load(source, &link, at),
+            Self::Saved(pointer) => RadixNode::load(source, &pointer, at),
             Self::Fresh(node) => Ok(*node),
         }
     }
 
-    fn save(self, source: &mut dyn Source<RadixNode>) -> Result<Link, TreeError> {
+    fn save(self, source: &mut dyn Source<RadixNode>) -> Result<Pointer, TreeError> {
         match self {
-            Self::Saved(link) => Ok(link),
+            Self::Saved(pointer) => Ok(pointer),
             Self::Fresh(node) => source.save(*node),
         }
     }

@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use super::PeerId;
-use super::feed::Feed;
+use super::state::FeedState;
 use crate::feed::{MAX_PUSH_BYTES, Summary};
 use crate::merkle::DiscoveryKey;
 use crate::runs::Runs;
@@ -17,7 +17,7 @@ const MAX_PUSH_BLOCKS: u64 = 4096;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Announcement {
     pub feed: DiscoveryKey,
-    /// Set if the head must be sent: the length to link it from.
+    /// Set if the head must be sent: the length to prove its consistency with.
     pub head_since: Option<u64>,
     pub push: Option<Range<u64>>,
     pub gained: Runs,
@@ -31,13 +31,13 @@ pub(crate) struct Announcement {
 pub(super) struct Told {
     summary: Option<Summary>,
     follow: bool,
-    /// We have gained tree nodes since, so a link that the peer asked for in vain may exist now.
+    /// We have gained tree nodes since, so a proof that the peer asked for in vain may exist now.
     pub tree_grew: bool,
     /// Blocks whose bit has changed since.
     pub stale: Runs,
 }
 
-impl Feed {
+impl FeedState {
     pub(super) fn has_news_for(&self, peer: PeerId) -> bool {
         self.remotes.get(&peer).is_some_and(|remote| {
             let told = &remote.told;
@@ -81,7 +81,7 @@ impl Feed {
         });
         let is_level = remote.length.max(remote.pushed_length) >= now.length;
         let head_since = (!is_same_head).then_some(match before {
-            // A peer that has come as far itself needs no link.
+            // A peer that has come as far itself needs no consistency proof.
             Some(Summary { length: 1.., .. }) if is_level => now.length,
             before => before.map_or(0, |before| before.length),
         });

@@ -1,12 +1,12 @@
 //! Who has what, and what to ask of whom next. No I/O: events and time in, actions out.
 
 mod announce;
-mod feed;
 mod pace;
 mod plan;
 mod queue;
 mod reputation;
 mod scheduler;
+mod state;
 
 #[cfg(test)]
 mod tests;

@@ -39,9 +39,10 @@ impl Pace {
         self.usual = Some(self.usual.map_or(took, |usual| (usual * 3 + took) / 4));
         let ceiling = (TOP_RATE * quickest.as_secs_f64()) as u64;
         let ceiling = ceiling.clamp(*CEILING.start(), *CEILING.end());
-        self.window = match took <= MAX_TARGET.min(2 * quickest + QUEUE) {
-            true => ceiling.min(self.window + bytes),
-            false => MIN_WINDOW.max(self.window.saturating_sub(bytes / 2)),
+        self.window = if took <= MAX_TARGET.min(2 * quickest + QUEUE) {
+            ceiling.min(self.window + bytes)
+        } else {
+            MIN_WINDOW.max(self.window.saturating_sub(bytes / 2))
         };
     }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::feed::{Doubled, Feed, Remote, Request};
+use super::state::{Doubled, FeedState, Remote, Request};
 use super::{PeerId, Want, WantId};
 use crate::feed::Query;
 use crate::merkle::MAX_SLICE_BLOCKS;
@@ -30,8 +30,9 @@ pub(super) struct Asking {
 const SPREAD: u64 = 1024;
 const SAMPLES: u64 = 8;
 
-impl Feed {
-    /// In order: a missed head, links, bytes and blocks that readers wait for, then background blocks.
+impl FeedState {
+    /// In order: a missed head, consistency proofs, bytes and blocks that readers wait for, then
+    /// background blocks.
     pub(super) fn plan(&mut self, asking: &Asking) -> Option<Plan> {
         let (peer, remote) = (asking.peer, self.askable(asking.peer)?);
         if remote.length > self.summary.length && !remote.asked_head {
@@ -39,19 +40,21 @@ impl Feed {
             self.remotes.get_mut(&peer)?.asked_head = true;
             return Some(Plan { query: Query::Head, want: None, bytes: 0, doubles: Doubled::No });
         }
-        let is_linking =
-            self.requests_to(peer).any(|request| matches!(request.query, Query::Link(_)));
-        if is_linking && !remote.vetted {
+        let awaits_consistency =
+            self.requests_to(peer).any(|request| matches!(request.query, Query::Consistency(_)));
+        if awaits_consistency && !remote.vetted {
             return None;
         }
-        let link = if is_linking { None } else { self.plan_link(remote) };
-        let plan = link
+        let consistency = if awaits_consistency { None } else { self.plan_consistency(remote) };
+        let plan = consistency
             .or_else(|| self.plan_bytes(remote, asking.size))
             .or_else(|| self.plan_blocks(remote, asking));
 
         let remote = self.remotes.get_mut(&peer)?;
         match &plan {
-            Some(Plan { query: Query::Link(length), .. }) => _ = remote.asked_links.insert(*length),
+            Some(Plan { query: Query::Consistency(length), .. }) => {
+                _ = remote.asked_consistency.insert(*length)
+            }
             _ => remote.vetted = true,
         }
         let plan = plan?;
@@ -60,10 +63,12 @@ impl Feed {
         Some(plan)
     }
 
-    fn plan_link(&self, remote: &Remote) -> Option<Plan> {
+    fn plan_consistency(&self, remote: &Remote) -> Option<Plan> {
         let query = (self.loose.iter().rev())
-            .filter(|&&length| length < remote.length && !remote.asked_links.contains(&length))
-            .map(|&length| Query::Link(length))
+            .filter(|&&length| {
+                length < remote.length && !remote.asked_consistency.contains(&length)
+            })
+            .map(|&length| Query::Consistency(length))
             .find(|query| !remote.vetted || !self.is_asking(query))?;
         Some(Plan { query, want: None, bytes: 0, doubles: Doubled::No })
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 /// How long a peer is shut out, and how long a fault is held against it.
 pub(crate) const BAN: Duration = Duration::from_secs(300);
-const STRIKES: u32 = 3;
+const MAX_FAULTS: u32 = 3;
 /// Identities cost nothing, so the list of offenders has a limit. The oldest goes first.
 const MAX_OFFENDERS: usize = 4096;
 
@@ -14,20 +14,20 @@ pub(crate) struct Reputation<Id>(BTreeMap<Id, Offender>);
 
 #[derive(Debug)]
 struct Offender {
-    strikes: u32,
+    faults: u32,
     last: Instant,
 }
 
 impl<Id: Copy + Ord> Reputation<Id> {
     /// Records a wrong answer to a question from time `asked`. Returns whether `id` is shut out.
     ///
-    /// Questions that were in flight at the last strike do not count: an honest peer with a bad
+    /// Questions that were in flight at the last fault do not count: an honest peer with a bad
     /// disk could not know of the damage when it answered them.
-    pub fn strike(&mut self, id: Id, asked: Instant, now: Instant) -> bool {
+    pub fn record_fault(&mut self, id: Id, asked: Instant, now: Instant) -> bool {
         match self.0.get_mut(&id).filter(|offender| now < offender.last + BAN) {
             Some(offender) if asked < offender.last => {}
-            Some(offender) => *offender = Offender { strikes: offender.strikes + 1, last: now },
-            None => _ = self.0.insert(id, Offender { strikes: 1, last: now }),
+            Some(offender) => *offender = Offender { faults: offender.faults + 1, last: now },
+            None => _ = self.0.insert(id, Offender { faults: 1, last: now }),
         }
         if self.0.len() > MAX_OFFENDERS {
             let oldest = self.0.iter().min_by_key(|(_, offender)| offender.last).map(|(&id, _)| id);
@@ -41,7 +41,7 @@ impl<Id: Copy + Ord> Reputation<Id> {
     pub fn is_shut_out(&self, id: Id, now: Instant) -> bool {
         self.0
             .get(&id)
-            .is_some_and(|offender| offender.strikes >= STRIKES && now < offender.last + BAN)
+            .is_some_and(|offender| offender.faults >= MAX_FAULTS && now < offender.last + BAN)
     }
 }
 

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::feed::{Doubled, Feed, Remote, Request};
 use super::pace::Pace;
 use super::plan::Asking;
 use super::queue::UniqueQueue;
+use super::state::{Doubled, FeedState, Remote, Request};
 use super::{
     Action, Announcement, MAX_REQUESTS, Outcome, PeerId, RemoteCopy, Report, RequestId, Want,
     WantId,
@@ -28,7 +28,7 @@ const MAX_REMOTE_RUNS: usize = 1 << 18;
 #[derive(Debug, Default)]
 pub(crate) struct Scheduler {
     rng: fastrand::Rng,
-    feeds: BTreeMap<DiscoveryKey, Feed>,
+    feeds: BTreeMap<DiscoveryKey, FeedState>,
     peers: BTreeMap<PeerId, Peer>,
     /// The feed of each request in flight.
     requests: BTreeMap<RequestId, DiscoveryKey>,
@@ -154,7 +154,7 @@ impl Scheduler {
             remote.has.remove(run.start..u64::MAX);
         }
         remote.asked_head = false;
-        remote.asked_links.clear();
+        remote.asked_consistency.clear();
         remote.asked_bytes.clear();
         if report.length > feed.reported_length {
             feed.reported_length = report.length;
@@ -173,7 +173,7 @@ impl Scheduler {
         };
         let Some(remote) = feed.remotes.get_mut(&request.peer) else { return };
         match (&request.query, outcome) {
-            (Query::Link(_), _) => remote.vetted = true,
+            (Query::Consistency(_), _) => remote.vetted = true,
             (Query::Head, Outcome::Stored) => {}
             (Query::Head, Outcome::Dropped) => remote.asked_head = false,
             (_, Outcome::Stored) => {

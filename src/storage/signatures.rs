@@ -22,9 +22,10 @@ impl SignatureFile {
     }
 
     pub fn check_header(&self) -> Result<(), StorageError> {
-        match Header::read(&self.0, Name::Signatures)? == expected_header() {
-            true => Ok(()),
-            false => Err(Name::Signatures.damaged("does not hold Ed25519 signatures")),
+        if Header::read(&self.0, Name::Signatures)? == expected_header() {
+            Ok(())
+        } else {
+            Err(Name::Signatures.damaged("does not hold Ed25519 signatures"))
         }
     }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::header::{self, Header};
 use super::{File, Folder, Mode, Name, StorageError};
-use crate::merkle::{HashKind, Node, NodeIndex};
+use crate::merkle::{HashKind, NodeIndex, TreeNode};
 
 const RECORD: usize = 40;
 
@@ -35,12 +35,12 @@ impl TreeFile {
         header_for(kind).encode(Name::Tree)
     }
 
-    /// The stored node, unverified. One that was never written is [`Node::ABSENT`].
-    pub fn node(&self, index: NodeIndex) -> Result<Node, StorageError> {
+    /// The stored node, unverified. One that was never written is [`TreeNode::ABSENT`].
+    pub fn node(&self, index: NodeIndex) -> Result<TreeNode, StorageError> {
         Ok(decode(&self.0.read_padded(Self::offset(index.0), RECORD)?))
     }
 
-    pub fn roots(&self, length: u64) -> Result<Vec<Node>, StorageError> {
+    pub fn roots(&self, length: u64) -> Result<Vec<TreeNode>, StorageError> {
         NodeIndex::roots(length).map(|index| self.node(index)).collect()
     }
 
@@ -61,7 +61,7 @@ impl TreeFile {
     }
 
     /// Stores `nodes`, which are in index order, with one write for each run of neighbours.
-    pub fn write(&self, nodes: &[(NodeIndex, Node)]) -> Result<(), StorageError> {
+    pub fn write(&self, nodes: &[(NodeIndex, TreeNode)]) -> Result<(), StorageError> {
         for run in nodes.chunk_by(|(left, _), (right, _)| left.0 + 1 == right.0) {
             let mut bytes = Vec::with_capacity(run.len() * RECORD);
             for (_, node) in run {
@@ -74,16 +74,16 @@ impl TreeFile {
     }
 }
 
-impl Node {
+impl TreeNode {
     /// What an all-zero record reads as.
     pub const ABSENT: Self = Self { hash: [0; 32], size: 0 };
 }
 
-fn decode(record: &[u8]) -> Node {
+fn decode(record: &[u8]) -> TreeNode {
     let (mut hash, mut size) = ([0; 32], [0; 8]);
     hash.copy_from_slice(&record[..32]);
     size.copy_from_slice(&record[32..RECORD]);
-    Node { hash, size: u64::from_be_bytes(size) }
+    TreeNode { hash, size: u64::from_be_bytes(size) }
 }
 
 fn header_for(kind: HashKind) -> Header {

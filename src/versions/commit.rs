@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use super::{BlockSource, FeedKind};
 use crate::directory::DirElement;
 use crate::radix::RadixNode;
-use crate::witness::{Element, Link, Location, TreeError, codec};
+use crate::witness::{Element, Location, Pointer, TreeError, codec};
 
 /// The last millisecond of the year 9999.
 const MAX_TIME: u64 = 253_402_300_799_999;
@@ -28,7 +28,7 @@ pub struct Commit {
 pub(crate) struct Version {
     pub kind: FeedKind,
     pub number: u64,
-    pub root: Link,
+    pub root: Pointer,
     pub time_ms: u64,
     block: u64,
     /// For each `k`, the block of the last earlier version that is a multiple of `2^k`, until
@@ -86,13 +86,13 @@ impl Version {
     pub fn push_next(
         &self,
         blocks: &mut dyn BlockSource,
-        root: Link,
+        root: Pointer,
         began: SystemTime,
     ) -> Result<Self, TreeError> {
         let pointer = |k: u32| {
             if self.number.trailing_zeros() >= k { self.block } else { self.back[k as usize] }
         };
-        let back: Vec<_> = (0..pointer_count(self.number + 1)).map(pointer).collect();
+        let back: Vec<_> = (0..back_count(self.number + 1)).map(pointer).collect();
         let since_epoch = began.duration_since(SystemTime::UNIX_EPOCH).unwrap_or(Duration::ZERO);
         let number = self.number + 1;
         let time_ms = (since_epoch.as_millis() as u64).min(MAX_TIME);
@@ -136,22 +136,22 @@ impl Version {
             block: codec::number(input)?,
             offset: codec::number(input)?.try_into().unwrap_or(u32::MAX),
         };
-        let back = (0..pointer_count(number.max(1)))
+        let back = (0..back_count(number.max(1)))
             .map(|_| codec::number(input))
             .collect::<Result<Vec<_>, _>>()?;
-        match (1..=block).contains(&number)
+        let is_well_formed = (1..=block).contains(&number)
             && time_ms <= MAX_TIME
             && input.is_empty()
-            && back.iter().all(|&earlier| earlier < block)
-        {
-            true => Ok(Self { kind, number, root: Link { hash, at }, time_ms, block, back }),
-            false => Err(TreeError::Malformed("a commit block")),
+            && back.iter().all(|&earlier| earlier < block);
+        if !is_well_formed {
+            return Err(TreeError::Malformed("a commit block"));
         }
+        Ok(Self { kind, number, root: Pointer { hash, at }, time_ms, block, back })
     }
 }
 
 /// One for each `k` at which the last multiple of `2^k` below `number` is not 0.
-fn pointer_count(number: u64) -> u32 {
+fn back_count(number: u64) -> u32 {
     u64::BITS - (number - 1).leading_zeros()
 }
 
@@ -190,7 +190,7 @@ mod tests {
         for number in 1..=1000u64 {
             blocks.push(b"content").unwrap();
             newest = newest
-                .push_next(blocks, Link::from([number as u8; 32]), SystemTime::now())
+                .push_next(blocks, Pointer::from([number as u8; 32]), SystemTime::now())
                 .unwrap();
         }
         for number in 1..=1000 {

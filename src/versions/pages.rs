@@ -9,7 +9,7 @@ use std::mem;
 use bytes::Bytes;
 
 use super::BlockSource;
-use crate::witness::{Element, Link, Location, Source, TreeError, codec};
+use crate::witness::{Element, Location, Pointer, Source, TreeError, codec};
 
 /// A block for each element would add 80 bytes of Merkle tree to each, and a request.
 const PAGE_SIZE: usize = 4096;
@@ -65,14 +65,14 @@ impl<'a> Pages<'a> {
 }
 
 impl<E: Element> Source<E> for Pages<'_> {
-    fn load(&mut self, link: &Link) -> Result<E, TreeError> {
-        let mut element = match link.at.block {
+    fn load(&mut self, pointer: &Pointer) -> Result<E, TreeError> {
+        let mut element = match pointer.at.block {
             0 => E::empty(),
             block => {
                 let record = &mut self.page(block)?;
-                codec::take(record, link.at.offset.into())?;
+                codec::take(record, pointer.at.offset.into())?;
                 let mut element = E::from_bytes(codec::bytes(record)?)?;
-                for child in element.links() {
+                for child in element.pointers() {
                     child.at = Location {
                         block: codec::number(record)?,
                         offset: codec::number(record)?.try_into().unwrap_or(u32::MAX),
@@ -90,13 +90,14 @@ impl<E: Element> Source<E> for Pages<'_> {
         {
             blob.bytes = self.blocks.block(block)?;
         }
-        match element.hash() == link.hash {
-            true => Ok(element),
-            false => Err(TreeError::Malformed("an element that does not match its link")),
+        if element.hash() == pointer.hash {
+            Ok(element)
+        } else {
+            Err(TreeError::Malformed("an element that does not match its pointer"))
         }
     }
 
-    fn save(&mut self, mut element: E) -> Result<Link, TreeError> {
+    fn save(&mut self, mut element: E) -> Result<Pointer, TreeError> {
         let (hash, mut own_block) = (element.hash(), 0);
         if let Some(blob) = element.blob().filter(|blob| blob.bytes.len() > MAX_INLINE) {
             let bytes = mem::take(&mut blob.bytes);
@@ -107,9 +108,9 @@ impl<E: Element> Source<E> for Pages<'_> {
         }
         let mut record = Vec::new();
         codec::put_bytes(&mut record, &element.to_bytes());
-        for link in element.links() {
-            codec::put_number(&mut record, link.at.block);
-            codec::put_number(&mut record, link.at.offset.into());
+        for pointer in element.pointers() {
+            codec::put_number(&mut record, pointer.at.block);
+            codec::put_number(&mut record, pointer.at.offset.into());
         }
         codec::put_number(&mut record, own_block);
 
@@ -118,6 +119,6 @@ impl<E: Element> Source<E> for Pages<'_> {
         }
         let at = Location { block: self.blocks.length(), offset: self.page.len() as u32 };
         self.page.extend(record);
-        Ok(Link { hash, at })
+        Ok(Pointer { hash, at })
     }
 }

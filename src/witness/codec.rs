@@ -47,9 +47,10 @@ pub(crate) fn flag(input: &mut Bytes) -> Result<bool, TreeError> {
 }
 
 pub(crate) fn take(input: &mut Bytes, length: u64) -> Result<Bytes, TreeError> {
-    match length <= input.len() as u64 {
-        true => Ok(input.split_to(length as usize)),
-        false => Err(TreeError::Malformed("it ends too early")),
+    if length <= input.len() as u64 {
+        Ok(input.split_to(length as usize))
+    } else {
+        Err(TreeError::Malformed("it ends too early"))
     }
 }
 

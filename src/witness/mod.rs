@@ -34,9 +34,9 @@ pub enum ProofForm {
     Stream,
 }
 
-/// A reference to an element.
+/// Leads from an element to a child: its hash, and where it is kept.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Link {
+pub(crate) struct Pointer {
     pub hash: Hash,
     /// Where the source keeps the element. No hash covers this.
     pub at: Location,
@@ -57,7 +57,7 @@ pub(crate) struct Blob {
 
 /// A node of some tree format.
 pub(crate) trait Element: Clone {
-    /// The bytes of SHA-256 that a link keeps.
+    /// The bytes of SHA-256 that a pointer keeps.
     const HASH_LENGTH: usize;
 
     /// The root of an empty tree.
@@ -70,7 +70,7 @@ pub(crate) trait Element: Clone {
     /// Reads either form. Hashed bytes must be all of `input`.
     fn decode(input: &mut Bytes, opened: Option<&mut Vec<bool>>) -> Result<Self, TreeError>;
 
-    fn links(&mut self) -> Vec<&mut Link>;
+    fn pointers(&mut self) -> Vec<&mut Pointer>;
 
     /// The bytes at the end of the hashed form, if they may be stored apart from the rest.
     fn blob(&mut self) -> Option<&mut Blob> {
@@ -101,9 +101,9 @@ pub(crate) trait Element: Clone {
 
 /// Where a tree's elements are read from and written to.
 pub(crate) trait Source<E> {
-    /// Returns an element whose hash is that of `link`.
-    fn load(&mut self, link: &Link) -> Result<E, TreeError>;
-    fn save(&mut self, element: E) -> Result<Link, TreeError>;
+    /// Returns an element whose hash is that of `pointer`.
+    fn load(&mut self, pointer: &Pointer) -> Result<E, TreeError>;
+    fn save(&mut self, element: E) -> Result<Pointer, TreeError>;
 }
 
 /// A source in memory.
@@ -150,7 +150,7 @@ pub(crate) fn deeper<T>(step: impl FnOnce() -> T) -> T {
     stacker::maybe_grow(128 << 10, 4 << 20, step)
 }
 
-impl From<Hash> for Link {
+impl From<Hash> for Pointer {
     fn from(hash: Hash) -> Self {
         Self { hash, at: Location::default() }
     }
@@ -163,11 +163,11 @@ impl<E> Default for Memory<E> {
 }
 
 impl<E: Element> Source<E> for Memory<E> {
-    fn load(&mut self, link: &Link) -> Result<E, TreeError> {
-        self.0.get(&link.hash).cloned().ok_or(TreeError::Blinded)
+    fn load(&mut self, pointer: &Pointer) -> Result<E, TreeError> {
+        self.0.get(&pointer.hash).cloned().ok_or(TreeError::Blinded)
     }
 
-    fn save(&mut self, element: E) -> Result<Link, TreeError> {
+    fn save(&mut self, element: E) -> Result<Pointer, TreeError> {
         let hash = element.hash();
         self.0.insert(hash, element);
         Ok(hash.into())

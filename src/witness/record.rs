@@ -1,6 +1,6 @@
 //! Records what an operation reads, and writes that as a proof.
 
-use super::{ELEMENT_WEIGHT, Element, Hash, Link, Memory, ProofForm, Source, TreeError, codec};
+use super::{ELEMENT_WEIGHT, Element, Hash, Memory, Pointer, ProofForm, Source, TreeError, codec};
 
 /// Reads through to a source, and keeps what the operation writes to itself.
 pub(crate) struct Recorder<'a, E> {
@@ -35,8 +35,11 @@ impl<'a, E: Element> Recorder<'a, E> {
         // An element that stands in several places is opened where it is first named.
         let mut next = Vec::from_iter(self.read.0.remove(&root));
         while let Some(mut element) = next.pop() {
-            let children: Vec<_> =
-                element.links().iter().map(|link| self.read.0.remove(&link.hash)).collect();
+            let children: Vec<_> = element
+                .pointers()
+                .iter()
+                .map(|pointer| self.read.0.remove(&pointer.hash))
+                .collect();
             element.encode(
                 Some(&children.iter().map(Option::is_some).collect::<Vec<_>>()),
                 &mut proof,
@@ -48,21 +51,21 @@ impl<'a, E: Element> Recorder<'a, E> {
 }
 
 impl<E: Element> Source<E> for Recorder<'_, E> {
-    fn load(&mut self, link: &Link) -> Result<E, TreeError> {
-        if let Ok(element) = self.written.load(link).or_else(|_| self.read.load(link)) {
+    fn load(&mut self, pointer: &Pointer) -> Result<E, TreeError> {
+        if let Ok(element) = self.written.load(pointer).or_else(|_| self.read.load(pointer)) {
             return Ok(element);
         }
-        let element = self.source.load(link)?;
+        let element = self.source.load(pointer)?;
         self.room = self
             .room
             .checked_sub(element.to_bytes().len() + ELEMENT_WEIGHT)
             .ok_or(TreeError::Limit("a proof's size"))?;
-        self.read.0.insert(link.hash, element.clone());
-        self.order.push(link.hash);
+        self.read.0.insert(pointer.hash, element.clone());
+        self.order.push(pointer.hash);
         Ok(element)
     }
 
-    fn save(&mut self, element: E) -> Result<Link, TreeError> {
+    fn save(&mut self, element: E) -> Result<Pointer, TreeError> {
         self.written.save(element)
     }
 }

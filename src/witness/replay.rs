@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{ELEMENT_WEIGHT, Element, Hash, Link, Memory, ProofForm, Source, TreeError, codec};
+use super::{ELEMENT_WEIGHT, Element, Hash, Memory, Pointer, ProofForm, Source, TreeError, codec};
 
 pub(crate) struct Replay<E> {
     /// What the operation has read or written so far.
@@ -42,25 +42,25 @@ impl<E: Element> Replay<E> {
 }
 
 impl<E: Element> Source<E> for Replay<E> {
-    fn load(&mut self, link: &Link) -> Result<E, TreeError> {
-        if let Ok(element) = self.seen.load(link) {
+    fn load(&mut self, pointer: &Pointer) -> Result<E, TreeError> {
+        if let Ok(element) = self.seen.load(pointer) {
             return Ok(element);
         }
         let element = match &mut self.rest {
-            Rest::Tree(unread) => unread.0.remove(&link.hash).ok_or(TreeError::Blinded)?,
+            Rest::Tree(unread) => unread.0.remove(&pointer.hash).ok_or(TreeError::Blinded)?,
             Rest::Stream(unread) if unread.is_empty() => return Err(TreeError::StreamShort),
             Rest::Stream(unread) => match E::from_bytes(codec::bytes(unread)?)? {
-                element if element.hash() == link.hash => element,
+                element if element.hash() == pointer.hash => element,
                 _ if self.is_first => return Err(TreeError::Before),
                 _ => return Err(TreeError::StreamOrder),
             },
         };
         self.is_first = false;
-        self.seen.0.insert(link.hash, element.clone());
+        self.seen.0.insert(pointer.hash, element.clone());
         Ok(element)
     }
 
-    fn save(&mut self, element: E) -> Result<Link, TreeError> {
+    fn save(&mut self, element: E) -> Result<Pointer, TreeError> {
         self.seen.save(element)
     }
 }
@@ -75,7 +75,7 @@ fn parse_tree<E: Element>(
     if proof.is_empty() {
         return Ok(elements);
     }
-    // The elements that wait for children, each with a mark on the links that are still open.
+    // The elements that wait for children, each with a mark on the pointers that are still open.
     let mut waiting: Vec<(E, Vec<bool>)> = Vec::new();
     for _ in 0..max_elements {
         let mut opened = Vec::new();
@@ -92,10 +92,10 @@ fn parse_tree<E: Element>(
                     (true, true) => Ok(elements),
                 };
             };
-            if let Some((link, is_open)) =
-                parent.links().into_iter().zip(opened).find(|(_, is_open)| **is_open)
+            if let Some((pointer, is_open)) =
+                parent.pointers().into_iter().zip(opened).find(|(_, is_open)| **is_open)
             {
-                (link.hash, *is_open) = (hash, false);
+                (pointer.hash, *is_open) = (hash, false);
             }
         }
     }

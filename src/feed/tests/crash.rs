@@ -155,7 +155,7 @@ impl Scenario {
                 let source = &snapshots[rng.usize(..snapshots.len())].store;
                 let query = match rng.u8(..11) {
                     0..=4 => Query::Blocks(random_range(rng, source.summary().length)),
-                    5 => Query::Link(snapshots[0].store.summary().length),
+                    5 => Query::Consistency(snapshots[0].store.summary().length),
                     6 => return Op::Clear(random_range(rng, 20)),
                     7 => return Op::Reopen,
                     _ => return Op::Checkpoint,

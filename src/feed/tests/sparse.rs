@@ -67,9 +67,9 @@ fn a_block_is_proven_under_an_old_head_until_a_link_arrives() {
         (replica.store.summary().length, replica.store.take_changes().loose, proven_under()),
         (16, vec![5], 5)
     );
-    assert_eq!(replica.store.answer(&Query::Link(5)).unwrap(), None);
+    assert_eq!(replica.store.answer(&Query::Consistency(5)).unwrap(), None);
 
-    replica.fetch(&feed, Query::Link(5)).unwrap();
+    replica.fetch(&feed, Query::Consistency(5)).unwrap();
     assert_eq!((replica.store.take_changes().loose, proven_under()), (vec![], 16));
 }
 
@@ -78,13 +78,14 @@ fn a_link_cannot_shift_bytes_between_siblings() {
     let (feed, replica) = (Copy::with(["aaaa"]), Copy::replica());
     replica.fetch(&feed, Query::Head).unwrap();
     feed.append(["bbbb"]).unwrap();
-    let Some(Answer::Link(mut link)) = feed.store.answer(&Query::Link(1)).unwrap() else {
+    let Some(Answer::Consistency(mut link)) = feed.store.answer(&Query::Consistency(1)).unwrap()
+    else {
         panic!()
     };
     link.node.size += 1;
     link.path.layers[0].right.as_mut().unwrap().size -= 1;
-    let result = replica.store.accept(&Query::Link(1), &Answer::Link(link));
-    assert!(matches!(result, Err(AcceptError::Invalid(ProofError::Link(1)))));
+    let result = replica.store.accept(&Query::Consistency(1), &Answer::Consistency(link));
+    assert!(matches!(result, Err(AcceptError::Invalid(ProofError::Consistency(1)))));
 }
 
 #[test]
@@ -98,7 +99,7 @@ fn a_valid_answer_to_another_question_is_rejected_and_stores_nothing() {
         Query::Bytes(1..5),
         Query::Bytes(4..5),
         Query::Bytes(3..4),
-        Query::Link(2),
+        Query::Consistency(2),
     ] {
         assert!(
             matches!(replica.store.accept(&query, &answer), Err(AcceptError::Invalid(_))),
@@ -119,7 +120,7 @@ fn absurd_questions_get_no_answer() {
         assert_eq!(feed.store.answer(&Query::Bytes(range)).unwrap(), None);
     }
     for length in [0, 5, max] {
-        assert_eq!(feed.store.answer(&Query::Link(length)).unwrap(), None);
+        assert_eq!(feed.store.answer(&Query::Consistency(length)).unwrap(), None);
     }
 }
 
@@ -137,7 +138,7 @@ fn a_fork_is_caught_kept_and_stops_the_feed() {
     for (ours, theirs, query) in [
         (1, 1, Query::Head),
         (3, 1, Query::Head),
-        (1, 12, Query::Link(5)),
+        (1, 12, Query::Consistency(5)),
         (1, 12, Query::Blocks(5..6)),
     ] {
         let ((first, second), replica) = (forked(ours, theirs), Copy::replica());

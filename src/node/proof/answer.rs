@@ -116,8 +116,8 @@ fn copy_file(file: &FileEntry, proof: impl Read, content: &mut impl Write) -> Re
         hash.update(&piece[..length]);
         content.write_all(&piece[..length])?;
     }
-    match rest.limit() == 0 && hash.finalize()[..] == file.hash {
-        true => Ok(()),
-        false => Err(rejected("the file's content does not match its hash")),
+    if rest.limit() > 0 || hash.finalize()[..] != file.hash {
+        return Err(rejected("the file's content does not match its hash"));
     }
+    Ok(())
 }

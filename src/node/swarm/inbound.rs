@@ -125,7 +125,7 @@ impl Swarm {
             );
             state.notify(feed);
             if outcome == Outcome::Failed {
-                // Only a link or a push may have been wrong, and the head with it right.
+                // Only a consistency proof or a push may have been wrong, and the head with it right.
                 self.confirm_head(state, peer.id, feed);
             } else if state.share(peer.id, feed) == Some(Share::Open) {
                 state.set_share(peer.id, feed, Some(Share::Heard));
@@ -152,7 +152,7 @@ impl Swarm {
 /// Describes data from a peer that is about to be verified.
 pub(super) struct Arrival {
     pub asked: Instant,
-    /// A rejection this shortly before `asked` makes this one no further strike.
+    /// A rejection this shortly before `asked` makes this one no further fault.
     pub grace: Duration,
     /// The question that it answers.
     pub query: Option<Query>,

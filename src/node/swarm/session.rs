@@ -110,12 +110,12 @@ impl Swarm {
     }
 
     /// Holds something that did not verify against a peer, and shuts it out after repeats.
-    pub(super) fn strike(self: &Arc<Self>, peer: &Peer, asked: Instant) {
+    pub(super) fn record_fault(self: &Arc<Self>, peer: &Peer, asked: Instant) {
         let id = peer.connection.id();
         let is_newly_out = self.with(|state| {
             let (asked, now) = (asked.into_std(), Instant::now().into_std());
-            let is_newly_out =
-                !state.reputation.is_shut_out(id, now) && state.reputation.strike(id, asked, now);
+            let is_newly_out = !state.reputation.is_shut_out(id, now)
+                && state.reputation.record_fault(id, asked, now);
             let sessions = state
                 .sessions
                 .values()
@@ -137,7 +137,7 @@ impl Swarm {
     pub(super) fn punish(self: &Arc<Self>, peer: &Peer, violation: NetError) {
         peer.connection.close_with(Goodbye::Protocol, &violation.to_string());
         _ = peer.reason.set(violation);
-        self.strike(peer, Instant::now());
+        self.record_fault(peer, Instant::now());
     }
 
     async fn run_session(self: Arc<Self>, peer: Arc<Peer>) {

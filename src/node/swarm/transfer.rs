@@ -147,7 +147,7 @@ impl Swarm {
                         state.send(peer.id, Control::Rejected(Request { feed: replica.id, query }))
                     });
                 }
-                self.strike(peer, asked.checked_sub(grace).unwrap_or(asked));
+                self.record_fault(peer, asked.checked_sub(grace).unwrap_or(asked));
                 return Outcome::Failed;
             }
             Ok(Ok(Err(error))) => error.into(),
@@ -245,7 +245,7 @@ impl Swarm {
         };
         let is_small = expected_size(&query, replica.store.summary()) <= SMALL_ANSWER;
         if is_small {
-            sender.hurry();
+            sender.raise_priority();
         }
         let _turn = if is_small { &serving.small } else { &serving.large }.acquire().await;
         let read = move |replica: &Replica| match &query {
@@ -269,7 +269,7 @@ impl Swarm {
         let bytes = answer.as_ref().map_or(0, Answer::data_length);
         peer.requests_served.fetch_add(1, Relaxed);
         sender.response(answer, &self.upload).await?;
-        peer.connection.reward(self.count_served(peer, replica.id, bytes));
+        peer.connection.grow_send_window(self.count_served(peer, replica.id, bytes));
         Ok(())
     }
 
@@ -302,6 +302,6 @@ fn expected_size(query: &Query, summary: Summary) -> u64 {
     match query {
         Query::Blocks(blocks) => summary.bytes_of(blocks.end.saturating_sub(blocks.start)),
         Query::Bytes(bytes) => summary.bytes_of(1).max(bytes.end.saturating_sub(bytes.start)),
-        Query::Link(_) | Query::Head | Query::Question(_) | Query::Sealed(_) => 0,
+        Query::Consistency(_) | Query::Head | Query::Question(_) | Query::Sealed(_) => 0,
     }
 }

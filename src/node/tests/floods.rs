@@ -67,7 +67,7 @@ async fn unknown_fields_and_kinds_are_skipped_and_absurd_requests_refused() {
     for query in [
         Query::Blocks(u64::MAX - 1..u64::MAX),
         Query::Bytes(1 << 62..u64::MAX),
-        Query::Link(u64::MAX),
+        Query::Consistency(u64::MAX),
     ] {
         assert_eq!(wire.ask(feed.key(), query).await.unwrap(), None);
     }

@@ -192,7 +192,7 @@ async fn sparse_peers_at_different_lengths_get_what_the_other_can_prove() {
     let answer = wire.ask(feed.key(), Query::Blocks(20..40)).await.unwrap().unwrap();
     short.store.accept(&Query::Blocks(20..40), &answer).unwrap();
     assert_eq!(short.held(), [4, 20, 21]);
-    for impossible in [Query::Link(5), Query::Blocks(9..10)] {
+    for impossible in [Query::Consistency(5), Query::Blocks(9..10)] {
         assert_eq!(wire.ask(feed.key(), impossible).await.unwrap(), None, "it says so at once");
     }
 }

@@ -147,7 +147,7 @@ fn a_failing_peer_is_asked_ever_more_rarely() {
 fn heads_are_linked_before_blocks_are_fetched() {
     let (mut scheduler, now) = (downloading(100), Instant::now());
     scheduler.handle_changes(FEED, &Changes { loose: vec![5], ..changes(100, 0..5) });
-    let [(id, A, Query::Link(5))] = requests(&mut scheduler, now)[..] else { panic!() };
+    let [(id, A, Query::Consistency(5))] = requests(&mut scheduler, now)[..] else { panic!() };
     scheduler.handle_outcome(now, id, Outcome::Failed);
     let [(_, A, Query::Blocks(Range { start: 5, end: 100 }))] = requests(&mut scheduler, now)[..]
     else {
@@ -203,11 +203,11 @@ fn three_separate_faults_shut_a_peer_out_for_a_while() {
     let (mut reputation, start) = (Reputation::default(), Instant::now());
     let at = |seconds| start + Duration::from_secs(seconds);
     assert!(
-        !(0..10).any(|_| reputation.strike('a', at(0), at(1))),
+        !(0..10).any(|_| reputation.record_fault('a', at(0), at(1))),
         "one batch of answers is one fault"
     );
-    assert!(!reputation.strike('a', at(2), at(3)));
-    assert!(reputation.strike('a', at(4), at(5)));
+    assert!(!reputation.record_fault('a', at(2), at(3)));
+    assert!(reputation.record_fault('a', at(4), at(5)));
     assert!(!reputation.is_shut_out('b', at(5)) && !reputation.is_shut_out('a', at(5) + BAN));
 }
 

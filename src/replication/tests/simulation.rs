@@ -322,7 +322,7 @@ impl World {
         match &mut answer {
             _ if self.hosts[host].character == Character::Honest || self.rng.u8(..4) == 0 => {}
             Answer::Slice(slice) => corrupt(slice, &mut self.rng),
-            Answer::Link(link) => link.node.hash[0] ^= 1,
+            Answer::Consistency(link) => link.node.hash[0] ^= 1,
             Answer::Head(_) | Answer::Evidence(_) => {
                 unreachable!("the scheduler never asks for these")
             }
@@ -345,7 +345,7 @@ impl World {
                 && self.hosts[sender].character == Character::Liar,
             "{sender} to {host}: {error}"
         );
-        if self.hosts[host].reputation.strike(sender, asked, now) {
+        if self.hosts[host].reputation.record_fault(sender, asked, now) {
             self.disconnect(|ends| ends.contains(&host) && ends.contains(&sender));
         }
         Outcome::Failed
@@ -420,7 +420,7 @@ impl World {
             }
             for length in host.copy.store.take_changes().loose {
                 assert_eq!(
-                    neighbour.store.answer(&Query::Link(length)).unwrap(),
+                    neighbour.store.answer(&Query::Consistency(length)).unwrap(),
                     None,
                     "host {other} can link a head of host {index}"
                 );

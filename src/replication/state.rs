@@ -10,7 +10,7 @@ use crate::feed::{Query, Summary};
 use crate::runs::Runs;
 
 #[derive(Debug, Default)]
-pub(super) struct Feed {
+pub(super) struct FeedState {
     pub summary: Summary,
     pub loose: Vec<u64>,
     pub held: Runs,
@@ -37,8 +37,8 @@ pub(super) struct Remote {
     pub durable: u64,
     /// Whether it has reported at all.
     pub heard: bool,
-    /// Whether it was given the chance to link its head to ours. Until then it is not asked for
-    /// blocks, so that a fork shows before any block of another history is stored.
+    /// Whether it was asked to prove its head consistent with ours. Until then it is not asked
+    /// for blocks, so that a fork shows before any block of another history is stored.
     pub vetted: bool,
     /// Blocks that it claims and failed to deliver. They are tried again after `backoff`.
     pub failed: Runs,
@@ -46,7 +46,7 @@ pub(super) struct Remote {
     pub retry_at: Option<Instant>,
     /// What it was asked since its last report. Asking again would get the same answer.
     pub asked_head: bool,
-    pub asked_links: BTreeSet<u64>,
+    pub asked_consistency: BTreeSet<u64>,
     pub asked_bytes: BTreeSet<WantId>,
     pub told: Told,
 }
@@ -73,7 +73,7 @@ pub(super) enum Doubled {
     Copy,
 }
 
-impl Feed {
+impl FeedState {
     pub fn is_running(&self) -> bool {
         !self.paused && !self.summary.forked
     }
@@ -103,7 +103,7 @@ impl Feed {
                 !wanted.is_empty() && (!has_rival || !wanted.without(&self.held).is_empty())
             }
             Query::Bytes(_) => request.want.is_some_and(|want| self.wants.contains_key(&want)),
-            Query::Link(length) => !request.overdue || self.loose.contains(length),
+            Query::Consistency(length) => !request.overdue || self.loose.contains(length),
             Query::Head => !request.overdue || self.summary.length < self.reported_length,
             Query::Question(_) | Query::Sealed(_) => true,
         }
