@@ -10,21 +10,22 @@ use std::sync::{Arc, LazyLock};
 use bytes::Bytes;
 use prost::Message;
 
-use crate::directory::{self, DirElement, Edit, Edits, Entry, Tree, TreeProof};
 use crate::feed::proof_file::{self, Checker, Claim};
 use crate::feed::{Answer, Import, Meter, Query, Store};
-use crate::kv::{self, Batch};
-use crate::merkle::{Blocks, HashKind, SecretKey};
+use crate::keys::SecretKey;
+use crate::merkle::{Blocks, HashKind};
 use crate::net::{Control, Request, Update};
 use crate::proto;
 use crate::proto::question::Topic;
-use crate::question::{self, Held, MAX_EVIDENCE};
-use crate::radix::{self, RadixNode};
 use crate::runs::Runs;
 use crate::storage::Name;
 use crate::storage::memory::MemoryFolder;
-use crate::versions::{BlockSource, FeedKind, Pages, Version};
-use crate::witness::{Element, Memory, ProofForm, Source, TreeError};
+use crate::trees::directory::{self, DirElement, Edit, Edits, Entry, Tree, TreeProof};
+use crate::trees::kv::{self, Batch};
+use crate::trees::question::{self, Held, MAX_EVIDENCE};
+use crate::trees::radix::{self, RadixNode};
+use crate::trees::versions::{BlockSource, FeedKind, Pages, Version};
+use crate::trees::witness::{Element, Memory, ProofForm, Source, TreeError};
 
 const LENGTH: u64 = 13;
 

@@ -40,38 +40,42 @@
 
 #![warn(missing_docs, missing_debug_implementations)]
 
-mod directory;
+mod config;
+mod error;
 mod feed;
-mod folder;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
-mod kv;
+mod keys;
 mod merkle;
+mod names;
 mod net;
 mod node;
 mod proto;
-mod question;
-mod radix;
 mod replication;
 mod runs;
 mod storage;
 mod text;
-mod versions;
-mod witness;
+mod trees;
 
-pub use directory::{DirEntry, Entry, EntryKind, FileEntry, Root, Tree, TreeFailure, TreeProof};
-pub use folder::{CheckedOut, Committed, Conflict, PathChange};
-pub use kv::{Batch, KeyChange};
-pub use merkle::{HashKind, Key, MAX_BLOCK_SIZE};
-pub use net::{Address, Congestion, NodeId, PeerAddr};
-pub use node::{
-    Chunk, Chunking, Config, ControlConfig, DiscoveryConfig, Error, ErrorKind, Feed, FeedInfo,
-    FeedRef, Finding, Folder, FolderClaim, Imported, Interval, Items, Link, LogConfig, LogFormat,
-    Map, MetricsConfig, NetworkConfig, Node, PeerInfo, Problem, Progress, Proven, Reader, Result,
-    SharedFeed, Span, Status, Subscription, Verified, check_proof, parse_size,
+pub use config::{
+    Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig,
+    NetworkConfig, Subscription,
 };
-pub use radix::MAX_KEY_SIZE;
+pub use error::{Error, ErrorKind, Result};
+pub use keys::Key;
+pub use merkle::{HashKind, MAX_BLOCK_SIZE};
+pub use names::{Address, FeedRef, Interval, Link, NodeId, PeerAddr, Span, parse_size};
+pub use node::{
+    Chunk, Chunking, Feed, FeedInfo, Finding, Folder, FolderClaim, Imported, Items, Map, Node,
+    PeerInfo, Problem, Progress, Proven, Reader, SharedFeed, Status, Verified, check_proof,
+};
 pub use text::{ParseError, Quoted};
-pub use versions::{Commit, FeedKind};
-pub use witness::ProofForm;
+pub use trees::directory::{
+    DirEntry, Entry, EntryKind, FileEntry, Root, Tree, TreeFailure, TreeProof,
+};
+pub use trees::folder::{CheckedOut, Committed, Conflict, PathChange};
+pub use trees::kv::{Batch, KeyChange};
+pub use trees::radix::MAX_KEY_SIZE;
+pub use trees::versions::{Commit, FeedKind};
+pub use trees::witness::ProofForm;

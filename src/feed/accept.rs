@@ -1,5 +1,6 @@
 //! Verifies what peers send, and stores it.
 
+use crate::error::{Error, ErrorKind};
 use std::cmp::Reverse;
 use std::ops::Range;
 
@@ -244,5 +245,17 @@ impl Store {
         } else {
             Err(AcceptError::Overlap(blocks))
         }
+    }
+}
+
+impl From<AcceptError> for Error {
+    fn from(error: AcceptError) -> Self {
+        let kind = match &error {
+            AcceptError::Invalid(_) | AcceptError::Overlap(_) => ErrorKind::Verification,
+            AcceptError::Forked => ErrorKind::Forked,
+            AcceptError::OverCap(_) => ErrorKind::TooLarge,
+            AcceptError::Storage(error) => error.kind(),
+        };
+        Self::new(kind, error)
     }
 }

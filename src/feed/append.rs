@@ -5,7 +5,9 @@ use std::panic::resume_unwind;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, ScopedJoinHandle};
 
-use super::{MAX_PUSH_BYTES, Secret, Store};
+use super::store::Secret;
+use super::{MAX_PUSH_BYTES, Store};
+use crate::error::{Error, ErrorKind};
 use crate::merkle::{Blocks, Frontier, Head, MAX_LENGTH, NodeIndex, Slice, TreeNode};
 use crate::storage::{File, Mode, Name, SignatureFile, StorageError, TreeFile};
 
@@ -241,4 +243,18 @@ impl Drop for Files {
 
 fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| resume_unwind(panic))
+}
+
+impl From<AppendError> for Error {
+    fn from(error: AppendError) -> Self {
+        let kind = match &error {
+            AppendError::ReadOnly | AppendError::WrongSecret => ErrorKind::NotWritable,
+            AppendError::Overtaken | AppendError::Busy => ErrorKind::NotWritable,
+            AppendError::Forked => ErrorKind::Forked,
+            AppendError::HeadDamaged => ErrorKind::Verification,
+            AppendError::TooLong => ErrorKind::TooLarge,
+            AppendError::Storage(error) => error.kind(),
+        };
+        Self::new(kind, error)
+    }
 }

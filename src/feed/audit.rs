@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use crate::merkle::{HashKind, Head, Key, MAX_BLOCK_SIZE, NodeIndex, Signature, TreeNode};
+use crate::keys::{Key, Signature};
+use crate::merkle::{HashKind, Head, MAX_BLOCK_SIZE, NodeIndex, TreeNode};
 use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
 use crate::storage::{File, Folder, Mode, Name, StorageError, TreeFile};

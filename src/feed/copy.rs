@@ -4,8 +4,11 @@ use std::ops::Range;
 
 use super::audit::Audit;
 use super::open::{create_sleep_files, read_key, read_secret};
-use super::{Findings, Meter, Secret, Store};
-use crate::merkle::{HashKind, Head, Key, MAX_BLOCK_SIZE, MAX_LENGTH, NodeIndex};
+use super::store::Secret;
+use super::{Findings, Meter, Store};
+use crate::error::{Error, ErrorKind};
+use crate::keys::Key;
+use crate::merkle::{HashKind, Head, MAX_BLOCK_SIZE, MAX_LENGTH, NodeIndex};
 use crate::runs::Runs;
 use crate::storage::bitfield::{self, Bits};
 use crate::storage::{File, Folder, Mode, Name, SignatureFile, StorageError, TreeFile};
@@ -189,4 +192,18 @@ fn copy_bytes(
         meter.advance(length)?;
     }
     Ok(())
+}
+
+impl From<CopyError> for Error {
+    fn from(error: CopyError) -> Self {
+        let kind = match &error {
+            CopyError::Signature(_) | CopyError::Unsigned | CopyError::Damaged => {
+                ErrorKind::Verification
+            }
+            CopyError::BlockTooLarge(_) => ErrorKind::TooLarge,
+            CopyError::WrongSecret | CopyError::NoSecret => ErrorKind::NotWritable,
+            CopyError::Storage(error) => error.kind(),
+        };
+        Self::new(kind, error)
+    }
 }

@@ -4,8 +4,10 @@ use parking_lot::{Mutex, RwLock};
 use zeroize::Zeroizing;
 
 use super::state::State;
-use super::{Secret, Store, proof_file};
-use crate::merkle::{HashKind, Head, Key, NodeIndex, NodeProof, SecretKey, Signature, Verifier};
+use super::store::Secret;
+use super::{Store, proof_file};
+use crate::keys::{Key, SecretKey, Signature};
+use crate::merkle::{HashKind, Head, NodeIndex, NodeProof, Verifier};
 use crate::storage::journal::Record;
 use crate::storage::{Folder, Mode, Name, SignatureFile, StorageError, TreeFile, bitfield};
 

@@ -9,10 +9,13 @@ use std::ops::Range;
 use bytes::Bytes;
 use prost::Message;
 
+use crate::error::{Error, ErrorKind};
+use crate::keys::Key;
 use crate::merkle::{
-    Fork, Key, MAX_BLOCK_SIZE, Malformed, NodeIndex, ProofError, ProvenNodes, Slice, Verifier,
+    Fork, MAX_BLOCK_SIZE, Malformed, NodeIndex, ProofError, ProvenNodes, Slice, Verifier,
 };
-use crate::proto::{self, claim::Kind};
+use crate::proto;
+use crate::proto::claim::Kind;
 
 const MAGIC: &[u8; 15] = b"feedmesh proof\n";
 const VERSION: u8 = 1;
@@ -182,4 +185,14 @@ fn read_up_to(input: &mut impl Read, length: usize) -> Result<Vec<u8>, CheckErro
     let mut bytes = Vec::with_capacity(length.min(MAX_BLOCK_SIZE));
     input.take(length as u64).read_to_end(&mut bytes).map_err(CheckError::Io)?;
     Ok(bytes)
+}
+
+impl From<CheckError> for Error {
+    fn from(error: CheckError) -> Self {
+        let kind = match &error {
+            CheckError::Io(_) => ErrorKind::Io,
+            _ => ErrorKind::Verification,
+        };
+        Self::new(kind, error)
+    }
 }

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::{Answer, MAX_PUSH_BYTES, News, Query, Store};
-use crate::merkle::{
-    Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, NodeIndex, NodeProof, Path, Signature, Slice,
-};
+use crate::error::{Error, ErrorKind};
+use crate::keys::Signature;
+use crate::merkle::{Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, NodeIndex, NodeProof, Path, Slice};
 use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile};
 
 /// A slice stops before it passes this size, unless it has one block only.
@@ -252,4 +252,15 @@ fn pick_sizes(tree: &TreeFile, blocks: Range<u64>, bytes: u64) -> Result<Vec<u32
         }
     }
     Ok(sizes)
+}
+
+impl From<ReadError> for Error {
+    fn from(error: ReadError) -> Self {
+        let kind = match &error {
+            ReadError::Missing(_) => ErrorKind::Unavailable,
+            ReadError::Corrupt(_) => ErrorKind::Verification,
+            ReadError::Storage(error) => error.kind(),
+        };
+        Self::new(kind, error)
+    }
 }

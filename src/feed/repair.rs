@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use super::audit::Audit;
 use super::{Meter, Store};
-use crate::merkle::{Head, NodeIndex, Signature, TreeNode};
+use crate::keys::Signature;
+use crate::merkle::{Head, NodeIndex, TreeNode};
 use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
 use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile};

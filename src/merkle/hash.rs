@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::NodeIndex;
+use crate::keys::blake2b;
 
 /// The hash function of a feed's tree, fixed when the feed is created.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,17 +69,6 @@ impl HashKind {
             Self::Blake2b => blake2b(&[], parts),
         }
     }
-}
-
-/// BLAKE2b-256 of the joined `parts`. An empty `key` gives the unkeyed hash.
-pub(super) fn blake2b(key: &[u8], parts: &[&[u8]]) -> [u8; 32] {
-    let mut state = blake2b_simd::Params::new().hash_length(32).key(key).to_state();
-    for part in parts {
-        state.update(part);
-    }
-    let mut hash = [0; 32];
-    hash.copy_from_slice(state.finalize().as_bytes());
-    hash
 }
 
 impl fmt::Display for HashKind {

@@ -1,8 +1,7 @@
 //! Signed heads, and the growing edge of the tree that a writer signs.
 
-use super::{Blocks, HashKind, Key, MAX_BLOCK_SIZE, MAX_LENGTH, NodeIndex, SecretKey, TreeNode};
-
-pub(crate) type Signature = [u8; 64];
+use super::{Blocks, HashKind, MAX_BLOCK_SIZE, MAX_LENGTH, NodeIndex, TreeNode};
+use crate::keys::{Key, SecretKey, Signature};
 
 /// The roots of a feed at one length, with the writer's signature. Not necessarily verified.
 #[derive(Clone, Debug, PartialEq, Eq)]

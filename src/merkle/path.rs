@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Blocks, Head, NodeIndex, Signature, TreeNode};
+use super::{Blocks, Head, NodeIndex, TreeNode};
+use crate::keys::Signature;
 
 /// The way from a row of neighbouring nodes up to a signed head.
 ///

@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::path::Layer;
 use super::*;
+use crate::keys::SecretKey;
 
 pub(crate) fn secret() -> SecretKey {
     SecretKey::from_seed(&[7; 32])

@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::path::height;
-use super::{Fork, HashKind, Head, Key, MAX_LENGTH, NodeIndex, NodeProof, Path, Slice, TreeNode};
+use super::{Fork, HashKind, Head, MAX_LENGTH, NodeIndex, NodeProof, Path, Slice, TreeNode};
+use crate::keys::Key;
 
 /// What is known of a feed before a proof is checked.
 #[derive(Clone, Debug)]

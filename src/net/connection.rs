@@ -1,18 +1,18 @@
-//! An authenticated connection to a peer, and the ways in which it ends.
+//! An authenticated connection to a peer.
 
-use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use prost::Message;
-use quinn::{ConnectionError, Side, VarInt};
+use quinn::Side;
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use subtle::ConstantTimeEq;
 
-use super::{NodeId, Receiver, Sender, tls};
-use crate::merkle::{Key, Malformed, random};
+use super::{Goodbye, NetError, Receiver, Sender, tls};
+use crate::keys::{Key, random};
+use crate::merkle::Malformed;
+use crate::names::NodeId;
 use crate::proto::Question;
-use crate::text::Escaped;
 
 /// Above the windows of all our requests together, so that no stream can block another.
 const MEMBER_WINDOW: u32 = 128 << 20;
@@ -28,50 +28,6 @@ pub(crate) struct Connection {
     id: NodeId,
     /// The TLS exporter: the same on both sides, and different for each connection.
     binding: [u8; 32],
-}
-
-/// Why we close a connection. The number is the QUIC application error code.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Goodbye {
-    #[error("shutting down")]
-    Shutdown = 0,
-    #[error("no feed in common")]
-    Idle = 1,
-    #[error("another connection to the same node is open")]
-    Duplicate = 2,
-    #[error("this identity is not allowed")]
-    NotAllowed = 3,
-    #[error("shut out for sending data that does not verify")]
-    ShutOut = 4,
-    #[error("too many connections")]
-    Full = 5,
-    #[error("protocol violation")]
-    Protocol = 6,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum NetError {
-    #[error("no answer; check that a daemon listens there and that UDP gets through")]
-    NoAnswer,
-    #[error("the node there has the identity {0}, not the expected one")]
-    WrongIdentity(NodeId),
-    #[error("closed by the peer: {0}")]
-    Goodbye(Goodbye),
-    #[error("closed by us: {0}")]
-    Dismissed(Goodbye),
-    /// The text may quote the peer.
-    #[error("{}", Escaped(.0))]
-    Lost(ConnectionError),
-    #[error("the stream was abandoned")]
-    Abandoned,
-    #[error("the peer stalled")]
-    Stalled,
-    #[error("a frame of {size} bytes is over the limit of {limit}")]
-    Oversized { size: usize, limit: usize },
-    #[error(transparent)]
-    Malformed(#[from] Malformed),
-    #[error(transparent)]
-    Io(#[from] io::Error),
 }
 
 impl Connection {
@@ -190,58 +146,5 @@ impl Connection {
 
     fn derive(&self, label: &[u8], sender: Side, key: &Key) -> [u8; 32] {
         key.mac(&[label, &[u8::from(sender == Side::Server)], &self.binding].concat())
-    }
-}
-
-impl Goodbye {
-    const ALL: [Self; 7] = [
-        Self::Shutdown,
-        Self::Idle,
-        Self::Duplicate,
-        Self::NotAllowed,
-        Self::ShutOut,
-        Self::Full,
-        Self::Protocol,
-    ];
-
-    pub(super) fn code(self) -> VarInt {
-        VarInt::from_u32(self as u32)
-    }
-}
-
-impl NetError {
-    /// Whether the peer broke the protocol, as opposed to going away.
-    pub fn is_violation(&self) -> bool {
-        matches!(self, Self::Oversized { .. } | Self::Malformed(_))
-    }
-}
-
-impl From<ConnectionError> for NetError {
-    fn from(error: ConnectionError) -> Self {
-        let known = match &error {
-            ConnectionError::ApplicationClosed(close) if close.reason.is_empty() => {
-                Goodbye::ALL.into_iter().find(|goodbye| goodbye.code() == close.error_code)
-            }
-            _ => None,
-        };
-        known.map_or(Self::Lost(error), Self::Goodbye)
-    }
-}
-
-impl From<quinn::ReadError> for NetError {
-    fn from(error: quinn::ReadError) -> Self {
-        match error {
-            quinn::ReadError::ConnectionLost(error) => error.into(),
-            _ => Self::Abandoned,
-        }
-    }
-}
-
-impl From<quinn::WriteError> for NetError {
-    fn from(error: quinn::WriteError) -> Self {
-        match error {
-            quinn::WriteError::ConnectionLost(error) => error.into(),
-            _ => Self::Abandoned,
-        }
     }
 }

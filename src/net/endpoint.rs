@@ -14,7 +14,9 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::connection::FIRST_SEND_WINDOW;
-use super::{Address, Connection, Goodbye, Identity, NetError, PeerAddr, tls};
+use super::{Connection, Goodbye, Identity, NetError, tls};
+use crate::config::{Congestion, NetworkConfig};
+use crate::names::{Address, PeerAddr};
 use crate::replication::MAX_REQUESTS;
 
 /// Short, because a new attempt sends sooner than QUIC's doubling retransmissions would.
@@ -31,18 +33,6 @@ const MAX_PACKET: u16 = 6500;
 const STREAM_WINDOW: u32 = 9 << 18;
 /// What a peer may have in flight before it has proven that it knows a feed's key.
 const STRANGER_WINDOW: u32 = 256 << 10;
-
-/// How a node finds out how fast it may send.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Congestion {
-    /// Slows down on every loss, and so shares a link fairly with TCP.
-    #[default]
-    Cubic,
-    /// Keeps its speed on a path that loses packets at random, and crowds out other traffic.
-    Bbr,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
@@ -63,6 +53,16 @@ pub(crate) struct Endpoint {
 
 /// A peer that has begun a handshake.
 pub(crate) struct Incoming(quinn::Incoming);
+
+impl From<&NetworkConfig> for Tuning {
+    fn from(config: &NetworkConfig) -> Self {
+        Self {
+            congestion: config.congestion,
+            segmentation_offload: config.segmentation_offload,
+            udp_buffer: config.udp_buffer.min(i32::MAX as u64) as usize,
+        }
+    }
+}
 
 impl Endpoint {
     /// An endpoint that only dials.

@@ -12,7 +12,7 @@ use super::{Control, Limiter, NetError, Request};
 use crate::feed::Answer;
 use crate::merkle::Malformed;
 use crate::proto::{self, response};
-use crate::question::MAX_EVIDENCE;
+use crate::trees::question::MAX_EVIDENCE;
 
 const MAX_CONTROL_FRAME: usize = 256 << 10;
 pub(crate) const MAX_REQUEST_FRAME: usize = 16 << 10;

@@ -3,10 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use super::NodeId;
 use crate::feed::{News, Query};
-use crate::merkle::{DiscoveryKey, Fork, Key, MAX_LENGTH, Malformed, fixed, required};
-use crate::proto::{self, control::Kind, request};
+use crate::keys::{DiscoveryKey, Key};
+use crate::merkle::{Fork, MAX_LENGTH, Malformed, fixed, required};
+use crate::names::NodeId;
+use crate::proto::control::Kind;
+use crate::proto::{self, request};
 use crate::replication::MAX_ANNOUNCED_RUNS;
 use crate::runs::Runs;
 

@@ -16,8 +16,9 @@ use rustls::{
     SignatureScheme,
 };
 
-use super::{Identity, NodeId};
-use crate::merkle::Key;
+use super::Identity;
+use crate::keys::Key;
+use crate::names::NodeId;
 
 const ALPN: &[u8] = b"feedmesh/1";
 

@@ -9,10 +9,11 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::{mpsc, oneshot};
 
+use super::Feed;
 use super::replica::Replica;
-use super::{Error, ErrorKind, Feed, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::merkle::{Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS};
-use crate::versions::FeedKind;
+use crate::trees::versions::FeedKind;
 
 /// About how much of a stream is hashed and written at a time.
 const BATCH_BYTES: usize = 1 << 20;

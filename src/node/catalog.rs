@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -14,16 +15,18 @@ use tracing::{error, info};
 
 use super::home::Home;
 use super::record::{Record, Settings};
-use super::reference::Target;
 use super::replica::Replica;
 use super::swarm::Swarm;
 use super::tasks::{OwnedTask, Tasks};
-use super::{Config, Error, ErrorKind, Result};
+use crate::config::Config;
+use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Store;
-use crate::merkle::{Blocks, HashKind, Key, SecretKey};
+use crate::keys::{Key, SecretKey};
+use crate::merkle::{Blocks, HashKind};
+use crate::names::Target;
 use crate::net::Endpoint;
 use crate::storage::{Folder, OsFolder};
-use crate::versions::{FeedKind, HEADER_SIZE};
+use crate::trees::versions::{FeedKind, HEADER_SIZE};
 
 /// How often a serving node retries feeds that an I/O error kept from opening.
 const REOPEN_INTERVAL: Duration = Duration::from_secs(10);
@@ -85,7 +88,7 @@ impl Catalog {
         };
         let (identity, home, index) = tasks.blocking(read).await??;
 
-        let mut endpoint = Endpoint::new(identity.clone(), config.network.tuning());
+        let mut endpoint = Endpoint::new(identity.clone(), (&config.network).into());
         if serve {
             endpoint = endpoint.listen(&config.listen).await.map_err(|error| {
                 let advice = "choose another address with --listen or `listen` in the config";

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::Feed;
 use super::swarm::{SourceState, Sources};
-use super::{Error, ErrorKind, Feed, Result};
-use crate::net::PeerAddr;
+use crate::error::{Error, ErrorKind, Result};
+use crate::names::PeerAddr;
 use crate::replication::Want;
 use crate::runs::Runs;
 

@@ -9,8 +9,9 @@ use tokio::task::JoinSet;
 
 use super::demand::Demand;
 use super::swarm::SourceState;
-use super::{Feed, FeedRef, Finding, Node, Result};
-use crate::net::PeerAddr;
+use super::{Feed, Finding, Node};
+use crate::error::Result;
+use crate::names::{FeedRef, PeerAddr};
 use crate::runs::Runs;
 use crate::text::Escaped;
 

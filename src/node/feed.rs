@@ -9,13 +9,14 @@ use std::time::Duration;
 use super::catalog::{Entry, is_provisional};
 use super::demand::Demand;
 use super::record::Record;
-use super::reference::Target;
 use super::replica::Replica;
 use super::swarm::Swarm;
-use super::{Error, ErrorKind, FeedInfo, FeedRef, Link, Node, Result};
-use crate::merkle::{HashKind, Key};
-use crate::net::{Address, NodeId, PeerAddr};
-use crate::versions::FeedKind;
+use super::{FeedInfo, Node};
+use crate::error::{Error, ErrorKind, Result};
+use crate::keys::Key;
+use crate::merkle::HashKind;
+use crate::names::{Address, FeedRef, Link, NodeId, PeerAddr, Target};
+use crate::trees::versions::FeedKind;
 
 /// A signed, append-only sequence of blocks, and the peers to fetch it from.
 ///

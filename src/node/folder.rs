@@ -5,17 +5,21 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
+use super::Feed;
 use super::reader::past_the_end;
 use super::versioned::{Items, Versioned};
-use super::{Error, ErrorKind, Feed, Interval, Result};
-use crate::directory::{DirEntry, Entry, FileEntry, Tree, TreeFailure, TreeProof, components};
-use crate::folder::{self, PathChange};
+use crate::error::{Error, ErrorKind, Result};
+use crate::names::Interval;
 use crate::proto::DirectoryPage;
 use crate::proto::question::Topic;
-use crate::question::{MAX_PAGE, Reply};
 use crate::text::Quoted;
-use crate::versions::{Commit, FeedKind, Pages};
-use crate::witness::ProofForm;
+use crate::trees::directory::{
+    DirEntry, Entry, FileEntry, Tree, TreeFailure, TreeProof, components,
+};
+use crate::trees::folder::{self, PathChange};
+use crate::trees::question::{MAX_PAGE, Reply};
+use crate::trees::versions::{Commit, FeedKind, Pages};
+use crate::trees::witness::ProofForm;
 
 /// A versioned tree of files, directories and symlinks, kept in a feed.
 ///

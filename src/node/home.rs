@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tempfile::{NamedTempFile, TempDir};
 use zeroize::Zeroizing;
 
-use super::{Error, ErrorKind, Result};
-use crate::merkle::{Key, SecretKey};
+use crate::error::{Error, ErrorKind, Result};
+use crate::keys::{Key, SecretKey};
 use crate::net::Identity;
 use crate::storage::sync_folder;
 

@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use super::maintain::metered;
 use super::record::Record;
-use super::reference::check_name;
-use super::{Error, ErrorKind, Feed, Imported, Node, Progress, Result};
+use super::{Feed, Imported, Node, Progress};
+use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{Import, Meter, Store};
+use crate::names::check_name;
 use crate::storage::{Folder, OsFolder, sync_folder};
 
 impl Node {

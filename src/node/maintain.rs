@@ -6,8 +6,10 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::demand::Demand;
-use super::{Error, ErrorKind, Feed, Interval, Progress, Result, Verified};
+use super::{Feed, Progress, Verified};
+use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{Findings, Meter};
+use crate::names::Interval;
 use crate::runs::Runs;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
+use super::Feed;
 use super::versioned::{Items, Outlet, Versioned};
 use super::walk::Walker;
-use super::{Error, ErrorKind, Feed, Result};
-use crate::kv::{self, Batch, KeyChange};
+use crate::error::{Error, ErrorKind, Result};
 use crate::proto::question::Topic;
 use crate::proto::{KeyPage, Lookup};
-use crate::question::{MAX_PAGE, Reply};
-use crate::versions::{BlockSource, Commit, FeedKind, Version};
+use crate::trees::kv::{self, Batch, KeyChange};
+use crate::trees::question::{MAX_PAGE, Reply};
+use crate::trees::versions::{BlockSource, Commit, FeedKind, Version};
 
 /// A versioned map from keys of up to 4 KiB to values of up to 16 MiB, kept in a feed.
 ///

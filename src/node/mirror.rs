@@ -19,13 +19,14 @@ use super::home::{create_folders, replace_file};
 use super::maintain::metered;
 use super::tasks::OwnedTask;
 use super::walk::Walker;
-use super::{Error, ErrorKind, Feed, Folder, Node, Progress, Result};
-use crate::directory::Tree;
+use super::{Feed, Folder, Node, Progress};
+use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Meter;
-use crate::folder::{self, CheckedOut, CommitOptions, Committed};
 use crate::merkle::HashKind;
-use crate::versions::{BlockSource, FeedKind, Pages, Version};
-use crate::witness::Pointer;
+use crate::trees::directory::Tree;
+use crate::trees::folder::{self, CheckedOut, CommitOptions, Committed};
+use crate::trees::versions::{BlockSource, FeedKind, Pages, Version};
+use crate::trees::witness::Pointer;
 
 /// A commit waits until the directory has been quiet this long, but no longer than the second.
 const QUIET: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(2)];
@@ -195,7 +196,7 @@ impl Node {
         let swarm = &self.catalog.swarm;
         let node = Self { catalog: self.catalog.clone(), _stop: None };
         for publish in swarm.config().publish.clone() {
-            let feed = match node.feed(publish.name.parse::<super::FeedRef>()?).await {
+            let feed = match node.feed(publish.name.parse::<crate::names::FeedRef>()?).await {
                 Err(error) if error.kind() == ErrorKind::NoSuchFeed => {
                     node.create(&publish.name, FeedKind::Folder, HashKind::default()).await
                 }

@@ -2,10 +2,8 @@
 
 mod append;
 mod catalog;
-mod config;
 mod demand;
 mod doctor;
-mod error;
 mod feed;
 mod folder;
 mod home;
@@ -16,11 +14,9 @@ mod mirror;
 mod proof;
 mod reader;
 mod record;
-mod reference;
 mod reload;
 mod replica;
 mod report;
-mod span;
 mod story;
 mod subscribe;
 mod swarm;
@@ -39,30 +35,25 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio_util::sync::DropGuard;
 
+use self::catalog::Catalog;
+use self::record::Record;
+use crate::config::Config;
+use crate::error::{Error, ErrorKind, Result};
+use crate::keys::SecretKey;
+use crate::merkle::HashKind;
+use crate::names::{FeedRef, NodeId, check_name};
+use crate::trees::versions::FeedKind;
+
 pub use append::Chunking;
-pub use config::{
-    Config, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig, NetworkConfig,
-};
-pub use error::{Error, ErrorKind, Result};
 pub use feed::Feed;
 pub use folder::{Folder, FolderClaim};
 pub use map::Map;
 pub use proof::{Proven, check_proof};
 pub use reader::{Chunk, Reader};
-pub use reference::{FeedRef, Link};
 pub use report::{
     FeedInfo, Finding, Imported, PeerInfo, Problem, Progress, SharedFeed, Status, Verified,
 };
-pub use span::{Interval, Span, parse_size};
-pub use subscribe::Subscription;
 pub use versioned::Items;
-
-use self::catalog::Catalog;
-use self::record::Record;
-use self::reference::check_name;
-use crate::merkle::{HashKind, SecretKey};
-use crate::net::NodeId;
-use crate::versions::FeedKind;
 
 /// A home folder with its feeds, and the connections that replicate them.
 ///

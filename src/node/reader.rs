@@ -5,11 +5,13 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::Feed;
 use super::demand::{Demand, Step};
 use super::swarm::Wanting;
-use super::{Error, ErrorKind, Feed, Interval, Result, Span};
+use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{AppendError, ReadError, Seek};
 use crate::merkle::{Blocks, MAX_LENGTH, Slice};
+use crate::names::{Interval, Span};
 use crate::replication::Want;
 
 /// Yields a span of a feed in order. Made by [`Feed::read`] and [`Feed::follow`].

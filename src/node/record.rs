@@ -8,11 +8,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::home::replace_file;
-use super::{Error, ErrorKind, Interval, Result};
-use crate::merkle::Key;
-use crate::net::{NodeId, PeerAddr};
+use crate::error::{Error, ErrorKind, Result};
+use crate::keys::Key;
+use crate::names::{Interval, NodeId, PeerAddr};
 use crate::runs::Runs;
-use crate::versions::FeedKind;
+use crate::trees::versions::FeedKind;
 
 const FILE: &str = "feed.json";
 const VERSION: u32 = 1;
@@ -84,7 +84,7 @@ impl Record {
                 record
                     .name
                     .as_deref()
-                    .map_or(Ok(()), super::reference::check_name)
+                    .map_or(Ok(()), crate::names::check_name)
                     .map_err(|error| damaged(&error))?;
                 Ok(record)
             }

@@ -3,7 +3,10 @@
 use tokio::task::JoinSet;
 
 use super::record::{Declared, Following};
-use super::{Config, ErrorKind, Feed, Link, Node, Result, Subscription};
+use super::{Feed, Node};
+use crate::config::{Config, Subscription};
+use crate::error::{ErrorKind, Result};
+use crate::names::Link;
 
 const DECLARATIONS_AT_ONCE: usize = 32;
 

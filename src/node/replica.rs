@@ -12,12 +12,13 @@ use super::home::Home;
 use super::record::{Record, Settings};
 use super::story::Story;
 use super::swarm::Sources;
-use super::{Error, ErrorKind, Interval, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{AcceptError, Append, AppendError, Store, Summary};
-use crate::merkle::{DiscoveryKey, MAX_LENGTH};
-use crate::net::PeerAddr;
+use crate::keys::DiscoveryKey;
+use crate::merkle::MAX_LENGTH;
+use crate::names::{Interval, PeerAddr};
 use crate::runs::Runs;
-use crate::versions::{FeedKind, HEADER_SIZE};
+use crate::trees::versions::{FeedKind, HEADER_SIZE};
 
 pub(super) struct Replica {
     pub id: DiscoveryKey,

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::record::Settings;
 use super::replica::Replica;
-use super::{Error, Interval};
-use crate::merkle::{HashKind, Key};
-use crate::net::{NodeId, PeerAddr};
-use crate::versions::FeedKind;
+use crate::error::Error;
+use crate::keys::Key;
+use crate::merkle::HashKind;
+use crate::names::{Interval, NodeId, PeerAddr};
+use crate::trees::versions::FeedKind;
 
 /// The state of a feed on this node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

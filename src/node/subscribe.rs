@@ -6,38 +6,12 @@ use tokio::time::{Instant, timeout};
 
 use super::demand::Demand;
 use super::record::{Following, Record, Settings};
-use super::reference::check_name;
-use super::{Error, ErrorKind, Feed, FeedRef, Interval, Node, Progress, Result};
+use super::{Feed, Node, Progress};
+use crate::config::Subscription;
+use crate::error::{Error, ErrorKind, Result};
 use crate::merkle::MAX_LENGTH;
-use crate::net::NodeId;
+use crate::names::{FeedRef, check_name};
 use crate::runs::Runs;
-
-/// What to keep of a feed. The default is all of it.
-#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[non_exhaustive]
-pub struct Subscription {
-    /// A local name for the feed. Without one, the feed keeps the name that it has.
-    pub name: Option<String>,
-    /// The blocks to keep. An empty interval follows the head only.
-    pub blocks: Interval,
-    /// The feed pauses before its files take more disk space than this.
-    pub max_size: Option<u64>,
-    /// If not empty, sets the list of [`Feed::allow`].
-    pub allow: Vec<NodeId>,
-}
-
-impl Subscription {
-    /// Follows the head, and fetches blocks only when they are read.
-    pub fn sparse() -> Self {
-        Self { blocks: (0..0).into(), ..Self::default() }
-    }
-
-    /// Sets the local name.
-    #[must_use]
-    pub fn named(self, name: impl Into<String>) -> Self {
-        Self { name: Some(name.into()), ..self }
-    }
-}
 
 impl Node {
     /// Records a subscription that outlives restarts. A node from [`Node::start`] follows it.

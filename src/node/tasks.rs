@@ -7,7 +7,7 @@ use tokio::sync::{Semaphore, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-use super::{Error, Result};
+use crate::error::{Error, Result};
 
 /// Bounds the threads, and with them the open files: an operation opens at most four.
 const DISK_OPERATIONS: usize = 24;

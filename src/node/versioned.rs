@@ -6,16 +6,17 @@ use std::sync::Arc;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{OnceCell, mpsc};
 
+use super::Feed;
 use super::demand::Demand;
 use super::tasks::OwnedTask;
 use super::walk::{Waiter, Walker};
-use super::{Error, ErrorKind, Feed, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{Meter, ReadError};
 use crate::proto::Question;
 use crate::proto::question::Topic;
-use crate::question::{self, Answered, Held};
-use crate::versions::{Commit, FeedKind, Version};
-use crate::witness::TreeError;
+use crate::trees::question::{self, Answered, Held};
+use crate::trees::versions::{Commit, FeedKind, Version};
+use crate::trees::witness::TreeError;
 
 #[derive(Clone)]
 pub(super) struct Versioned {

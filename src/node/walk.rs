@@ -7,16 +7,18 @@ use bytes::Bytes;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
+use super::Feed;
 use super::demand::Demand;
 use super::swarm::Wanting;
-use super::{Error, Feed, Result, Span};
+use crate::error::{Error, Result};
 use crate::feed::{Append, AppendError, Meter, ReadError};
 use crate::merkle::{Blocks, MAX_SLICE_BLOCKS, Slice};
-use crate::question::SliceSource;
+use crate::names::Span;
 use crate::replication::Want;
 use crate::runs::Runs;
-use crate::versions::BlockSource;
-use crate::witness::TreeError;
+use crate::trees::question::SliceSource;
+use crate::trees::versions::BlockSource;
+use crate::trees::witness::TreeError;
 
 /// A few, so that a jump back to shared content does not cost the read-ahead.
 const CACHED_READS: usize = 4;

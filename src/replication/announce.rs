@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::PeerId;
 use super::state::FeedState;
 use crate::feed::{MAX_PUSH_BYTES, Summary};
-use crate::merkle::DiscoveryKey;
+use crate::keys::DiscoveryKey;
 use crate::runs::Runs;
 
 /// The most runs of gained and lost blocks in one announcement.
@@ -24,17 +24,6 @@ pub(crate) struct Announcement {
     pub lost: Runs,
     pub follow: bool,
     pub durable: u64,
-}
-
-/// What a peer has been told.
-#[derive(Debug, Default)]
-pub(super) struct Told {
-    summary: Option<Summary>,
-    follow: bool,
-    /// We have gained tree nodes since, so a proof that the peer asked for in vain may exist now.
-    pub tree_grew: bool,
-    /// Blocks whose bit has changed since.
-    pub stale: Runs,
 }
 
 impl FeedState {

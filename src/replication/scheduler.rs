@@ -13,7 +13,7 @@ use super::{
     WantId,
 };
 use crate::feed::{Changes, Query};
-use crate::merkle::DiscoveryKey;
+use crate::keys::DiscoveryKey;
 use crate::runs::Runs;
 
 /// After this long, other peers are asked for the same. The request itself stays open, since

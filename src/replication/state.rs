@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::announce::Told;
-use super::{PeerId, RequestId, Want, WantId};
+use super::{RequestId, Want, WantId};
 use crate::feed::{Query, Summary};
+use crate::replication::PeerId;
 use crate::runs::Runs;
 
 #[derive(Debug, Default)]
@@ -112,4 +112,15 @@ impl FeedState {
     pub fn requests_to(&self, peer: PeerId) -> impl Iterator<Item = &Request> {
         self.requests.values().filter(move |request| request.peer == peer)
     }
+}
+
+/// What a peer has been told.
+#[derive(Debug, Default)]
+pub(super) struct Told {
+    pub summary: Option<Summary>,
+    pub follow: bool,
+    /// We have gained tree nodes since, so a proof that the peer asked for in vain may exist now.
+    pub tree_grew: bool,
+    /// Blocks whose bit has changed since.
+    pub stale: Runs,
 }

@@ -4,6 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::error::{Error, ErrorKind};
+
 /// Enough for the disk to catch up, and for readers and peers that follow a download closely.
 const KEPT_IN_CACHE: u64 = 64 << 20;
 
@@ -99,6 +101,22 @@ impl Name {
 
     fn failed(self, action: &'static str) -> impl FnOnce(io::Error) -> StorageError {
         move |cause| StorageError::Io { action, file: self, cause }
+    }
+}
+
+impl StorageError {
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Io { .. } => ErrorKind::Io,
+            Self::Damaged { .. } => ErrorKind::Damaged,
+            Self::Cancelled => ErrorKind::Closed,
+        }
+    }
+}
+
+impl From<StorageError> for Error {
+    fn from(error: StorageError) -> Self {
+        Self::new(error.kind(), error)
     }
 }
 

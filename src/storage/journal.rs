@@ -10,7 +10,8 @@ use sha2::{Digest, Sha256};
 
 use super::bitfield::{self, Bits};
 use super::{Folder, Mode, Name, SignatureFile, StorageError};
-use crate::merkle::{MAX_LENGTH, Signature};
+use crate::keys::Signature;
+use crate::merkle::MAX_LENGTH;
 use crate::runs::Runs;
 
 const MAGIC: &[u8; 7] = b"feedjnl";

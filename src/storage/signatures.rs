@@ -2,7 +2,8 @@
 
 use super::header::{self, Header};
 use super::{File, Folder, Mode, Name, StorageError};
-use crate::merkle::{MAX_LENGTH, Signature};
+use crate::keys::Signature;
+use crate::merkle::MAX_LENGTH;
 
 const SLOT: usize = 64;
 const SLOTS_PER_READ: usize = 1024;

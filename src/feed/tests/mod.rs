@@ -9,8 +9,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::*;
+use crate::keys::SecretKey;
 use crate::merkle::tests::secret;
 use crate::merkle::{Blocks, HashKind};
+use crate::runs::Runs;
 use crate::storage::memory::MemoryFolder;
 
 /// An open feed and its disk.

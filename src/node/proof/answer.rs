@@ -7,12 +7,13 @@ use serde::ser::{SerializeMap, Serializer};
 use sha2::{Digest, Sha256};
 
 use super::{Proven, invalid, rejected};
-use crate::directory::{Entry, FileEntry};
+use crate::error::Result;
 use crate::feed::proof_file::Checker;
-use crate::node::Result;
-use crate::proto::{self, question::Topic};
-use crate::question::{self, Answered, EvidenceError, MAX_PROOF_FILE, Reply};
+use crate::proto;
+use crate::proto::question::Topic;
 use crate::text::{Quoted, serialize_bytes};
+use crate::trees::directory::{Entry, FileEntry};
+use crate::trees::question::{self, Answered, EvidenceError, MAX_PROOF_FILE, Reply};
 
 pub(super) fn check(
     mut checker: Checker<impl Read>,

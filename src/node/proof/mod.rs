@@ -9,11 +9,13 @@ use std::ops::Range;
 use serde::Serialize;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::{Error, ErrorKind, Feed, Interval, Result, Span};
-use crate::directory::EntryKind;
+use super::Feed;
+use crate::error::{Error, ErrorKind, Result};
 use crate::feed::proof_file::{self, CheckError, Checker, Claim};
-use crate::merkle::Key;
-use crate::versions::Commit;
+use crate::keys::Key;
+use crate::names::{Interval, Span};
+use crate::trees::directory::EntryKind;
+use crate::trees::versions::Commit;
 
 /// What a proof file proves.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

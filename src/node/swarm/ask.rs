@@ -18,7 +18,7 @@ use crate::merkle::ProofError;
 use crate::net::MAX_REQUEST_FRAME;
 use crate::node::replica::Replica;
 use crate::proto::Question;
-use crate::question::{self, Answered, MAX_EVIDENCE};
+use crate::trees::question::{self, Answered, MAX_EVIDENCE};
 
 /// How long a peer has the question to itself, beyond a few round trips.
 const HEAD_START: Duration = Duration::from_millis(500);

@@ -8,15 +8,15 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::Instant;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tracing::warn;
 
 use super::session::Peer;
 use super::share::Share;
 use super::{State, Swarm};
-use crate::merkle::DiscoveryKey;
-use crate::net::{Goodbye, NetError, NodeId, PeerAddr};
+use crate::keys::DiscoveryKey;
+use crate::names::{NodeId, PeerAddr};
+use crate::net::{Goodbye, NetError};
 use crate::replication::PeerId;
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);

@@ -14,8 +14,9 @@ use tracing::{debug, warn};
 
 use super::session::Peer;
 use super::{State, Swarm};
-use crate::merkle::DiscoveryKey;
-use crate::net::{Control, MAX_PEERS, NodeId, PeerAddr};
+use crate::keys::DiscoveryKey;
+use crate::names::{NodeId, PeerAddr};
+use crate::net::{Control, MAX_PEERS};
 use crate::node::replica::Replica;
 use crate::replication::PeerId;
 

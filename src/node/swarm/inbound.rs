@@ -10,12 +10,13 @@ use super::Swarm;
 use super::session::Peer;
 use super::share::Share;
 use crate::feed::{Answer, Query};
-use crate::merkle::{DiscoveryKey, Malformed, Slice};
+use crate::keys::DiscoveryKey;
+use crate::merkle::{Malformed, Slice};
 use crate::net::{Control, Goodbye, NetError, Request, Update};
 use crate::node::replica::Replica;
 use crate::replication::{Outcome, Report};
 use crate::text::Escaped;
-use crate::versions::FeedKind;
+use crate::trees::versions::FeedKind;
 
 const NEWS_GRACE: Duration = Duration::from_secs(1);
 

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::session::Session;
 use super::{State, Swarm};
-use crate::merkle::DiscoveryKey;
+use crate::keys::DiscoveryKey;
 use crate::node::replica::Replica;
 use crate::node::{PeerInfo, SharedFeed};
 use crate::replication::PeerId;

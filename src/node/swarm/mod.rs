@@ -16,25 +16,28 @@ mod upkeep;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, Semaphore};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-pub(super) use dial::{SourceState, Sources};
-
 use self::dial::Dial;
 use self::session::Session;
 use super::record::Settings;
 use super::replica::Replica;
 use super::tasks::Tasks;
-use super::{Config, Error, Result};
+use crate::config::Config;
+use crate::error::{Error, Result};
 use crate::feed::Summary;
-use crate::merkle::{DiscoveryKey, random};
-use crate::net::{Endpoint, Goodbye, Limiter, NodeId, PeerAddr};
+use crate::keys::{DiscoveryKey, random};
+use crate::names::{NodeId, PeerAddr};
+use crate::net::{Endpoint, Goodbye, Limiter};
 use crate::replication::{Action, PeerId, Reputation, RequestId, Scheduler, Want, WantId};
+
+pub(super) use dial::{SourceState, Sources};
 
 /// What a subscription or a writer wants, and what is wanted back after damage.
 const STANDING_WANT: WantId = WantId(0);

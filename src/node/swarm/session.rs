@@ -1,7 +1,8 @@
 //! One connection to a peer, from its admission to its end.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -14,10 +15,10 @@ use super::inspect::Flow;
 use super::share::Share;
 use super::{State, Swarm};
 use crate::feed::News;
-use crate::merkle::DiscoveryKey;
+use crate::keys::DiscoveryKey;
 use crate::net::{Connection, Control, Goodbye, NetError, Update};
 use crate::replication::{BAN, PeerId};
-use crate::versions::FeedKind;
+use crate::trees::versions::FeedKind;
 
 /// A connection that has had no use for this long, and no longer than twice that, is closed.
 const IDLE: Duration = Duration::from_secs(30);

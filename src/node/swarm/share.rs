@@ -1,7 +1,7 @@
 //! Which feeds are shared on which connection.
 
 use super::State;
-use crate::merkle::{DiscoveryKey, Key};
+use crate::keys::{DiscoveryKey, Key};
 use crate::net::{Control, Goodbye};
 use crate::replication::PeerId;
 

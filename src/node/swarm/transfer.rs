@@ -14,11 +14,11 @@ use super::session::Peer;
 use super::share::Share;
 use super::{State, Swarm};
 use crate::feed::{AcceptError, Answer, Query, Store, Summary};
-use crate::merkle::DiscoveryKey;
+use crate::keys::DiscoveryKey;
 use crate::net::{Control, NetError, Receiver, Request, Sender};
 use crate::node::replica::Replica;
-use crate::question;
 use crate::replication::{Outcome, PeerId, RequestId};
+use crate::trees::question;
 
 /// Answers up to this size overtake larger ones.
 const SMALL_ANSWER: u64 = 64 << 10;

@@ -9,10 +9,10 @@ use tracing::{error, info, warn};
 
 use super::session::Peer;
 use super::{HEALING_WANT, State, Swarm};
+use crate::error::{Error, Result};
 use crate::feed::Changes;
 use crate::net::Control;
 use crate::node::replica::Replica;
-use crate::node::{Error, Result};
 use crate::replication::Want;
 
 /// At most this much fetching is repeated after a crash.

@@ -14,9 +14,11 @@ use tempfile::TempDir;
 
 use self::script::{Reply, Script};
 use super::*;
+use crate::config::Subscription;
 use crate::feed::tests::{Copy, numbered};
 use crate::feed::{Answer, Query};
 use crate::merkle::tests::secret;
+use crate::names::{Link, Span};
 
 /// What all nodes of this process have logged.
 static LOG: LazyLock<Arc<Log>> = LazyLock::new(|| {

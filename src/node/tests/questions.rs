@@ -4,14 +4,14 @@ use bytes::Bytes;
 
 use super::script::{Wire, endpoint};
 use super::*;
-use crate::directory::{self, Edit, Edits, Entry, FileEntry};
-use crate::kv::{self, Batch};
 use crate::net::Control;
 use crate::proto::question::Topic;
 use crate::proto::{Lookup, Question};
-use crate::question::answer_peer;
-use crate::versions::{BlockSource, Pages, Version};
-use crate::witness::TreeError;
+use crate::trees::directory::{self, Edit, Edits, Entry, FileEntry};
+use crate::trees::kv::{self, Batch};
+use crate::trees::question::answer_peer;
+use crate::trees::versions::{BlockSource, Pages, Version};
+use crate::trees::witness::TreeError;
 
 /// The blocks of a feed, which are then appended to it a commit at a time.
 struct Draft(Vec<Bytes>);

@@ -5,8 +5,9 @@ use std::net::SocketAddr;
 use tokio::task::JoinSet;
 
 use super::*;
+use crate::config::NetworkConfig;
 use crate::feed::Store;
-use crate::merkle::Key;
+use crate::keys::Key;
 use crate::net::{Connection, Control, Endpoint, Identity, NetError, Receiver, Sender, Update};
 use crate::proto;
 use crate::runs::Runs;
@@ -38,7 +39,7 @@ pub struct Wire {
 pub fn endpoint() -> (Endpoint, NodeId) {
     let identity = Identity(SecretKey::generate().into());
     let id = identity.id();
-    (Endpoint::new(identity, NetworkConfig::default().tuning()), id)
+    (Endpoint::new(identity, (&NetworkConfig::default()).into()), id)
 }
 
 /// Announces the head of `store`, and what it holds.
@@ -115,7 +116,7 @@ impl Script {
                             let query = receiver.request().await?.unwrap().query;
                             let answer = match &query {
                                 Query::Question(question) => {
-                                    crate::question::answer_peer(&store, question)
+                                    crate::trees::question::answer_peer(&store, question)
                                         .map(Answer::Evidence)
                                 }
                                 query => store.answer(query).unwrap(),

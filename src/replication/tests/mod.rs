@@ -2,10 +2,13 @@
 
 mod simulation;
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::*;
-use crate::feed::{Changes, Summary};
+use crate::feed::{Changes, Query, Summary};
+use crate::keys::DiscoveryKey;
+use crate::runs::Runs;
 
 const FEED: DiscoveryKey = DiscoveryKey([1; 32]);
 const A: PeerId = PeerId(1);

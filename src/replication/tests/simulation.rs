@@ -4,15 +4,18 @@
 //! break and hosts lose power. `FEEDMESH_SIM_SEEDS=N` runs the first N seeds, and `A..B` a range.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
 use super::super::*;
 use crate::feed::tests::{Copy, random_range};
-use crate::feed::{AcceptError, Answer, News};
+use crate::feed::{AcceptError, Answer, News, Query};
+use crate::keys::DiscoveryKey;
 use crate::merkle::tests::random_blocks;
 use crate::merkle::{Blocks, HashKind, Slice};
+use crate::runs::Runs;
 use crate::storage::Name;
 
 const FEED: DiscoveryKey = DiscoveryKey([0; 32]);

@@ -1,0 +1,12 @@
+//! A node's settings, and the file that holds them.
+
+mod file;
+mod settings;
+mod subscription;
+mod values;
+
+pub use settings::{
+    Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig,
+    NetworkConfig,
+};
+pub use subscription::Subscription;

@@ -1,0 +1,211 @@
+//! The keys of the config file, and their defaults.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::Subscription;
+use crate::names::{Address, FeedRef, Link, NodeId, PeerAddr};
+
+/// A node's settings. The fields are the keys of `config/feedmesh.toml`, which documents them.
+///
+/// Subscriptions and folders are declared only in a file. A program calls
+/// [`Node::subscribe`](crate::Node::subscribe), [`Folder::watch`](crate::Folder::watch) and
+/// [`Folder::follow`](crate::Folder::follow) instead.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The UDP address to listen on. Port 0 picks a free port.
+    pub listen: Address,
+    /// The addresses that links name. If empty, the listening address is used.
+    pub advertise: Vec<Address>,
+    /// Peers to offer every subscribed and writable feed, and to ask in every read.
+    pub peers: Vec<PeerAddr>,
+    /// If not empty, the only nodes that may connect or be connected to.
+    pub allow: Vec<NodeId>,
+    /// The `[network]` table.
+    pub network: NetworkConfig,
+    /// The `[discovery]` table.
+    pub discovery: DiscoveryConfig,
+    /// The `[metrics]` table. The daemon applies it.
+    pub metrics: MetricsConfig,
+    /// The `[control]` table. The daemon applies it.
+    pub control: ControlConfig,
+    /// The `[log]` table. The daemon applies it; the library only emits `tracing` events.
+    pub log: LogConfig,
+    #[serde(rename = "subscription", deserialize_with = "super::subscription::subscriptions")]
+    pub(crate) subscriptions: Vec<(Link, Subscription)>,
+    pub(crate) publish: Vec<PublishConfig>,
+    pub(crate) mirror: Vec<MirrorConfig>,
+}
+
+/// A directory that is committed whenever it changes.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PublishConfig {
+    /// The local name of the folder feed, which is created if it is missing.
+    #[serde(deserialize_with = "super::values::name")]
+    pub name: String,
+    /// The directory, as an absolute path.
+    #[serde(deserialize_with = "super::values::absolute")]
+    pub dir: PathBuf,
+}
+
+/// A directory that is kept equal to the newest version of a folder.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct MirrorConfig {
+    /// The folder feed.
+    #[serde(deserialize_with = "super::values::feed")]
+    pub feed: FeedRef,
+    /// The directory, as an absolute path.
+    #[serde(deserialize_with = "super::values::absolute")]
+    pub dir: PathBuf,
+    /// The subtree to check out. If empty, the whole folder.
+    #[serde(default)]
+    pub path: String,
+}
+
+/// Settings of the QUIC endpoint.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct NetworkConfig {
+    /// The most connections that peers may have open to this node.
+    pub max_connections: NonZeroUsize,
+    /// The size to ask of the system for each UDP buffer.
+    #[serde(deserialize_with = "super::values::size")]
+    pub udp_buffer: u64,
+    /// Whether to send several packets in one system call.
+    pub segmentation_offload: bool,
+    /// The congestion controller for what this node sends.
+    pub congestion: Congestion,
+    /// The most bytes a second of blocks to send to all peers together, or 0 for no limit.
+    #[serde(deserialize_with = "super::values::size")]
+    pub upload_limit: u64,
+    /// The most bytes a second of blocks to fetch from all peers together, or 0 for no limit.
+    #[serde(deserialize_with = "super::values::size")]
+    pub download_limit: u64,
+}
+
+/// How peers are found, beyond those that are named.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct DiscoveryConfig {
+    /// Whether a feed's peers are told of each other.
+    pub peer_exchange: bool,
+    /// Whether feeds are announced and looked up on the public BitTorrent Mainline DHT.
+    pub dht: bool,
+    /// The nodes through which the DHT is joined.
+    pub dht_bootstrap: Vec<Address>,
+}
+
+/// The daemon's HTTP routes for metrics and health.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct MetricsConfig {
+    /// The TCP address to serve them on. Without one they are off.
+    #[serde(deserialize_with = "super::values::optional_socket")]
+    pub listen: Option<SocketAddr>,
+}
+
+/// Who may use the daemon's control socket.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ControlConfig {
+    /// Whether the members of the daemon's group may, besides its user.
+    pub group_access: bool,
+}
+
+/// Settings of the daemon's log.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct LogConfig {
+    /// How each event is written.
+    pub format: LogFormat,
+    /// The least severe level that is written, unless `RUST_LOG` is set.
+    #[serde(deserialize_with = "super::values::level")]
+    pub level: tracing::Level,
+}
+
+/// How the daemon writes its log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LogFormat {
+    /// A line of text for each event.
+    Text,
+    /// A line with a JSON object for each event.
+    Json,
+}
+
+impl Config {
+    pub(crate) fn admits(&self, id: NodeId) -> bool {
+        self.allow.is_empty() || self.allow.contains(&id)
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: Address::any(),
+            advertise: Vec::new(),
+            peers: Vec::new(),
+            allow: Vec::new(),
+            network: NetworkConfig::default(),
+            discovery: DiscoveryConfig::default(),
+            metrics: MetricsConfig::default(),
+            control: ControlConfig::default(),
+            log: LogConfig::default(),
+            subscriptions: Vec::new(),
+            publish: Vec::new(),
+            mirror: Vec::new(),
+        }
+    }
+}
+
+impl Default for NetworkConfig {
+    fn default() -> Self {
+        Self {
+            max_connections: const { NonZeroUsize::new(256).unwrap() },
+            udp_buffer: 4 << 20,
+            segmentation_offload: true,
+            congestion: Congestion::default(),
+            upload_limit: 0,
+            download_limit: 0,
+        }
+    }
+}
+
+impl Default for DiscoveryConfig {
+    fn default() -> Self {
+        let dht_bootstrap =
+            mainline::DEFAULT_BOOTSTRAP_NODES.iter().filter_map(|node| node.parse().ok()).collect();
+        Self { peer_exchange: true, dht: false, dht_bootstrap }
+    }
+}
+
+impl Default for LogConfig {
+    fn default() -> Self {
+        Self { format: LogFormat::Text, level: tracing::Level::INFO }
+    }
+}
+
+/// How a node finds out how fast it may send.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Congestion {
+    /// Slows down on every loss, and so shares a link fairly with TCP.
+    #[default]
+    Cubic,
+    /// Keeps its speed on a path that loses packets at random, and crowds out other traffic.
+    Bbr,
+}

@@ -1,0 +1,102 @@
+//! The library's error type.
+
+use std::path::Path;
+use std::{fmt, io};
+
+use serde::{Deserialize, Serialize};
+
+use crate::text::{Escaped, ParseError};
+
+/// The result of a call to this library.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure: its [`ErrorKind`] for programs, and a message for people that says what failed and
+/// why. The message is one line, and safe to print.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+/// The class of an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// An argument is not valid: a key, a name, a range, a size.
+    InvalidInput,
+    /// The content of an input is not what it should be, such as a line that is not JSON.
+    InvalidData,
+    /// A map has no such key, or a folder no such path.
+    NotFound,
+    /// The feed is a log, a map or a folder, and the call is for another of those.
+    WrongKind,
+    /// The config file cannot be read, or holds an unknown key or a bad value.
+    Config,
+    /// The home has no such feed.
+    NoSuchFeed,
+    /// The name, the feed or the folder is there already.
+    AlreadyExists,
+    /// This copy may not be appended to: it lacks the secret key, or is behind its own peers.
+    NotWritable,
+    /// The range or the version lies past the end of the feed.
+    OutOfRange,
+    /// A size is over a documented limit.
+    TooLarge,
+    /// No peer could be reached, or none has what is needed.
+    Unavailable,
+    /// Data from a disk, a file or a peer does not match its signed hashes.
+    Verification,
+    /// The writer has signed two histories.
+    Forked,
+    /// A feed's files are missing, truncated, or of an unknown format.
+    Damaged,
+    /// The operation would destroy something or overrule the config, and was not done.
+    Refused,
+    /// Another process has the home open.
+    HomeInUse,
+    /// The node has shut down, or the feed was removed.
+    Closed,
+    /// The operating system reported an error.
+    #[serde(other)]
+    Io,
+}
+
+impl Error {
+    /// An error of `kind`. Control characters in `message` are escaped.
+    pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self { kind, message: Escaped(message).to_string() }
+    }
+
+    /// The class of this error.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Puts what was being done before the cause.
+    pub(crate) fn context(self, what: impl fmt::Display) -> Self {
+        Self::new(self.kind, format_args!("{what}: {self}"))
+    }
+
+    pub(crate) fn closed() -> Self {
+        Self::new(ErrorKind::Closed, "the node has shut down, or the feed was removed")
+    }
+
+    /// For `map_err`: "cannot `action` `path`: cause".
+    pub(crate) fn io<'a>(action: &'a str, path: &'a Path) -> impl FnOnce(io::Error) -> Self + 'a {
+        move |cause| Self::from(cause).context(format_args!("cannot {action} {}", path.display()))
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        error.downcast().unwrap_or_else(|error| Self::new(ErrorKind::Io, error))
+    }
+}
+
+impl From<ParseError> for Error {
+    fn from(error: ParseError) -> Self {
+        Self::new(ErrorKind::InvalidInput, error)
+    }
+}

@@ -1,0 +1,13 @@
+//! What people write to name things: addresses, nodes, feeds and ranges.
+
+mod address;
+mod node_id;
+mod reference;
+mod span;
+
+pub use address::{Address, PeerAddr};
+pub use node_id::NodeId;
+pub(crate) use reference::Target;
+pub(crate) use reference::check_name;
+pub use reference::{FeedRef, Link};
+pub use span::{Interval, Span, parse_size};

@@ -1,0 +1,174 @@
+//! The ways to name a feed: a local name, a key, or a link.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use super::address::PeerAddr;
+use crate::keys::Key;
+use crate::text::{ParseError, is_invisible, serde_as_text};
+
+const MAX_NAME_BYTES: usize = 200;
+
+/// A feed's key, and peers that have the feed: `feedmesh://KEY?peer=HOST:PORT&peer=…`.
+///
+/// Whoever has a link can read the feed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Link {
+    /// The feed's key.
+    pub key: Key,
+    /// Where to ask for the feed.
+    pub peers: Vec<PeerAddr>,
+}
+
+/// Names a feed, and optionally peers to fetch it from.
+///
+/// It parses from a local name, from a key (also behind `dat://` or `hyper://`), or from a
+/// [`Link`], and converts from the last two.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FeedRef {
+    pub(crate) target: Target,
+    pub(crate) peers: Vec<PeerAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Target {
+    Name(String),
+    Key(Key),
+}
+
+impl Link {
+    /// A link to the feed `key` at `peers`.
+    pub fn new(key: Key, peers: impl IntoIterator<Item = impl Into<PeerAddr>>) -> Self {
+        Self { key, peers: peers.into_iter().map(Into::into).collect() }
+    }
+}
+
+impl FeedRef {
+    /// Adds peers to fetch from.
+    #[must_use]
+    pub fn with_peers(mut self, peers: impl IntoIterator<Item = impl Into<PeerAddr>>) -> Self {
+        self.peers.extend(peers.into_iter().map(Into::into));
+        self
+    }
+
+    /// The peers that were named with the feed.
+    pub fn peers(&self) -> &[PeerAddr] {
+        &self.peers
+    }
+}
+
+/// A name must never be mistaken for a key, a mistyped key, a link or a flag.
+pub(crate) fn check_name(name: &str) -> Result<(), ParseError> {
+    let reason = if name.is_empty() || name.len() > MAX_NAME_BYTES {
+        "a name has 1 to 200 bytes"
+    } else if name.trim() != name || name.starts_with('-') {
+        "a name cannot start with a space or a dash, or end with a space"
+    } else if name.chars().any(is_invisible) {
+        "a name cannot hold control characters"
+    } else if name.contains("://") || resembles_key(name) {
+        "a name cannot look like a key or a link"
+    } else {
+        return Ok(());
+    };
+    Err(ParseError::new("feed name", name, reason))
+}
+
+fn resembles_key(text: &str) -> bool {
+    let digits = text.chars().filter(char::is_ascii_hexdigit).count();
+    digits >= 48 && digits + 4 >= text.chars().count()
+}
+
+impl FromStr for Link {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let text = text.trim();
+        let (scheme, rest) = text.split_once("://").unwrap_or(("feedmesh", text));
+        if !["feedmesh", "dat", "hyper"].iter().any(|known| scheme.eq_ignore_ascii_case(known)) {
+            return Err(ParseError::new(
+                "link",
+                text,
+                "a link starts with feedmesh://, dat:// or hyper://",
+            ));
+        }
+        let (key, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let key = key.trim_end_matches('/').parse()?;
+        // Other parameters are skipped, so that later versions can add some.
+        let peers = query.split('&').filter_map(|pair| pair.strip_prefix("peer="));
+        let peers = peers
+            .map(|peer| percent_encoding::percent_decode_str(peer).decode_utf8_lossy().parse());
+        Ok(Self { key, peers: peers.collect::<Result<_, _>>()? })
+    }
+}
+
+impl fmt::Display for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "feedmesh://{}", self.key)?;
+        let separators = std::iter::once('?').chain(std::iter::repeat('&'));
+        separators
+            .zip(&self.peers)
+            .try_for_each(|(separator, peer)| write!(f, "{separator}peer={peer}"))
+    }
+}
+
+serde_as_text!(Link);
+
+impl FromStr for FeedRef {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let text = text.trim();
+        if text.contains("://") || resembles_key(text.split('?').next().unwrap_or(text)) {
+            return text.parse::<Link>().map(Self::from);
+        }
+        check_name(text)?;
+        Ok(Self { target: Target::Name(text.to_owned()), peers: Vec::new() })
+    }
+}
+
+impl From<Link> for FeedRef {
+    fn from(link: Link) -> Self {
+        Self { target: Target::Key(link.key), peers: link.peers }
+    }
+}
+
+impl From<Key> for FeedRef {
+    fn from(key: Key) -> Self {
+        Self { target: Target::Key(key), peers: Vec::new() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_a_key_names_the_same_feed() {
+        let key = crate::merkle::tests::secret().key();
+        let upper = key.to_string().to_uppercase();
+        for text in [
+            format!(" {upper}\n"),
+            format!("dat://{key}/"),
+            format!("HYPER://{key}"),
+            format!("feedmesh://{key}?x=1"),
+        ] {
+            assert_eq!(text.parse(), Ok(FeedRef::from(key)));
+        }
+        let link: Link =
+            format!("feedmesh://{key}/?peer=%5B::1%5D:9&peer={key}@a").parse().unwrap();
+        assert_eq!(link.to_string(), format!("feedmesh://{key}?peer=[::1]:9&peer={key}@a:7733"));
+    }
+
+    #[test]
+    fn a_mistyped_key_is_not_taken_for_a_name() {
+        let key = crate::merkle::tests::secret().key().to_string();
+        let error = |text: String| text.parse::<FeedRef>().unwrap_err().to_string();
+        assert!(error(key[1..].into()).contains("63 hex digits"));
+        assert!(error(format!("O{}", &key[1..])).contains("'O' is not a hex digit"));
+        assert!("journal/été 2".parse::<FeedRef>().is_ok());
+    }
+}

@@ -1,0 +1,106 @@
+//! The ways in which a connection ends.
+
+use std::io;
+
+use quinn::{ConnectionError, VarInt};
+
+use crate::merkle::Malformed;
+use crate::names::NodeId;
+use crate::text::Escaped;
+
+/// Why we close a connection. The number is the QUIC application error code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Goodbye {
+    #[error("shutting down")]
+    Shutdown = 0,
+    #[error("no feed in common")]
+    Idle = 1,
+    #[error("another connection to the same node is open")]
+    Duplicate = 2,
+    #[error("this identity is not allowed")]
+    NotAllowed = 3,
+    #[error("shut out for sending data that does not verify")]
+    ShutOut = 4,
+    #[error("too many connections")]
+    Full = 5,
+    #[error("protocol violation")]
+    Protocol = 6,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NetError {
+    #[error("no answer; check that a daemon listens there and that UDP gets through")]
+    NoAnswer,
+    #[error("the node there has the identity {0}, not the expected one")]
+    WrongIdentity(NodeId),
+    #[error("closed by the peer: {0}")]
+    Goodbye(Goodbye),
+    #[error("closed by us: {0}")]
+    Dismissed(Goodbye),
+    /// The text may quote the peer.
+    #[error("{}", Escaped(.0))]
+    Lost(ConnectionError),
+    #[error("the stream was abandoned")]
+    Abandoned,
+    #[error("the peer stalled")]
+    Stalled,
+    #[error("a frame of {size} bytes is over the limit of {limit}")]
+    Oversized { size: usize, limit: usize },
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl Goodbye {
+    const ALL: [Self; 7] = [
+        Self::Shutdown,
+        Self::Idle,
+        Self::Duplicate,
+        Self::NotAllowed,
+        Self::ShutOut,
+        Self::Full,
+        Self::Protocol,
+    ];
+
+    pub(super) fn code(self) -> VarInt {
+        VarInt::from_u32(self as u32)
+    }
+}
+
+impl NetError {
+    /// Whether the peer broke the protocol, as opposed to going away.
+    pub fn is_violation(&self) -> bool {
+        matches!(self, Self::Oversized { .. } | Self::Malformed(_))
+    }
+}
+
+impl From<ConnectionError> for NetError {
+    fn from(error: ConnectionError) -> Self {
+        let known = match &error {
+            ConnectionError::ApplicationClosed(close) if close.reason.is_empty() => {
+                Goodbye::ALL.into_iter().find(|goodbye| goodbye.code() == close.error_code)
+            }
+            _ => None,
+        };
+        known.map_or(Self::Lost(error), Self::Goodbye)
+    }
+}
+
+impl From<quinn::ReadError> for NetError {
+    fn from(error: quinn::ReadError) -> Self {
+        match error {
+            quinn::ReadError::ConnectionLost(error) => error.into(),
+            _ => Self::Abandoned,
+        }
+    }
+}
+
+impl From<quinn::WriteError> for NetError {
+    fn from(error: quinn::WriteError) -> Self {
+        match error {
+            quinn::WriteError::ConnectionLost(error) => error.into(),
+            _ => Self::Abandoned,
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! A folder commit's operations: the difference between its root and the one before.
+
+use bytes::Bytes;
+
+use super::Reply;
+use crate::trees::directory::{self, DirElement, Edit, Edits, Entry};
+use crate::trees::folder;
+use crate::trees::witness::{Element, Pointer, Source, TreeError, codec};
+
+const REMOVE: u8 = 0;
+const DIRECTORY: u8 = 1;
+const VALUE: u8 = 2;
+
+/// Each operation is a path behind its length, a tag, and for a value its element.
+pub(super) fn encode(
+    source: &mut dyn Source<DirElement>,
+    before: Pointer,
+    after: Pointer,
+    limit: usize,
+) -> Result<Vec<u8>, TreeError> {
+    let mut bytes = Vec::new();
+    folder::diff(source, [Some(before), Some(after)], false, &mut |change| {
+        codec::put_bytes(&mut bytes, &change.path);
+        match change.new.map_or(Edit::Remove, Edit::from) {
+            Edit::Remove => bytes.push(REMOVE),
+            Edit::Directory(_) => bytes.push(DIRECTORY),
+            Edit::Put(value) => {
+                bytes.push(VALUE);
+                value.encode(None, &mut bytes);
+            }
+        }
+        if bytes.len() > limit { Err(TreeError::Limit("a proof's size")) } else { Ok(()) }
+    })?;
+    Ok(bytes)
+}
+
+/// Applies the encoded operations to `before`, which must give `after`.
+pub(super) fn replay(
+    source: &mut dyn Source<DirElement>,
+    before: Pointer,
+    after: Pointer,
+    mut input: Bytes,
+) -> Result<Reply, TreeError> {
+    let (mut edits, mut operations, mut names) = (Edits::new(), Vec::new(), 0);
+    while !input.is_empty() {
+        let path = codec::bytes(&mut input)?;
+        let entry = match codec::byte(&mut input)? {
+            REMOVE => None,
+            DIRECTORY => Some(Entry::Directory),
+            VALUE => match DirElement::decode(&mut input, None)? {
+                DirElement::File(file) => Some(Entry::File(file)),
+                DirElement::Symlink(target) => Some(Entry::Symlink(target.into())),
+                _ => return Err(TreeError::Malformed("an operation")),
+            },
+            _ => return Err(TreeError::Malformed("an operation")),
+        };
+        names += directory::components(&path)?.len();
+        if names > 1 << 24 {
+            return Err(TreeError::Limit("16 million names in a commit's operations"));
+        }
+        entry.clone().map_or(Edit::Remove, Edit::from).insert_into(&mut edits, &path)?;
+        operations.push((path.into(), entry));
+    }
+    if directory::apply(source, Some(before), edits)?.hash == after.hash {
+        Ok(Reply::Change(operations))
+    } else {
+        Err(TreeError::After)
+    }
+}
