@@ -46,6 +46,9 @@ mod feed;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
+mod handle;
+mod home;
+mod jobs;
 mod keys;
 mod merkle;
 mod names;
@@ -53,8 +56,11 @@ mod net;
 mod node;
 mod proto;
 mod replication;
+mod report;
 mod runs;
 mod storage;
+mod swarm;
+mod tasks;
 mod text;
 mod trees;
 
@@ -63,12 +69,15 @@ pub use config::{
     NetworkConfig, Subscription,
 };
 pub use error::{Error, ErrorKind, Result};
+pub use handle::{
+    Chunk, Chunking, Feed, Folder, FolderClaim, Items, Map, Proven, Reader, check_proof,
+};
 pub use keys::Key;
 pub use merkle::{HashKind, MAX_BLOCK_SIZE};
 pub use names::{Address, FeedRef, Interval, Link, NodeId, PeerAddr, Span, parse_size};
-pub use node::{
-    Chunk, Chunking, Feed, FeedInfo, Finding, Folder, FolderClaim, Imported, Items, Map, Node,
-    PeerInfo, Problem, Progress, Proven, Reader, SharedFeed, Status, Verified, check_proof,
+pub use node::Node;
+pub use report::{
+    FeedInfo, Finding, Imported, PeerInfo, Problem, Progress, SharedFeed, Status, Verified,
 };
 pub use text::{ParseError, Quoted};
 pub use trees::directory::{

@@ -30,7 +30,7 @@ pub(crate) mod tests;
 pub(crate) use accept::AcceptError;
 pub(crate) use append::{Append, AppendError};
 pub(crate) use audit::Meter;
-pub(crate) use copy::{CopyError, Import};
+pub(crate) use copy::Import;
 pub(crate) use query::{Answer, MAX_PUSH_BYTES, News, Query};
 pub(crate) use read::{ReadError, Seek};
 pub(crate) use repair::Findings;

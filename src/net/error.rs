@@ -69,6 +69,11 @@ impl Goodbye {
 }
 
 impl NetError {
+    /// Whether either side closed the connection in favour of another between the two.
+    pub fn is_duplicate(&self) -> bool {
+        matches!(self, Self::Dismissed(Goodbye::Duplicate) | Self::Goodbye(Goodbye::Duplicate))
+    }
+
     /// Whether the peer broke the protocol, as opposed to going away.
     pub fn is_violation(&self) -> bool {
         matches!(self, Self::Oversized { .. } | Self::Malformed(_))

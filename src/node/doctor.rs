@@ -2,17 +2,17 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
-use std::sync::Arc;
 
 use bytesize::ByteSize;
 use tokio::task::JoinSet;
 
-use super::demand::Demand;
-use super::swarm::SourceState;
-use super::{Feed, Finding, Node};
+use super::Node;
 use crate::error::Result;
+use crate::handle::{Demand, Feed};
 use crate::names::{FeedRef, PeerAddr};
+use crate::report::Finding;
 use crate::runs::Runs;
+use crate::swarm::SourceState;
 use crate::text::Escaped;
 
 const LOW_SPACE: u64 = 64 << 20;
@@ -48,9 +48,9 @@ impl Node {
                     }
                 }
                 for address in peers {
-                    let swarm = Arc::clone(&self.catalog.swarm);
+                    let swarm = self.context.swarm.clone();
                     checks.spawn(async move {
-                        let reached = swarm.reach(&address, None).await.map(|peer| {
+                        let reached = swarm.dialler.reach(&address).await.map(|peer| {
                             format!(
                                 "answers as {} in {:.1?}",
                                 peer.connection.id(),
@@ -79,7 +79,7 @@ impl Node {
     }
 
     fn examine_node(&self) -> Vec<Finding> {
-        let swarm = &self.catalog.swarm;
+        let swarm = &self.context.swarm.local;
         let mut findings = vec![match self.local_addr() {
             None => finding(
                 false,
@@ -107,7 +107,7 @@ impl Node {
                 format_args!("the UDP buffers are small, which slows fast links; run `{fix}`"),
             )
         }));
-        if let Ok(disk) = rustix::fs::statvfs(self.catalog.home.path()) {
+        if let Ok(disk) = rustix::fs::statvfs(self.context.catalog.home().path()) {
             let free = disk.f_bavail.saturating_mul(disk.f_frsize);
             findings.push(finding(
                 free >= LOW_SPACE,
@@ -124,9 +124,10 @@ impl Feed {
         let (demand, replica) = (Demand::with_fresh_heads(&self), &self.replica);
         let subject = format!("feed {}", replica.label());
         let mut findings = Vec::new();
-        let named = [self.peers.clone(), self.swarm().named_peers(&replica.settings)].concat();
+        let named =
+            [self.peers.clone(), self.swarm().local.named_peers(replica.settings())].concat();
         for (address, state) in
-            demand.settle().await.into_iter().filter(|(address, _)| named.contains(address))
+            demand.answers().await.into_iter().filter(|(address, _)| named.contains(address))
         {
             let peer = format!("peer {address}");
             findings.push(match state {
@@ -144,10 +145,10 @@ impl Feed {
         }
         let info = self.info();
         let wanted = replica.wanted().unwrap_or_default().within(0..info.length).collect::<Runs>();
-        let missing = replica.store.held(|held| wanted.without(held));
+        let missing = replica.store().held(|held| wanted.without(held));
         let count = missing.count();
-        let unavailable = self.swarm().unavailable(replica.id, missing);
-        let is_alone = !self.swarm().is_shared(replica.id);
+        let unavailable = self.swarm().sessions.unavailable(replica.id(), missing);
+        let is_alone = !self.swarm().sessions.is_shared(replica.id());
         let (is_ok, detail) = match (info.problem, unavailable.iter().next()) {
             (Some(problem), _) => (false, problem),
             _ if !replica.is_kept() => (

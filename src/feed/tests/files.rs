@@ -4,6 +4,7 @@ use sha2::{Digest, Sha256};
 
 use super::super::proof_file::{self, CheckError, Checker};
 use super::*;
+use crate::feed::copy::CopyError;
 use crate::merkle::MAX_BLOCK_SIZE;
 use crate::storage::Name;
 

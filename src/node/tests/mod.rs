@@ -14,11 +14,16 @@ use tempfile::TempDir;
 
 use self::script::{Reply, Script};
 use super::*;
-use crate::config::Subscription;
+use crate::config::{Config, Subscription};
+use crate::error::ErrorKind;
 use crate::feed::tests::{Copy, numbered};
 use crate::feed::{Answer, Query};
+use crate::handle::Feed;
+use crate::keys::SecretKey;
+use crate::merkle::HashKind;
 use crate::merkle::tests::secret;
 use crate::names::{Link, Span};
+use crate::trees::versions::FeedKind;
 
 /// What all nodes of this process have logged.
 static LOG: LazyLock<Arc<Log>> = LazyLock::new(|| {

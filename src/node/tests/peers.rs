@@ -1,6 +1,7 @@
 //! Peers that lie, stall, lag, leave, or lack the key.
 
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::script::{Wire, endpoint, update};
 use super::*;
@@ -140,7 +141,7 @@ async fn after_a_restart_of_the_source_no_block_is_fetched_twice() {
     let feed = node.subscribe(&[&script]).await;
     eventually("a part arrives", || feed.info().held_blocks == 24 && served.load(SeqCst) == 8)
         .await;
-    let held = feed.replica.store.held(Runs::clone);
+    let held = feed.replica.store().held(Runs::clone);
     script.asked.lock().clear();
     script.hang_up();
 

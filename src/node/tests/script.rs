@@ -8,6 +8,7 @@ use super::*;
 use crate::config::NetworkConfig;
 use crate::feed::Store;
 use crate::keys::Key;
+use crate::names::NodeId;
 use crate::net::{Connection, Control, Endpoint, Identity, NetError, Receiver, Sender, Update};
 use crate::proto;
 use crate::runs::Runs;

@@ -47,7 +47,7 @@ struct Checkout<'a> {
     pages: Pages<'a>,
     at: Position,
     /// Whether entries that are the same in all trees are looked at too.
-    thorough: bool,
+    compare: Compare,
     pending: Vec<Pending>,
     result: CheckedOut,
 }
@@ -59,21 +59,28 @@ struct Slot {
     new: Option<Child>,
 }
 
-/// `earlier` are the trees that may have been written to `directory`, wholly or in part. Without
-/// `thorough`, only what differs from those is looked at.
+/// Which paths a checkout compares with what is on the disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Compare {
+    Everything,
+    /// Only those that differ from the trees that were written before.
+    Changes,
+}
+
+/// `earlier` are the trees that may have been written to `directory`, wholly or in part.
 pub(crate) fn checkout(
     blocks: &mut dyn BlockSource,
     directory: &Path,
     earlier: &[Pointer],
     tree: Pointer,
-    thorough: bool,
+    compare: Compare,
 ) -> Result<CheckedOut, FolderError> {
     let root =
         LocalDir::open(directory).map_err(failed("open", directory.as_os_str().as_bytes()))?;
     let mut checkout = Checkout {
         pages: Pages::new(blocks),
         at: Position::default(),
-        thorough,
+        compare,
         pending: Vec::new(),
         result: CheckedOut::default(),
     };
@@ -106,7 +113,9 @@ impl Checkout<'_> {
     ) -> Result<(), FolderError> {
         let mut slots = BTreeMap::<Bytes, Slot>::new();
         for old in old.iter().copied().map(Some).chain(old.is_empty().then_some(None)) {
-            for (name, [old, new]) in directory::diff(&mut self.pages, [old, new], self.thorough)? {
+            for (name, [old, new]) in
+                directory::diff(&mut self.pages, [old, new], self.compare == Compare::Everything)?
+            {
                 let slot = slots.entry(name).or_default();
                 slot.old.extend(old);
                 slot.new = new;

@@ -65,7 +65,7 @@ impl Setup {
     }
 
     fn checkout(&mut self, earlier: &[Pointer], root: Pointer) -> Result<CheckedOut, FolderError> {
-        checkout(&mut self.feed, &self.target, earlier, root, true)
+        checkout(&mut self.feed, &self.target, earlier, root, super::checkout::Compare::Everything)
     }
 
     fn meddle(&mut self, mut action: impl FnMut() + 'static) {

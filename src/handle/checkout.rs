@@ -1,0 +1,170 @@
+//! Checks a folder out into a local directory, once or whenever a version arrives.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tokio::time::timeout;
+
+use super::Folder;
+use super::folder::{checked, not_found};
+use super::progress::metered;
+use super::retry::{LastFailure, RETRY};
+use super::walk::Walker;
+use crate::error::{Error, ErrorKind, Result};
+use crate::feed::Meter;
+use crate::home::{CheckoutRecord, Subtree};
+use crate::report::Progress;
+use crate::trees::directory::Tree;
+use crate::trees::folder::{self, CheckedOut, Compare};
+use crate::trees::versions::{BlockSource, FeedKind, Pages, Version};
+use crate::trees::witness::Pointer;
+
+/// A directory that is checked out again and again.
+pub(crate) struct Mirror {
+    folder: Folder,
+    directory: PathBuf,
+    path: Vec<u8>,
+    compare: Compare,
+    /// The feed's length at the last attempt.
+    length: u64,
+}
+
+impl Folder {
+    /// Makes `directory` match the version that is read, or its subtree at `path`.
+    ///
+    /// Only what differs is fetched and written. Files that no checkout wrote, and local edits,
+    /// are kept, and are named in the result if they are in the way. A file gets its name only
+    /// when it is whole and durable, and an interrupted checkout resumes with the next.
+    pub async fn checkout(
+        &self,
+        directory: impl AsRef<Path>,
+        path: impl AsRef<[u8]>,
+        progress: impl FnMut(Progress),
+    ) -> Result<CheckedOut> {
+        Ok(self
+            .checkout_round(directory.as_ref(), path.as_ref(), Compare::Everything, progress)
+            .await?
+            .0)
+    }
+
+    /// Checks out the newest version now, and each later one as it arrives. `report` gets each
+    /// result and each new failure. Returns only with an error that trying again cannot cure.
+    pub async fn follow(
+        &self,
+        directory: impl AsRef<Path>,
+        path: impl AsRef<[u8]>,
+        mut report: impl FnMut(Result<CheckedOut>),
+    ) -> Error {
+        let mut mirror = Mirror::new(self.clone(), directory.as_ref().into(), path.as_ref().into());
+        let mut last_failure = LastFailure::default();
+        loop {
+            let waited = match mirror.checkout().await {
+                Ok(checked_out) => {
+                    last_failure.clear();
+                    report(Ok(checked_out));
+                    mirror.wait_for_version().await
+                }
+                Err(error) if self.0.feed.is_final(&error) => Err(error),
+                Err(error) => {
+                    if last_failure.is_new(&error) {
+                        report(Err(error));
+                    }
+                    timeout(RETRY, mirror.wait_for_version()).await.unwrap_or(Ok(()))
+                }
+            };
+            if let Err(error) = waited {
+                return error;
+            }
+        }
+    }
+
+    /// Also returns the feed's length at the time.
+    async fn checkout_round(
+        &self,
+        directory: &Path,
+        path: &[u8],
+        compare: Compare,
+        progress: impl FnMut(Progress),
+    ) -> Result<(CheckedOut, u64)> {
+        let feed = &self.0.feed;
+        let meter = Arc::<Meter>::default();
+        let directory = directory.to_owned();
+        let path = checked(path)?;
+        let work = self.0.walk(meter.clone(), move |walker, version| {
+            Ok((checkout(walker, &version, &directory, path, compare)?, walker.length()))
+        });
+        metered(work, &meter, feed.replica.closing(), progress)
+            .await
+            .map_err(feed.failed("check out"))
+    }
+}
+
+impl Mirror {
+    pub fn new(mut folder: Folder, directory: PathBuf, path: Vec<u8>) -> Self {
+        folder.0.at = None;
+        Self { folder, directory, path, compare: Compare::Everything, length: 0 }
+    }
+
+    /// Checks out the newest version.
+    pub async fn checkout(&mut self) -> Result<CheckedOut> {
+        let compare = std::mem::replace(&mut self.compare, Compare::Everything);
+        let round = self.folder.checkout_round(&self.directory, &self.path, compare, |_| {}).await;
+        self.length = self.folder.0.feed.replica.store().summary().length;
+        let (checked_out, length) = round?;
+        self.length = length;
+        if checked_out.conflicts.is_empty() {
+            self.compare = Compare::Changes;
+        }
+        Ok(checked_out)
+    }
+
+    /// Waits until the feed has grown since the last attempt.
+    pub async fn wait_for_version(&self) -> Result<()> {
+        self.folder.0.wait_beyond(self.length).await
+    }
+}
+
+fn checkout(
+    walker: &mut Walker,
+    version: &Version,
+    directory: &Path,
+    path: Vec<u8>,
+    compare: Compare,
+) -> Result<CheckedOut> {
+    let wanted = Subtree { version: version.number, path };
+    let tree =
+        find_subtree(walker, &wanted)?.ok_or_else(|| not_found("directory", &wanted.path))?;
+    let directory = fs::create_dir_all(directory)
+        .and_then(|()| fs::canonicalize(directory))
+        .map_err(Error::io("create", directory))?;
+    let lock = File::open(&directory).map_err(Error::io("open", &directory))?;
+    if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
+        return Err(Error::new(
+            ErrorKind::Refused,
+            format_args!("another checkout is writing to {}", directory.display()),
+        ));
+    }
+
+    let record = CheckoutRecord::of(walker.feed.replica.settings(), &directory);
+    let mut trees = record.read()?;
+    let earlier = trees
+        .iter()
+        .filter_map(|subtree| find_subtree(walker, subtree).transpose())
+        .collect::<Result<Vec<_>>>()?;
+    if !trees.contains(&wanted) {
+        trees.push(wanted.clone());
+        record.write(trees.clone())?;
+    }
+    let compare = if earlier.len() == 1 { compare } else { Compare::Everything };
+    let result = folder::checkout(walker, &directory, &earlier, tree, compare)?;
+    if trees.len() > 1 {
+        record.write(vec![wanted])?;
+    }
+    Ok(CheckedOut { version: version.number, ..result })
+}
+
+fn find_subtree(walker: &mut Walker, subtree: &Subtree) -> Result<Option<Pointer>> {
+    let root = Version::find(walker, FeedKind::Folder, Some(subtree.version))?.root;
+    Ok(Tree::new(&mut Pages::new(walker), root).directory(&subtree.path)?)
+}

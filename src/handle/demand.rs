@@ -1,0 +1,204 @@
+//! A call that waits for peers: whom it asks, how long it waits, and what it says if it gives up.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::Feed;
+use crate::error::{Error, ErrorKind, Result};
+use crate::names::PeerAddr;
+use crate::replication::Want;
+use crate::runs::Runs;
+use crate::swarm::{Heads, SourceState, Sources};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// Without a timeout of the caller's, how long peers get to answer for the first time.
+const FIRST_CONTACT: Duration = Duration::from_secs(10);
+/// Once one peer has told its head, how long the others get to tell a longer one.
+const STRAGGLERS: Duration = Duration::from_secs(1);
+/// Stands for no timeout, and is far from overflowing an `Instant`.
+const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+/// Keeps a feed's peers connected for as long as it lives.
+pub(crate) struct Demand {
+    feed: Feed,
+    sources: Sources,
+    patience: Duration,
+    rejections: u64,
+}
+
+/// The state of what a call waits for.
+pub(crate) enum Step {
+    Done,
+    /// Any number that changes when progress is made.
+    Waiting(u64),
+}
+
+impl Demand {
+    pub fn new(feed: &Feed) -> Self {
+        Self::with_sources(feed, Heads::AsHeard)
+    }
+
+    /// Peers that are connected already are asked for their heads again.
+    pub fn with_fresh_heads(feed: &Feed) -> Self {
+        Self::with_sources(feed, Heads::AskAgain)
+    }
+
+    /// Never times out, unless the feed's handle has a timeout.
+    pub fn patient(self) -> Self {
+        Self { patience: self.feed.timeout.unwrap_or(FOREVER).min(FOREVER), ..self }
+    }
+
+    pub fn patience(&self) -> Duration {
+        self.patience
+    }
+
+    pub fn has_peers(&self) -> bool {
+        !self.sources.addresses().is_empty()
+            || self.feed.swarm().sessions.is_shared(self.feed.replica.id())
+    }
+
+    /// Waits until the newest head of at least one peer is stored.
+    pub async fn head(&self) -> Result<()> {
+        let is_heard = || match self.sources.states() {
+            states if states.is_empty() => self.has_peers(),
+            states => states.contains(&SourceState::Heard),
+        };
+        self.until("the head", || Step::when(is_heard() && self.feed.replica.pause().is_none()))
+            .await?;
+        _ = timeout(STRAGGLERS, self.until("the head", || Step::when(self.have_all_answered())))
+            .await;
+        Ok(())
+    }
+
+    /// Like [`Self::head`], but gives up as soon as every peer has failed once.
+    pub async fn try_head(&self) -> bool {
+        let is_heard = || self.sources.states().contains(&SourceState::Heard);
+        _ = self.until("the head", || Step::when(is_heard() || self.have_all_answered())).await;
+        is_heard() && self.head().await.is_ok()
+    }
+
+    /// Waits a while for every peer to answer or fail, and returns how each did.
+    pub async fn answers(&self) -> Vec<(PeerAddr, SourceState)> {
+        let mut changed = self.feed.replica.changes();
+        _ = timeout(FIRST_CONTACT, async {
+            while !self.have_all_answered() && changed.changed().await.is_ok() {}
+        })
+        .await;
+        self.sources.addresses().iter().cloned().zip(self.sources.states()).collect()
+    }
+
+    /// Fetches `blocks` ahead of background work, and waits until all are held.
+    pub async fn blocks(&self, blocks: &Runs, mut progress: impl FnMut(u64)) -> Result<()> {
+        let replica = &self.feed.replica;
+        let _want = self.feed.swarm().sessions.want(replica.id(), Want::Blocks(blocks.clone()));
+        let mut missing = blocks.clone();
+        let step = || {
+            missing = replica.store().held(|held| missing.without(held));
+            progress(blocks.count() - missing.count());
+            if missing.is_empty() { Step::Done } else { Step::Waiting(missing.count()) }
+        };
+        self.until("the missing blocks", step).await
+    }
+
+    /// Waits until `step` is done. It is called again after each change to the feed.
+    pub async fn until(&self, what: impl Display, mut step: impl FnMut() -> Step) -> Result<()> {
+        let replica = &self.feed.replica;
+        let mut changed = replica.changes();
+        let (mut marker, mut deadline) = (None, Instant::now());
+        let (began, mut had_answer) = (Instant::now(), false);
+        loop {
+            match step() {
+                Step::Done => return Ok(()),
+                Step::Waiting(now) if marker != Some(now) => {
+                    (marker, deadline) = (Some(now), Instant::now() + self.patience)
+                }
+                Step::Waiting(_) => {}
+            }
+            if replica.store().summary().forked {
+                return Err(replica.fork_error());
+            }
+            if let Some(pause) = replica.pause()
+                && pause.reason.kind() == ErrorKind::TooLarge
+            {
+                return Err(pause.reason);
+            }
+            let states = self.sources.states();
+            had_answer |= self.feed.swarm().sessions.is_shared(replica.id());
+            let limit = match self.feed.timeout {
+                _ if had_answer || self.is_enduring() => deadline,
+                None if states.iter().all(|state| *state == SourceState::Refused) => began,
+                None => began + FIRST_CONTACT,
+                Some(_) if states.is_empty() => began,
+                Some(_) => deadline,
+            };
+            let woken =
+                replica.closing().run_until_cancelled(timeout_at(limit, changed.changed())).await;
+            if woken.ok_or_else(Error::closed)?.is_err() || Instant::now() >= limit {
+                return Err(self.explain(&what, &states));
+            }
+        }
+    }
+
+    fn with_sources(feed: &Feed, heads: Heads) -> Self {
+        Self {
+            rejections: feed.swarm().sessions.rejections(feed.replica.id()),
+            sources: feed.swarm().dialler.sources(feed.replica.id(), feed.all_peers(), heads),
+            patience: feed.timeout.unwrap_or(DEFAULT_TIMEOUT).min(FOREVER),
+            feed: feed.clone(),
+        }
+    }
+
+    /// A follower of a feed that is known to exist outlasts its peers' absence.
+    fn is_enduring(&self) -> bool {
+        let replica = &self.feed.replica;
+        let exists =
+            replica.store().summary().length > 0 || replica.settings().following().is_some();
+        self.patience == FOREVER && exists && !self.sources.addresses().is_empty()
+    }
+
+    fn have_all_answered(&self) -> bool {
+        !self.sources.states().contains(&SourceState::Pending)
+    }
+
+    fn explain(&self, what: &dyn Display, states: &[SourceState]) -> Error {
+        let replica = &self.feed.replica;
+        if let Some(pause) = replica.pause() {
+            return pause.reason.context("the feed is paused");
+        }
+        if self.feed.swarm().sessions.rejections(replica.id()) > self.rejections {
+            return Error::new(
+                ErrorKind::Verification,
+                format_args!("no peer sent {what} with a proof that verifies; try another peer"),
+            );
+        }
+        let reason = |(address, state): (&PeerAddr, &SourceState)| match state {
+            SourceState::Pending => format!(
+                "{address} does not answer; \
+                 check that a daemon listens there and that UDP gets through"
+            ),
+            SourceState::Heard => {
+                format!("{address} has the feed, but did not send {what} in time")
+            }
+            SourceState::Refused => {
+                format!("{address} does not have this feed or will not share it; check the key")
+            }
+            SourceState::Unreachable(error) => format!("{address} is unreachable: {error}"),
+        };
+        let reasons = self.sources.addresses().iter().zip(states).map(reason);
+        let message = match reasons.collect::<Vec<_>>().join(". ") {
+            reasons if reasons.is_empty() => {
+                format!("this copy lacks {what}; use --peer to say where to fetch from")
+            }
+            reasons => reasons,
+        };
+        Error::new(ErrorKind::Unavailable, message)
+    }
+}
+
+impl Step {
+    pub fn when(is_done: bool) -> Self {
+        if is_done { Self::Done } else { Self::Waiting(0) }
+    }
+}

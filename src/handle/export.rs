@@ -1,0 +1,55 @@
+//! Writes a feed as a folder of Hypercore files.
+
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::feed::Feed;
+use super::progress::metered;
+use crate::error::{Error, ErrorKind, Result};
+use crate::feed::Meter;
+use crate::report::Progress;
+use crate::storage::{Folder, OsFolder, sync_folder};
+
+impl Feed {
+    /// Verifies what is held and writes it to `folder`, which must be missing or empty. Appends
+    /// go on meanwhile, and the copy is the feed as it was at the start.
+    ///
+    /// Hypercore 9 opens the export of a BLAKE2b feed. With `with_secret`, the copy can be
+    /// appended to: use only one of the two copies afterwards, or the feed forks.
+    pub async fn export(
+        &self,
+        folder: impl AsRef<Path>,
+        with_secret: bool,
+        progress: impl FnMut(Progress),
+    ) -> Result<()> {
+        let meter = Arc::<Meter>::default();
+        let work = self.run({
+            let (folder, meter) = (folder.as_ref().to_owned(), meter.clone());
+            move |replica| {
+                let folder = std::path::absolute(&folder).map_err(Error::io("create", &folder))?;
+                if fs::read_dir(&folder).is_ok_and(|mut entries| entries.next().is_some())
+                    || folder.is_file()
+                {
+                    let message =
+                        format!("{} is not an empty folder; choose a new one", folder.display());
+                    return Err(Error::new(ErrorKind::AlreadyExists, message));
+                }
+                // Built beside its place, so that an export is whole or absent.
+                let parent = folder.parent().unwrap_or(&folder);
+                let staged = fs::create_dir_all(parent)
+                    .and_then(|()| tempfile::TempDir::with_prefix_in(".feedmesh-", parent));
+                let staged = staged.map_err(Error::io("create a folder in", parent))?;
+                replica.store().export(
+                    &Folder::new(OsFolder::new(staged.path(), "")),
+                    with_secret,
+                    &meter,
+                )?;
+                fs::rename(staged.path(), &folder)
+                    .and_then(|()| sync_folder(parent))
+                    .map_err(Error::io("create", &folder))
+            }
+        });
+        metered(work, &meter, self.replica.closing(), progress).await.map_err(self.failed("export"))
+    }
+}

@@ -1,0 +1,190 @@
+//! The handle to one feed. Its other methods are in the modules named after what they do.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::context::Context;
+use crate::error::{Error, ErrorKind, Result};
+use crate::home::{FeedEntry, Record, Replica};
+use crate::keys::{Key, SecretKey};
+use crate::merkle::HashKind;
+use crate::names::{FeedRef, PeerAddr, Target, check_name};
+use crate::report::FeedInfo;
+use crate::swarm::Swarm;
+use crate::trees::versions::FeedKind;
+
+/// A signed, append-only sequence of blocks, and the peers to fetch it from.
+///
+/// Get one from [`Node::create`](crate::Node::create), [`Node::feed`](crate::Node::feed) or
+/// [`Node::subscribe`](crate::Node::subscribe). Clones are cheap.
+#[derive(Clone)]
+pub struct Feed {
+    pub(crate) replica: Arc<Replica>,
+    /// The peers that were named with the feed.
+    pub(crate) peers: Vec<PeerAddr>,
+    pub(crate) timeout: Option<Duration>,
+    lease: Arc<Lease>,
+}
+
+/// Keeps a provisional feed in the home.
+struct Lease {
+    context: Context,
+    entry: Arc<FeedEntry>,
+}
+
+/// What to do about a key that the home has no feed for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum IfMissing {
+    Fail,
+    /// Adds an empty copy to fetch into.
+    AddCopy,
+}
+
+impl Feed {
+    /// The feed's public key.
+    pub fn key(&self) -> Key {
+        self.replica.store().key()
+    }
+
+    /// Sets how long a call waits for peers without making progress.
+    ///
+    /// Without this a call waits 30 seconds, and [`Feed::follow`] waits forever. But if no peer
+    /// has answered at all, it gives up once all have refused the feed or 10 seconds have passed.
+    #[must_use]
+    pub fn with_timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// What this node holds and knows of the feed right now. No peer is asked.
+    pub fn info(&self) -> FeedInfo {
+        FeedInfo::of(&self.replica)
+    }
+
+    pub(crate) async fn create(
+        context: &Context,
+        name: &str,
+        kind: FeedKind,
+        hash: HashKind,
+    ) -> Result<Self> {
+        check_name(name)?;
+        if kind == FeedKind::Unknown {
+            return Err(Error::new(
+                ErrorKind::InvalidInput,
+                "a new feed is a log, a map or a folder",
+            ));
+        }
+        let secret = SecretKey::generate();
+        let key = secret.key();
+        let record = Record { name: Some(name.to_owned()), kind, ..Record::default() };
+        context.catalog.create(key, Some(secret), hash, record).await?;
+        Self::open(context, key.into(), IfMissing::Fail).await
+    }
+
+    /// A feed of the home, or else an empty copy if there are peers to fetch it from.
+    pub(crate) async fn find(context: &Context, feed: FeedRef) -> Result<Self> {
+        let config = context.config();
+        let may_fetch = !feed.peers.is_empty() || !config.peers.is_empty() || config.discovery.dht;
+        let if_missing = if may_fetch { IfMissing::AddCopy } else { IfMissing::Fail };
+        let feed = Self::open(context, feed, if_missing).await?;
+        if feed.replica.is_provisional() {
+            feed.find_peers().await;
+        }
+        Ok(feed)
+    }
+
+    pub(crate) async fn open(
+        context: &Context,
+        feed: FeedRef,
+        if_missing: IfMissing,
+    ) -> Result<Self> {
+        let catalog = &context.catalog;
+        loop {
+            let entry = match (catalog.find(&feed.target), &feed.target) {
+                (Err(_), &Target::Key(key)) if if_missing == IfMissing::AddCopy => {
+                    match catalog.create(key, None, HashKind::default(), Record::default()).await {
+                        Err(error) if error.kind() != ErrorKind::AlreadyExists => {
+                            return Err(error);
+                        }
+                        _ => continue,
+                    }
+                }
+                (found, _) => found?,
+            };
+            entry.add_handle();
+            let lease = Arc::new(Lease { context: context.clone(), entry });
+            match catalog.open(&lease.entry).await {
+                Ok(replica) => {
+                    return Ok(Self { replica, peers: feed.peers, timeout: None, lease });
+                }
+                // It was being removed just now.
+                Err(_) if !catalog.contains(&lease.entry) => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    pub(crate) fn swarm(&self) -> &Arc<Swarm> {
+        &self.lease.context.swarm
+    }
+
+    /// The peers that were named with the feed, in its subscription and in the config, and those
+    /// that were learned.
+    pub(crate) fn all_peers(&self) -> Vec<PeerAddr> {
+        [self.peers.clone(), self.swarm().local.known_peers(&self.replica)].concat()
+    }
+
+    /// Asks the DHT, if it is on and no peer is known.
+    pub(crate) async fn find_peers(&self) {
+        if self.all_peers().is_empty() && !self.replica.store().is_writable() {
+            self.swarm().dht.look_up(&self.replica).await;
+        }
+    }
+
+    /// Runs `work` on the feed's files, off the reactor.
+    pub(crate) async fn run<T: Send + 'static, E: Into<Error>>(
+        &self,
+        work: impl FnOnce(&Replica) -> Result<T, E> + Send + 'static,
+    ) -> Result<T> {
+        self.swarm().upkeep.run(&self.replica, |replica| work(replica).map_err(Into::into)).await?
+    }
+
+    pub(crate) async fn update(
+        &self,
+        name: Option<String>,
+        change: impl FnOnce(&mut Record) + Send + 'static,
+    ) -> Result<()> {
+        self.lease.context.catalog.update(self.lease.entry.clone(), name, change).await
+    }
+
+    /// For `map_err`: "cannot `action` feed NAME: cause".
+    pub(crate) fn failed(&self, action: &'static str) -> impl FnOnce(Error) -> Error + '_ {
+        move |error| error.context(format_args!("cannot {action} feed {}", self.replica.label()))
+    }
+}
+
+impl fmt::Debug for Feed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Feed").field(&self.replica.label()).finish()
+    }
+}
+
+impl From<&Feed> for FeedRef {
+    fn from(feed: &Feed) -> Self {
+        Self::from(feed.key()).with_peers(feed.peers.clone())
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if self.entry.remove_handle() && self.entry.settings().is_anonymous() {
+            let (catalog, entry) = (self.context.catalog.clone(), self.entry.clone());
+            self.context.tasks().spawn(async move {
+                if catalog.open(&entry).await.is_ok_and(|replica| replica.is_provisional()) {
+                    _ = catalog.remove_if_unused(entry).await;
+                }
+            });
+        }
+    }
+}

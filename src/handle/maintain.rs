@@ -1,0 +1,107 @@
+//! Verifies, repairs and clears a feed.
+
+use std::sync::Arc;
+
+use super::Feed;
+use super::demand::Demand;
+use super::progress::metered;
+use super::reader::past_the_end;
+use crate::error::{Error, ErrorKind, Result};
+use crate::feed::{Findings, Meter};
+use crate::names::Interval;
+use crate::report::{Progress, Verified};
+use crate::runs::Runs;
+
+impl Feed {
+    /// Hashes everything that is held, and checks every signature. Changes nothing.
+    pub async fn verify(&self, progress: impl FnMut(Progress)) -> Result<Verified> {
+        let meter = Arc::<Meter>::default();
+        let work = self.run({
+            let meter = meter.clone();
+            move |replica| replica.store().verify(&meter)
+        });
+        let findings = metered(work, &meter, self.replica.closing(), progress)
+            .await
+            .map_err(self.failed("verify"))?;
+        let mut report = self.report(&findings);
+        report.intact = findings.is_clean() && report.damaged_blocks == 0;
+        Ok(report)
+    }
+
+    /// Verifies, rebuilds damaged tree nodes and signatures where that is safe, drops damaged
+    /// blocks, and fetches them again from the feed's peers.
+    ///
+    /// Blocks that no peer sends stay missing, and [`Verified::intact`] is then false.
+    pub async fn repair(&self, progress: impl FnMut(Progress)) -> Result<Verified> {
+        if self.replica.store().summary().head_damaged {
+            // A peer's copy of the head saves every block below it.
+            Demand::with_fresh_heads(self).try_head().await;
+        }
+        let meter = Arc::<Meter>::default();
+        let cleared = self.replica.settings().read(|record| record.cleared());
+        let work = self.run({
+            let meter = meter.clone();
+            move |replica| replica.store().repair(&cleared, &meter)
+        });
+        let findings = metered(work, &meter, self.replica.closing(), progress)
+            .await
+            .map_err(self.failed("repair"))?;
+        let mut report = self.report(&findings);
+
+        let damaged = self.replica.damaged();
+        let fetched = if damaged.is_empty() {
+            Ok(())
+        } else {
+            Demand::new(self).blocks(&damaged, |_| {}).await
+        };
+        self.swarm().upkeep.checkpoint(&self.replica).await.map_err(self.failed("repair"))?;
+        let still_missing = self.replica.store().held(|held| damaged.without(held).count());
+        report.repaired_blocks = report.damaged_blocks.saturating_sub(still_missing);
+        report.intact = fetched.is_ok() && !self.replica.store().summary().head_damaged;
+        report.error = fetched.err().map(|error| error.to_string());
+        Ok(report)
+    }
+
+    /// Frees the disk space of `blocks`, and stops wanting them. Reading them fetches them again.
+    ///
+    /// On the writer this needs `force`, since it may hold the only copy.
+    pub async fn clear(&self, blocks: impl Into<Interval>, force: bool) -> Result<()> {
+        self.clear_blocks(blocks.into(), force).await.map_err(self.failed("clear"))
+    }
+
+    async fn clear_blocks(&self, blocks: Interval, force: bool) -> Result<()> {
+        let length = self.replica.store().summary().length;
+        if blocks.reach() > length {
+            return Err(past_the_end(blocks, "feed", length, "blocks"));
+        }
+        if self.replica.store().is_writable() && !force {
+            let message = "this is the writer, which may hold the only copy of those blocks; \
+                           use --force to clear them anyway";
+            return Err(Error::new(ErrorKind::Refused, message));
+        }
+        let blocks = blocks.up_to(length);
+        self.replica.forget_damage(blocks.clone());
+        let unwanted = blocks.clone();
+        self.update(None, move |record| record.change_cleared(|cleared| cleared.insert(unwanted)))
+            .await?;
+        self.run(move |replica| replica.store().clear(blocks)).await?;
+        self.swarm().upkeep.resume(&self.replica);
+        Ok(())
+    }
+
+    /// Blocks that an earlier read dropped count as damaged until they are back.
+    fn report(&self, findings: &Findings) -> Verified {
+        let mut damaged: Runs = self.replica.damaged();
+        damaged.insert_all(&findings.damaged);
+        Verified {
+            intact: false,
+            verified_blocks: findings.proven.blocks.count(),
+            damaged_blocks: damaged.count(),
+            first_damaged_block: damaged.iter().next().map(|run| run.start),
+            damaged_nodes: findings.mends.len() as u64,
+            damaged_signatures: findings.signatures.len() as u64,
+            repaired_blocks: 0,
+            error: None,
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! What the handles of maps and folders share: a version, peers to ask, and streams of results.
+
+use std::fmt;
+use std::sync::Arc;
+
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::sync::{OnceCell, mpsc};
+
+use super::Feed;
+use super::demand::Demand;
+use super::walk::{Waiter, Walker};
+use crate::error::{Error, ErrorKind, Result};
+use crate::feed::{Meter, ReadError};
+use crate::proto::Question;
+use crate::proto::question::Topic;
+use crate::tasks::OwnedTask;
+use crate::trees::question::{self, Answered, Held};
+use crate::trees::versions::{Commit, FeedKind, Version};
+use crate::trees::witness::TreeError;
+
+#[derive(Clone)]
+pub(crate) struct Versioned {
+    pub feed: Feed,
+    pub kind: FeedKind,
+    /// `None` is the newest version, whichever that is at the time.
+    pub at: Option<u64>,
+    /// Once peers were needed they stay connected, so that later questions find the feed open.
+    peers: Arc<OnceCell<Demand>>,
+}
+
+/// Results that are produced as they are taken, so that memory does not grow with their number.
+pub struct Items<T> {
+    /// `Ok(None)` marks the end, so that a shutdown cannot pass for it.
+    receiver: mpsc::Receiver<Result<Option<T>>>,
+    has_ended: bool,
+    _producer: OwnedTask,
+}
+
+/// The producing end of [`Items`].
+pub(crate) struct Outlet<T>(mpsc::Sender<Result<Option<T>>>);
+
+impl Versioned {
+    pub fn new(feed: &Feed, kind: FeedKind) -> Self {
+        Self { feed: feed.clone(), kind, at: None, peers: Arc::default() }
+    }
+
+    pub fn at(&self, version: u64) -> Self {
+        Self { at: Some(version), ..self.clone() }
+    }
+
+    /// Answers from what is held, or else with one request, or else by fetching blocks.
+    pub async fn ask(&self, topic: Topic) -> Result<Answered> {
+        let question = Question { version: self.at, stream: false, topic: Some(topic) };
+        let ask = async {
+            let early = async { Ok(self.ask_early(&question).await) };
+            if let (Some(answered), ()) = tokio::try_join!(biased; early, self.find_head())? {
+                return Ok(answered);
+            }
+            match self.ask_held(&question).await? {
+                Err(TreeError::Source(error))
+                    if matches!(error.downcast_ref(), Some(ReadError::Missing(_))) => {}
+                Err(TreeError::NoSuchVersion { .. }) if self.peers.get().is_none() => {}
+                result => return Ok(result?),
+            }
+            let demand = self.connect().await?;
+            match self
+                .feed
+                .swarm()
+                .fetcher
+                .ask(&self.feed.replica, &question, demand.patience())
+                .await
+            {
+                Some(answered) => Ok(answered),
+                None => {
+                    self.feed
+                        .walk(Arc::default(), move |walker| {
+                            Ok(question::evaluate(walker, &question)?)
+                        })
+                        .await
+                }
+            }
+        };
+        ask.await.map_err(self.feed.failed("read"))
+    }
+
+    /// Runs `work` on the version that this handle is at.
+    pub async fn walk<T: Send + 'static>(
+        &self,
+        meter: Arc<Meter>,
+        work: impl FnOnce(&mut Walker, Version) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.find_head().await?;
+        let (kind, at) = (self.kind, self.at);
+        let work = move |walker: &mut Walker| {
+            let version = Version::find(walker, kind, at)?;
+            work(walker, version)
+        };
+        self.feed.walk(meter, work).await
+    }
+
+    /// Writes the evidence for `topic`, and returns the answer.
+    pub async fn prove(
+        &self,
+        topic: Topic,
+        stream: bool,
+        output: &mut (impl AsyncWrite + Unpin),
+    ) -> Result<Answered> {
+        let question = Question { version: self.at, stream, topic: Some(topic) };
+        let prove = async {
+            let work = move |walker: &mut Walker, _| {
+                Ok(question::prove(walker, &question, question::MAX_PROOF_FILE)?)
+            };
+            let (bytes, answered) = self.walk(Arc::default(), work).await?;
+            output.write_all(&bytes).await?;
+            output.flush().await?;
+            Ok(answered)
+        };
+        prove.await.map_err(self.feed.failed("prove"))
+    }
+
+    /// This version, and then each before it down to version 1.
+    pub fn history(&self) -> Items<Commit> {
+        self.stream(|walker, mut version, outlet| {
+            while version.number > 0 {
+                outlet.send(&walker.waiter(), version.commit())?;
+                let earlier = version.number - 1;
+                version = version.seek(walker, earlier)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Streams what `work` finds from the version that this handle is at.
+    pub fn stream<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Walker, Version, &Outlet<T>) -> Result<()> + Send + 'static,
+    ) -> Items<T> {
+        self.produce(|this, outlet| async move {
+            this.walk(Arc::default(), move |walker, version| work(walker, version, &outlet))
+                .await
+                .map_err(this.feed.failed("read"))
+        })
+    }
+
+    pub fn produce<T: Send + 'static, F: Future<Output = Result<()>> + Send + 'static>(
+        &self,
+        work: impl FnOnce(Self, Outlet<T>) -> F,
+    ) -> Items<T> {
+        let (sender, receiver) = mpsc::channel(64);
+        let work = work(self.clone(), Outlet(sender.clone()));
+        let producer = self
+            .feed
+            .swarm()
+            .local
+            .tasks
+            .spawn_owned(async move { _ = sender.send(work.await.map(|()| None)).await });
+        Items { receiver, has_ended: false, _producer: producer }
+    }
+
+    /// The two versions of a diff from version `from` to `to`, in either direction.
+    pub fn pair(walker: &mut Walker, from: u64, to: Version) -> Result<[Version; 2]> {
+        Ok([Version::find(walker, to.kind, Some(from))?, to])
+    }
+
+    /// Waits until the feed has more than `length` blocks, for as long as it takes.
+    pub async fn wait_beyond(&self, length: u64) -> Result<()> {
+        let _peers = self.peers.get_or_init(async || Demand::new(&self.feed)).await;
+        self.feed.replica.wait_until(|summary| summary.length > length).await
+    }
+
+    /// Peers are asked for their head if they were named, or if none is known.
+    async fn find_head(&self) -> Result<()> {
+        let summary = self.feed.replica.store().summary();
+        if summary.length == 0 || !self.feed.peers.is_empty() {
+            self.connect().await?;
+        }
+        match self.feed.replica.kind() {
+            Some(kind) if kind != self.kind => {
+                Err(TreeError::Kind(kind.to_string(), self.kind.to_string()).into())
+            }
+            _ if self.feed.replica.store().summary().length == 0 => {
+                Err(Error::new(ErrorKind::Unavailable, "no version of it is known yet"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn connect(&self) -> Result<&Demand> {
+        let connect = async || {
+            let demand = Demand::with_fresh_heads(&self.feed);
+            match self.feed.replica.store().summary().length {
+                0 if demand.has_peers() => demand.head().await?,
+                _ => _ = demand.try_head().await,
+            }
+            Ok(demand)
+        };
+        self.peers.get_or_try_init(connect).await
+    }
+
+    /// With nothing held and one peer, no other head can matter. The question then goes out with
+    /// the offer of the feed, which saves a round trip.
+    async fn ask_early(&self, question: &Question) -> Option<Answered> {
+        let replica = &self.feed.replica;
+        if replica.store().summary().length > 0 || self.feed.all_peers().len() != 1 {
+            return None;
+        }
+        let demand = Demand::new(&self.feed);
+        self.feed.swarm().fetcher.ask_early(replica, question, demand.patience()).await
+    }
+
+    async fn ask_held(&self, question: &Question) -> Result<Result<Answered, TreeError>> {
+        let question = question.clone();
+        self.feed
+            .swarm()
+            .upkeep
+            .run(&self.feed.replica, move |replica| {
+                question::evaluate(&mut Held::new(replica.store()), &question)
+            })
+            .await
+    }
+}
+
+impl<T> Items<T> {
+    /// The next result, or `None` at the end. Dropping this future loses nothing.
+    pub async fn next(&mut self) -> Result<Option<T>> {
+        if self.has_ended {
+            return Ok(None);
+        }
+        let next = self.receiver.recv().await.ok_or_else(Error::closed)??;
+        self.has_ended = next.is_none();
+        Ok(next)
+    }
+}
+
+impl<T> Outlet<T> {
+    /// Waits for the consumer, from a walk.
+    pub fn send(&self, waiter: &Waiter, item: T) -> Result<()> {
+        match self.0.try_send(Ok(Some(item))) {
+            Err(mpsc::error::TrySendError::Full(Ok(Some(item)))) => waiter.wait(self.offer(item)),
+            result => result.map_err(|_| Error::closed()),
+        }
+    }
+
+    pub async fn offer(&self, item: T) -> Result<()> {
+        self.0.send(Ok(Some(item))).await.map_err(|_| Error::closed())
+    }
+}
+
+impl<T> Clone for Outlet<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> fmt::Debug for Items<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Items").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Versioned {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} at {:?}", self.feed, self.at)
+    }
+}

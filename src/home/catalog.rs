@@ -1,0 +1,285 @@
+//! The feeds of a home: opens, adds, changes and removes them.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tempfile::TempDir;
+use tokio::task::JoinSet;
+
+use super::folder::Home;
+use super::index::{FeedEntry, Index, Slot};
+use super::record::Record;
+use super::replica::Replica;
+use super::settings::Settings;
+use crate::error::{Error, ErrorKind, Result};
+use crate::feed::Store;
+use crate::keys::{Key, SecretKey};
+use crate::merkle::{Blocks, HashKind};
+use crate::names::Target;
+use crate::storage::{Folder, OsFolder};
+use crate::tasks::Tasks;
+use crate::trees::versions::HEADER_SIZE;
+
+pub(crate) struct Catalog {
+    home: Arc<Home>,
+    tasks: Tasks,
+    observer: Arc<dyn FeedObserver>,
+    /// Held while a feed is added, changed or removed.
+    admin: tokio::sync::Mutex<()>,
+    index: Mutex<Index>,
+}
+
+/// Is told of each open feed. None of these may block.
+pub(crate) trait FeedObserver: Send + Sync {
+    fn opened(&self, replica: &Arc<Replica>);
+    /// The feed's settings have changed.
+    fn reconfigured(&self, replica: &Replica);
+    fn closing(&self, replica: &Replica);
+}
+
+impl Catalog {
+    /// Lists the feeds of `home`, and opens none yet.
+    pub async fn new(
+        home: Home,
+        tasks: Tasks,
+        observer: Arc<dyn FeedObserver>,
+    ) -> Result<Arc<Self>> {
+        let home = Arc::new(home);
+        let listed = home.clone();
+        let index = Mutex::new(tasks.blocking(move || Index::read(&listed)).await??);
+        Ok(Arc::new(Self { home, tasks, observer, admin: Default::default(), index }))
+    }
+
+    pub fn home(&self) -> &Home {
+        &self.home
+    }
+
+    pub fn entries(&self) -> Vec<Arc<FeedEntry>> {
+        self.index.lock().entries()
+    }
+
+    pub fn find(&self, target: &Target) -> Result<Arc<FeedEntry>> {
+        self.index.lock().find(target)
+    }
+
+    pub fn contains(&self, entry: &Arc<FeedEntry>) -> bool {
+        self.index.lock().contains(entry)
+    }
+
+    /// Fails if `name` is that of another feed than `key`.
+    pub fn check_name_is_free(&self, key: Key, name: Option<&str>) -> Result<()> {
+        self.index.lock().check_name_is_free(key, name)
+    }
+
+    /// Fails unless a feed with this key and this name can be added.
+    pub fn check_is_new(&self, key: Key, name: Option<&str>) -> Result<()> {
+        let index = self.index.lock();
+        index.check_key_is_free(key)?;
+        index.check_name_is_free(key, name)
+    }
+
+    /// Opens a feed's files, unless they are open. A failure is tried again on the next call.
+    pub async fn open(&self, entry: &FeedEntry) -> Result<Arc<Replica>> {
+        let mut slot = entry.slot.lock().await;
+        match &*slot {
+            Slot::Open(replica) => return Ok(replica.clone()),
+            Slot::Unusable(error) => return Err(error.clone()),
+            Slot::Closed => {}
+        }
+        let (settings, home) = (entry.settings.clone(), self.home.clone());
+        let closing = self.tasks.stop.child_token();
+        let open = move || {
+            let store = open_store(&settings).map_err(|error| {
+                error.context(format_args!("cannot open {}", settings.folder().display()))
+            })?;
+            let replica = Replica::new(store, settings, home, closing);
+            replica.learn_kind();
+            Ok::<_, Error>(Arc::new(replica))
+        };
+        let replica = self.tasks.blocking(open).await??;
+        *slot = Slot::Open(replica.clone());
+        self.observer.opened(&replica);
+        Ok(replica)
+    }
+
+    /// Opens every feed. One that cannot be opened stops no other.
+    pub async fn open_all(self: &Arc<Self>) -> Vec<(Arc<FeedEntry>, Result<Arc<Replica>>)> {
+        self.for_each(|catalog, entry| async move { catalog.open(&entry).await }).await
+    }
+
+    /// Adds an empty feed. Without a secret key, it is a copy to fetch into.
+    pub async fn create(
+        self: &Arc<Self>,
+        key: Key,
+        secret: Option<SecretKey>,
+        hash: HashKind,
+        record: Record,
+    ) -> Result<()> {
+        let (home, header) = (self.home.clone(), record.kind.header());
+        let stage = move || {
+            let staged = home.stage()?;
+            let folder = Folder::new(OsFolder::new(staged.path(), ""));
+            Store::create(&folder, &key, secret.as_ref(), hash)?;
+            if let Some(header) = header {
+                let store = Arc::new(Store::open(folder)?);
+                let header = Blocks::chunked(header.into(), HEADER_SIZE);
+                store.begin_append()?.write(&header)?.commit()?;
+                store.checkpoint()?;
+            }
+            Ok::<_, Error>(staged)
+        };
+        let staged = self.tasks.blocking(stage).await??;
+        self.install(staged, key, record).await
+    }
+
+    /// Makes a feed that was written into a staging folder part of the home.
+    pub async fn install(
+        self: &Arc<Self>,
+        staged: TempDir,
+        key: Key,
+        record: Record,
+    ) -> Result<()> {
+        let written = record.clone();
+        let write = move || {
+            if written != Record::default() {
+                written.write(staged.path())?;
+            }
+            Ok::<_, Error>(staged)
+        };
+        let staged = self.tasks.blocking(write).await??;
+        self.exclusively(|catalog| async move {
+            catalog.check_is_new(key, record.name.as_deref())?;
+            let home = catalog.home.clone();
+            catalog.tasks.blocking(move || home.install(staged, key)).await??;
+            catalog.index.lock().add(key, &catalog.home, Ok(record));
+            Ok(())
+        })
+        .await
+    }
+
+    /// Changes a feed's record, and gives it `name` if there is one.
+    pub async fn update(
+        self: &Arc<Self>,
+        entry: Arc<FeedEntry>,
+        name: Option<String>,
+        change: impl FnOnce(&mut Record) + Send + 'static,
+    ) -> Result<()> {
+        self.exclusively(|catalog| async move {
+            let (key, old_name) = (entry.settings.key(), entry.settings.name());
+            catalog.check_name_is_free(key, name.as_deref())?;
+            let replica = catalog.open(&entry).await?;
+            let files = replica.use_files().await?;
+            let settings = entry.settings.clone();
+            let update = move || {
+                let _files = files;
+                settings.update(|record| {
+                    record.name = name.or(record.name.take());
+                    change(record);
+                })
+            };
+            catalog.tasks.blocking(update).await??;
+            catalog.index.lock().rename(key, old_name, entry.settings.name());
+            catalog.observer.reconfigured(&replica);
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn remove(self: &Arc<Self>, entry: Arc<FeedEntry>) -> Result<()> {
+        self.remove_if(entry, |_, _| true).await
+    }
+
+    /// Removes a feed if it is provisional and has no handle.
+    pub async fn remove_if_unused(self: &Arc<Self>, entry: Arc<FeedEntry>) -> Result<()> {
+        let is_unused = |entry: &FeedEntry, slot: &Slot| {
+            !entry.has_handles() && matches!(slot, Slot::Open(replica) if replica.is_provisional())
+        };
+        self.remove_if(entry, is_unused).await
+    }
+
+    /// Makes every feed durable, and closes it. The error is the first that could not be flushed.
+    pub async fn close_all(self: &Arc<Self>) -> Result<()> {
+        self.for_each(Self::close).await.into_iter().try_for_each(|(_, result)| result)
+    }
+
+    async fn remove_if(
+        self: &Arc<Self>,
+        entry: Arc<FeedEntry>,
+        condition: fn(&FeedEntry, &Slot) -> bool,
+    ) -> Result<()> {
+        self.exclusively(|catalog| async move {
+            let mut slot = entry.slot.lock().await;
+            if !catalog.contains(&entry) || !condition(&entry, &slot) {
+                return Ok(());
+            }
+            if let Slot::Open(replica) = std::mem::replace(&mut *slot, Slot::Closed) {
+                catalog.retire(&replica).await;
+            }
+            catalog.delete(&entry).await?;
+            *slot = Slot::Unusable(Error::closed());
+            Ok(())
+        })
+        .await
+    }
+
+    async fn close(self: Arc<Self>, entry: Arc<FeedEntry>) -> Result<()> {
+        let slot =
+            std::mem::replace(&mut *entry.slot.lock().await, Slot::Unusable(Error::closed()));
+        let Slot::Open(replica) = slot else { return Ok(()) };
+        self.retire(&replica).await;
+        if replica.is_provisional() {
+            return self.delete(&entry).await;
+        }
+        let flushed = self.tasks.blocking(move || replica.checkpoint()).await?;
+        flushed.map_err(|error| {
+            error.context(format_args!("cannot flush feed {}", entry.settings.label()))
+        })
+    }
+
+    /// Ends all work on a feed.
+    async fn retire(&self, replica: &Replica) {
+        replica.closing().cancel();
+        self.observer.closing(replica);
+        replica.close_files().await;
+    }
+
+    async fn delete(&self, entry: &FeedEntry) -> Result<()> {
+        let (home, key) = (self.home.clone(), entry.settings.key());
+        self.tasks.blocking(move || home.delete(key)).await??;
+        self.index.lock().remove(key);
+        Ok(())
+    }
+
+    /// Runs `work` under the admin lock, and to its end even if the caller goes away.
+    async fn exclusively<F: Future<Output = Result<()>> + Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(Arc<Self>) -> F,
+    ) -> Result<()> {
+        let (catalog, work) = (self.clone(), work(self.clone()));
+        let work = async move {
+            let _admin = catalog.admin.lock().await;
+            work.await
+        };
+        self.tasks.detach(work).await?
+    }
+
+    /// Runs `work` on all entries at once. The disk semaphore paces them.
+    async fn for_each<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
+        self: &Arc<Self>,
+        work: impl Fn(Arc<Self>, Arc<FeedEntry>) -> F,
+    ) -> Vec<(Arc<FeedEntry>, T)> {
+        let tasks = self.entries().into_iter().map(|entry| {
+            let work = work(self.clone(), entry.clone());
+            async move { (entry, work.await) }
+        });
+        tasks.collect::<JoinSet<_>>().join_all().await
+    }
+}
+
+fn open_store(settings: &Settings) -> Result<Store> {
+    let store = Store::open(Folder::new(OsFolder::new(settings.folder(), "")))?;
+    if store.key() != settings.key() {
+        return Err(Error::new(ErrorKind::Damaged, "the key file is that of another feed"));
+    }
+    Ok(store)
+}

@@ -1,0 +1,67 @@
+//! What checkouts of a folder have written to each directory. It is kept in the home, so that the
+//! directory holds the folder's files and nothing else.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::files::{create_folders, replace_file};
+use super::settings::Settings;
+use crate::error::{Error, ErrorKind, Result};
+
+const VERSION: u32 = 1;
+
+/// The record of one directory.
+pub(crate) struct CheckoutRecord {
+    file: PathBuf,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Written {
+    version: u32,
+    trees: Vec<Subtree>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Subtree {
+    pub version: u64,
+    #[serde(with = "hex")]
+    pub path: Vec<u8>,
+}
+
+impl CheckoutRecord {
+    /// `directory` is a canonical path.
+    pub fn of(settings: &Settings, directory: &Path) -> Self {
+        let name = hex::encode(Sha256::digest(directory.as_os_str().as_bytes()));
+        Self { file: settings.folder().join(format!("checkouts/{name}.json")) }
+    }
+
+    /// The last complete checkout, and those that were begun since.
+    pub fn read(&self) -> Result<Vec<Subtree>> {
+        let bytes = match fs::read(&self.file) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            bytes => bytes.map_err(Error::io("read", &self.file))?,
+        };
+        match serde_json::from_slice(&bytes) {
+            Ok(Written { version: VERSION, trees }) => Ok(trees),
+            _ => Err(Error::new(
+                ErrorKind::Damaged,
+                format_args!(
+                    "cannot understand {}; delete it to start afresh",
+                    self.file.display()
+                ),
+            )),
+        }
+    }
+
+    pub fn write(&self, trees: Vec<Subtree>) -> Result<()> {
+        if let Some(folder) = self.file.parent() {
+            create_folders(folder).map_err(Error::io("create the folder of", &self.file))?;
+        }
+        let json = serde_json::to_vec(&Written { version: VERSION, trees });
+        replace_file(&self.file, &json.map_err(io::Error::from)?)
+    }
+}

@@ -1,0 +1,47 @@
+//! Describes a feed for reports.
+
+use super::replica::Replica;
+use super::settings::Settings;
+use crate::error::Error;
+use crate::report::FeedInfo;
+
+impl FeedInfo {
+    pub(crate) fn of(replica: &Replica) -> Self {
+        let (summary, pause) = (replica.store().summary(), replica.pause());
+        Self {
+            hash: summary.kind,
+            length: summary.length,
+            byte_length: summary.byte_length,
+            held_blocks: replica.store().held(|held| held.count()),
+            writable: replica.store().is_writable(),
+            forked: summary.forked,
+            fork_evidence: summary.forked.then(|| replica.fork_evidence()),
+            paused: pause.is_some(),
+            ..Self::unopened(replica.settings(), replica.problem())
+        }
+    }
+
+    pub(crate) fn unopened(settings: &Settings, problem: Option<Error>) -> Self {
+        let following = settings.following();
+        Self {
+            name: settings.name(),
+            key: settings.key(),
+            kind: settings.read(|record| record.kind),
+            hash: None,
+            length: 0,
+            byte_length: 0,
+            held_blocks: 0,
+            writable: false,
+            forked: false,
+            fork_evidence: None,
+            path: settings.folder().to_owned(),
+            subscribed: following.is_some(),
+            wanted_blocks: following.as_ref().map(|following| following.blocks),
+            max_size: following.as_ref().and_then(|following| following.max_size),
+            peers: following.map(|following| following.peers).unwrap_or_default(),
+            allow: settings.allowed(),
+            paused: false,
+            problem: problem.map(|problem| problem.to_string()),
+        }
+    }
+}

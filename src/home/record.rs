@@ -1,0 +1,93 @@
+//! `feed.json`: what this node has decided about a feed, as opposed to what the feed holds.
+
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::files::replace_file;
+use crate::error::{Error, ErrorKind, Result};
+use crate::names::{Interval, NodeId, PeerAddr};
+use crate::runs::Runs;
+use crate::trees::versions::FeedKind;
+
+const FILE: &str = "feed.json";
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Record {
+    pub name: Option<String>,
+    /// What block 0 said, so that it is known without that block.
+    pub kind: FeedKind,
+    pub subscription: Option<Following>,
+    /// Peers that were learned from other peers or from the DHT.
+    pub peers: Vec<PeerAddr>,
+    /// If not empty, the only nodes that the feed is shared with.
+    pub allow: Vec<NodeId>,
+    /// Blocks that were given up on purpose, and are not wanted back.
+    pub cleared: Vec<Range<u64>>,
+    /// Blocks that were dropped as damaged, and are wanted back.
+    pub damaged: Vec<Range<u64>>,
+    /// A writer's own blocks that a peer has shown it, and that it must fetch before it appends.
+    pub owed: Option<Range<u64>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Following {
+    pub blocks: Interval,
+    pub peers: Vec<PeerAddr>,
+    pub max_size: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<R> {
+    version: u32,
+    #[serde(flatten)]
+    record: R,
+}
+
+impl Record {
+    /// A folder without the file is a feed without a name.
+    pub fn read(folder: &Path) -> Result<Self> {
+        let path = folder.join(FILE);
+        let damaged = |problem: &dyn std::fmt::Display| {
+            Error::new(ErrorKind::Damaged, format_args!("{}: {problem}", path.display()))
+        };
+        let bytes = match std::fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::default()),
+            result => result.map_err(Error::io("read", &path))?,
+        };
+        match serde_json::from_slice::<Versioned<Self>>(&bytes).map_err(|error| damaged(&error))? {
+            Versioned { version: VERSION, record } => {
+                record
+                    .name
+                    .as_deref()
+                    .map_or(Ok(()), crate::names::check_name)
+                    .map_err(|error| damaged(&error))?;
+                Ok(record)
+            }
+            Versioned { version, .. } => {
+                Err(damaged(&format_args!("format version {version} needs a newer feedmesh")))
+            }
+        }
+    }
+
+    pub fn write(&self, folder: &Path) -> Result<()> {
+        let json = serde_json::to_string_pretty(&Versioned { version: VERSION, record: self })
+            .map_err(io::Error::from)?;
+        replace_file(&folder.join(FILE), (json + "\n").as_bytes())
+    }
+
+    pub fn cleared(&self) -> Runs {
+        self.cleared.iter().cloned().collect()
+    }
+
+    pub fn change_cleared(&mut self, change: impl FnOnce(&mut Runs)) {
+        let mut cleared = self.cleared();
+        change(&mut cleared);
+        self.cleared = cleared.iter().collect();
+    }
+}

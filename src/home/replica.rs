@@ -1,0 +1,357 @@
+//! An open feed, with what the node keeps beside it in memory.
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use tokio::sync::{RwLock, watch};
+use tokio_util::sync::CancellationToken;
+
+use super::folder::Home;
+use super::queue::AppendQueue;
+use super::record::Record;
+use super::settings::Settings;
+use crate::error::{Error, ErrorKind, Result};
+use crate::feed::{AcceptError, Append, AppendError, Changes, Store, Summary};
+use crate::keys::DiscoveryKey;
+use crate::merkle::{MAX_LENGTH, ProofError};
+use crate::names::{Interval, PeerAddr};
+use crate::runs::Runs;
+use crate::trees::versions::{FeedKind, HEADER_SIZE};
+
+pub(crate) struct Replica {
+    id: DiscoveryKey,
+    store: Arc<Store>,
+    settings: Arc<Settings>,
+    /// Keeps the home locked for as long as anything can still write to this feed.
+    home: Arc<Home>,
+    kind: OnceLock<FeedKind>,
+    changed: watch::Sender<()>,
+    closing: CancellationToken,
+    /// Read-locked by work on the files. `false` once the folder is no longer ours.
+    is_open: Arc<RwLock<bool>>,
+    appends: AppendQueue,
+    /// Orders a writer's appends against longer heads from peers.
+    catching_up: Mutex<()>,
+    pause: Mutex<Option<Pause>>,
+    /// Blocks that were dropped as damaged and are not back yet.
+    damaged: Mutex<Runs>,
+    /// The next checkpoint records these.
+    learned_peers: Mutex<Vec<PeerAddr>>,
+}
+
+/// Why nothing is fetched for a feed.
+#[derive(Clone)]
+pub(crate) struct Pause {
+    pub reason: Error,
+    /// The bytes that must fit before anything is fetched again.
+    pub room_needed: u64,
+}
+
+/// Why something that a peer sent was not stored.
+pub(crate) enum NotStored {
+    /// It does not verify.
+    Invalid(ProofError),
+    /// It would overwrite blocks that are held.
+    Overlap(Error),
+    /// The disk is full or failing, or the size cap is reached.
+    Unwritten(Error),
+    /// The feed has forked or is closed.
+    Stopped,
+}
+
+/// Keeps a feed's folder from being closed or deleted.
+pub(crate) type FilesInUse = tokio::sync::OwnedRwLockReadGuard<bool>;
+
+impl Replica {
+    pub(super) fn new(
+        store: Store,
+        settings: Arc<Settings>,
+        home: Arc<Home>,
+        closing: CancellationToken,
+    ) -> Self {
+        let record = settings.read(Record::clone);
+        let damaged: Runs = record.damaged.into_iter().collect();
+        let kind = match record.kind {
+            kind @ (FeedKind::Kv | FeedKind::Folder) => OnceLock::from(kind),
+            _ => OnceLock::new(),
+        };
+        Self {
+            id: store.key().discovery_key(),
+            damaged: Mutex::new(store.held(|held| damaged.without(held))),
+            store: store.into(),
+            settings,
+            home,
+            kind,
+            changed: watch::Sender::new(()),
+            closing,
+            is_open: Arc::new(RwLock::new(true)),
+            appends: AppendQueue::default(),
+            catching_up: Mutex::new(()),
+            pause: Mutex::new(None),
+            learned_peers: Mutex::new(record.peers),
+        }
+    }
+
+    pub fn id(&self) -> DiscoveryKey {
+        self.id
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn home(&self) -> &Home {
+        &self.home
+    }
+
+    pub fn appends(&self) -> &AppendQueue {
+        &self.appends
+    }
+
+    pub fn label(&self) -> String {
+        self.settings.label()
+    }
+
+    /// Cancelled when the feed is removed or the node stops.
+    pub fn closing(&self) -> &CancellationToken {
+        &self.closing
+    }
+
+    /// Fails once the feed is closed.
+    pub async fn use_files(&self) -> Result<FilesInUse> {
+        let is_open = self.is_open.clone().read_owned().await;
+        if *is_open { Ok(is_open) } else { Err(Error::closed()) }
+    }
+
+    /// Waits for the work on the files that has begun, and refuses more.
+    pub(super) async fn close_files(&self) {
+        *self.is_open.write().await = false;
+    }
+
+    /// Signalled whenever the feed or the state of one of its peers changes.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    pub fn notify(&self) {
+        self.changed.send_replace(());
+    }
+
+    /// Waits without a limit, but not for a feed that has forked or closed.
+    pub async fn wait_until(&self, condition: impl Fn(Summary) -> bool) -> Result<()> {
+        let mut changes = self.changes();
+        while !condition(self.store.summary()) {
+            if self.store.summary().forked {
+                return Err(self.fork_error());
+            }
+            let woken = self.closing.run_until_cancelled(changes.changed()).await;
+            _ = woken.ok_or_else(Error::closed)?;
+        }
+        Ok(())
+    }
+
+    /// `None` until block 0 has been seen.
+    pub fn kind(&self) -> Option<FeedKind> {
+        self.kind.get().copied()
+    }
+
+    /// Reads block 0, once it is held. Blocks.
+    pub fn learn_kind(&self) {
+        if self.kind().is_none()
+            && self.store.first_gap(0..1).is_none()
+            && let Ok(header) = self.store.first_block(HEADER_SIZE)
+        {
+            let kind = header.map_or(FeedKind::Log, |header| FeedKind::of(header.blocks.data()));
+            // On a failure it is read again after the next start.
+            _ = self.settings.update(|record| record.kind = kind);
+            _ = self.kind.set(kind);
+        }
+    }
+
+    /// Whether the node looks after this feed by itself.
+    pub fn is_kept(&self) -> bool {
+        self.store.is_writable() || self.settings.following().is_some()
+    }
+
+    /// Whether the feed exists only because someone began to read it, and nothing has arrived.
+    pub fn is_provisional(&self) -> bool {
+        self.settings.is_anonymous()
+            && self.store.summary().length == 0
+            && !self.store.is_writable()
+    }
+
+    /// The blocks that this node means to hold: a writer's all, a subscriber's choice.
+    pub fn wanted(&self) -> Option<Runs> {
+        let is_writer = self.store.is_writable();
+        let blocks =
+            if is_writer { Interval::default() } else { self.settings.following()?.blocks };
+        Some(Runs::from(blocks.up_to(MAX_LENGTH)).without(&self.settings.read(Record::cleared)))
+    }
+
+    pub fn pause(&self) -> Option<Pause> {
+        self.pause.lock().clone()
+    }
+
+    /// Returns the pause that the feed had.
+    pub fn replace_pause(&self, pause: Option<Pause>) -> Option<Pause> {
+        std::mem::replace(&mut self.pause.lock(), pause)
+    }
+
+    /// The blocks that were dropped as damaged and are not back yet.
+    pub fn damaged(&self) -> Runs {
+        self.damaged.lock().clone()
+    }
+
+    /// Returns whether [`Self::damaged`] may have changed.
+    pub fn track_damage(&self, changes: &Changes) -> bool {
+        let mut damaged = self.damaged.lock();
+        if damaged.is_empty() && changes.damaged.is_empty() {
+            return false;
+        }
+        damaged.insert_all(&changes.damaged);
+        damaged.remove_all(&changes.gained);
+        true
+    }
+
+    /// Stops wanting damaged `blocks` back.
+    pub fn forget_damage(&self, blocks: Range<u64>) {
+        self.damaged.lock().remove(blocks);
+    }
+
+    pub fn learned_peers(&self) -> Vec<PeerAddr> {
+        self.learned_peers.lock().clone()
+    }
+
+    /// Returns whether they differ afterwards.
+    pub fn change_learned_peers(&self, change: impl FnOnce(&mut Vec<PeerAddr>)) -> bool {
+        let mut peers = self.learned_peers.lock();
+        let before = peers.clone();
+        change(&mut peers);
+        *peers != before
+    }
+
+    /// Runs `accept`, which may store a head. Blocks.
+    ///
+    /// A writer that is shown a longer head was restored from a backup. That is recorded at once,
+    /// so that it refuses appends also if it restarts before the head is durable.
+    pub fn accept(
+        &self,
+        accept: impl FnOnce(&Store) -> Result<(), AcceptError>,
+    ) -> Result<(), NotStored> {
+        if !self.store.is_writable() {
+            return Ok(accept(&self.store)?);
+        }
+        let _catching_up = self.catching_up.lock();
+        let ours = self.store.summary().length;
+        let accepted = accept(&self.store);
+        let shown = self.store.shown_length();
+        if shown > ours {
+            let owe = |record: &mut Record| {
+                let owed = record.owed.get_or_insert(ours..shown);
+                owed.end = owed.end.max(shown);
+            };
+            self.settings.update(owe).map_err(NotStored::Unwritten)?;
+        }
+        Ok(accepted?)
+    }
+
+    /// Begins an append, unless the writer is behind. Blocks.
+    pub fn begin_append(&self) -> Result<Append> {
+        let _catching_up = self.catching_up.lock();
+        // A fork is the graver cause.
+        if self.store.summary().forked {
+            return Err(AppendError::Forked.into());
+        }
+        self.check_caught_up()?;
+        self.settings.update(|record| record.owed = None)?;
+        Ok(self.store.begin_append()?)
+    }
+
+    /// A writer's own blocks that a peer has shown it, and that it has yet to fetch back.
+    pub fn owed(&self) -> Runs {
+        let Some(owed) = self.settings.read(|record| record.owed.clone()) else {
+            return Runs::default();
+        };
+        let owed = Runs::from(owed).without(&self.settings.read(Record::cleared));
+        self.store.held(|held| owed.without(held))
+    }
+
+    pub fn needs_checkpoint(&self) -> bool {
+        let peers = self.learned_peers();
+        self.store.needs_checkpoint() || self.settings.read(|record| record.peers != peers)
+    }
+
+    /// Makes durable what the feed holds, its damaged blocks and its learned peers. Blocks.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.store.checkpoint()?;
+        self.settings.update(|record| {
+            record.damaged = self.damaged().iter().collect();
+            record.peers = self.learned_peers();
+        })
+    }
+
+    /// The gravest thing that is wrong with the feed.
+    pub fn problem(&self) -> Option<Error> {
+        let summary = self.store.summary();
+        if summary.forked {
+            return Some(self.fork_error());
+        }
+        if let Some(pause) = self.pause() {
+            return Some(pause.reason.context("paused"));
+        }
+        if summary.head_damaged {
+            return Some(AppendError::HeadDamaged.into());
+        }
+        if let Err(error @ AppendError::WrongSecret) = self.store.check_writable() {
+            return Some(error.into());
+        }
+        if let Err(behind) = self.check_caught_up() {
+            return Some(behind);
+        }
+        let damaged = self.damaged.lock().count();
+        let message = format_args!("{damaged} damaged blocks wait to be fetched again");
+        (damaged > 0).then(|| Error::new(ErrorKind::Verification, message))
+    }
+
+    pub fn fork_evidence(&self) -> PathBuf {
+        self.settings.folder().join("fork")
+    }
+
+    pub fn fork_error(&self) -> Error {
+        let message = format!(
+            "the writer has signed two histories, so the feed has stopped; the evidence is {}",
+            self.fork_evidence().display()
+        );
+        Error::new(ErrorKind::Forked, message)
+    }
+
+    fn check_caught_up(&self) -> Result<()> {
+        match self.owed().count() {
+            0 => Ok(()),
+            behind => Err(Error::new(
+                ErrorKind::NotWritable,
+                format_args!(
+                    "this copy is behind its peers, and must first fetch {behind} of its \
+                     own blocks back from them"
+                ),
+            )),
+        }
+    }
+}
+
+impl From<AcceptError> for NotStored {
+    fn from(error: AcceptError) -> Self {
+        match error {
+            AcceptError::Invalid(error) => Self::Invalid(error),
+            AcceptError::Overlap(_) => Self::Overlap(error.into()),
+            AcceptError::OverCap(_) | AcceptError::Storage(_) => Self::Unwritten(error.into()),
+            AcceptError::Forked => Self::Stopped,
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! A feed's record in memory, and what the config declares over it.
+
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+
+use super::record::{Following, Record};
+use crate::error::{Error, ErrorKind, Result};
+use crate::keys::Key;
+use crate::names::NodeId;
+
+/// A `[[subscription]]` of the config. It overrules the record, and is never written.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Declared {
+    pub following: Following,
+    pub allow: Vec<NodeId>,
+}
+
+/// A feed's record in memory, kept in step with its file.
+pub(crate) struct Settings {
+    key: Key,
+    folder: PathBuf,
+    declared: Mutex<Option<Declared>>,
+    /// Held while the file is written, so that `record` never is.
+    updating: Mutex<()>,
+    record: Mutex<Record>,
+}
+
+impl Settings {
+    pub fn new(key: Key, folder: PathBuf, record: Record) -> Self {
+        Self {
+            key,
+            folder,
+            declared: Mutex::new(None),
+            updating: Mutex::new(()),
+            record: Mutex::new(record),
+        }
+    }
+
+    pub fn key(&self) -> Key {
+        self.key
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub fn declared(&self) -> Option<Declared> {
+        self.declared.lock().clone()
+    }
+
+    /// Returns whether that is a change.
+    pub fn declare(&self, declared: Option<Declared>) -> bool {
+        let mut current = self.declared.lock();
+        let is_change = *current != declared;
+        *current = declared;
+        is_change
+    }
+
+    /// Fails if the config declares the feed's subscription.
+    pub fn check_not_declared(&self) -> Result<()> {
+        if self.declared().is_none() {
+            return Ok(());
+        }
+        let message = format!(
+            "the config declares the subscription to feed {}; change it there",
+            self.label()
+        );
+        Err(Error::new(ErrorKind::Refused, message))
+    }
+
+    pub fn read<T>(&self, look: impl FnOnce(&Record) -> T) -> T {
+        look(&self.record.lock())
+    }
+
+    /// Changes the file, and only then the record. Blocks.
+    pub fn update(&self, change: impl FnOnce(&mut Record)) -> Result<()> {
+        let _updating = self.updating.lock();
+        let mut record = self.read(Record::clone);
+        change(&mut record);
+        if self.read(|old| *old != record) {
+            record.write(&self.folder)?;
+            *self.record.lock() = record;
+        }
+        Ok(())
+    }
+
+    pub fn name(&self) -> Option<String> {
+        self.read(|record| record.name.clone())
+    }
+
+    /// Names the feed in logs and errors. The whole key would let their readers read the feed.
+    pub fn label(&self) -> String {
+        self.name().unwrap_or_else(|| format!("{:.8}", self.key))
+    }
+
+    pub fn is_anonymous(&self) -> bool {
+        self.name().is_none() && self.following().is_none()
+    }
+
+    pub fn following(&self) -> Option<Following> {
+        let declared = self.declared.lock().as_ref().map(|declared| declared.following.clone());
+        declared.or_else(|| self.read(|record| record.subscription.clone()))
+    }
+
+    pub fn allowed(&self) -> Vec<NodeId> {
+        let declared = self.declared.lock().as_ref().map(|declared| declared.allow.clone());
+        declared
+            .filter(|allow| !allow.is_empty())
+            .unwrap_or_else(|| self.read(|record| record.allow.clone()))
+    }
+
+    pub fn allows(&self, id: NodeId) -> bool {
+        let allowed = self.allowed();
+        allowed.is_empty() || allowed.contains(&id)
+    }
+}

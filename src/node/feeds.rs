@@ -1,0 +1,61 @@
+//! Adds, finds and removes the feeds of a node.
+
+use super::lifecycle::Node;
+use crate::config::Subscription;
+use crate::error::{Error, ErrorKind, Result};
+use crate::handle::{Feed, IfMissing};
+use crate::merkle::HashKind;
+use crate::names::{FeedRef, check_name};
+use crate::trees::versions::FeedKind;
+
+impl Node {
+    /// Creates an empty feed with a new key.
+    pub async fn create(&self, name: &str, kind: FeedKind, hash: HashKind) -> Result<Feed> {
+        Feed::create(&self.context, name, kind, hash).await
+    }
+
+    /// A handle to a feed in this home, or to one that can be fetched from the peers that are
+    /// named with it, are in the config, or are on the DHT if that is switched on.
+    ///
+    /// What is fetched stays in the home. A feed of which nothing arrives leaves no trace.
+    pub async fn feed(&self, feed: impl Into<FeedRef>) -> Result<Feed> {
+        Feed::find(&self.context, feed.into()).await
+    }
+
+    /// Records a subscription that outlives restarts. A node from [`Node::start`] follows it.
+    ///
+    /// Subscribing again replaces the choice of blocks and the size cap, adds the new peers to
+    /// the old, and wants cleared blocks back. On a feed's writer, a subscription offers the
+    /// feed to its peers.
+    pub async fn subscribe(
+        &self,
+        feed: impl Into<FeedRef>,
+        subscription: Subscription,
+    ) -> Result<Feed> {
+        subscription.name.as_deref().map_or(Ok(()), check_name)?;
+        let feed = Feed::open(&self.context, feed.into(), IfMissing::AddCopy).await?;
+        feed.subscribe(subscription).await?;
+        Ok(feed)
+    }
+
+    /// Stops following a feed, and forgets its peers. What is held stays, and is still served.
+    pub async fn unsubscribe(&self, feed: impl Into<FeedRef>) -> Result<()> {
+        Feed::open(&self.context, feed.into(), IfMissing::Fail).await?.unsubscribe().await
+    }
+
+    /// Deletes a feed's files, also those of a damaged feed. A feed with its secret key is
+    /// deleted only with `force`, since nobody could append to it again.
+    pub async fn remove(&self, feed: impl Into<FeedRef>, force: bool) -> Result<()> {
+        let entry = self.context.catalog.find(&feed.into().target)?;
+        let label = entry.settings().label();
+        entry.settings().check_not_declared()?;
+        if !force && entry.settings().folder().join("secret_key").exists() {
+            let message = format!(
+                "feed {label} has its secret key, without which nobody can append to it; \
+                 use --force to delete it anyway"
+            );
+            return Err(Error::new(ErrorKind::Refused, message));
+        }
+        self.context.catalog.remove(entry).await
+    }
+}

@@ -1,0 +1,184 @@
+//! Runs each connection from its admission to its end, and routes its control messages.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+use tracing::info;
+
+use super::peer::{Outgoing, Peer};
+use crate::error::Result;
+use crate::home::Replica;
+use crate::keys::DiscoveryKey;
+use crate::merkle::Malformed;
+use crate::names::NodeId;
+use crate::net::{Connection, Control, Goodbye, NetError};
+use crate::replication::PeerId;
+use crate::swarm::sessions::{Hello, NextMessage, Sessions};
+use crate::swarm::transfers::{Fetcher, Responder};
+use crate::tasks::Tasks;
+use crate::text::Escaped;
+
+/// A connection that has had no use for this long, and no longer than twice that, is closed.
+const IDLE: Duration = Duration::from_secs(30);
+
+pub(super) struct Connections {
+    tasks: Tasks,
+    sessions: Arc<Sessions>,
+    fetcher: Arc<Fetcher>,
+    responder: Arc<Responder>,
+    introductions: mpsc::Sender<Introduction>,
+    next_id: AtomicU64,
+}
+
+/// Other peers of a feed, as one of its peers has named them.
+pub(super) struct Introduction {
+    pub replica: Arc<Replica>,
+    pub teller: IpAddr,
+    pub peers: Vec<(NodeId, SocketAddr)>,
+}
+
+impl Connections {
+    pub fn new(
+        tasks: Tasks,
+        sessions: Arc<Sessions>,
+        fetcher: Arc<Fetcher>,
+        responder: Arc<Responder>,
+        introductions: mpsc::Sender<Introduction>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            tasks,
+            sessions,
+            fetcher,
+            responder,
+            introductions,
+            next_id: AtomicU64::new(0),
+        })
+    }
+
+    /// Starts a session, if the peer is welcome.
+    pub fn admit(self: &Arc<Self>, connection: Connection) -> Result<Arc<Peer>, Goodbye> {
+        let (peer, requests) = Peer::new(PeerId(self.next_id.fetch_add(1, Relaxed)), connection);
+        let admitted = self.sessions.change(|table| table.admit(&peer));
+        admitted.inspect_err(|&goodbye| peer.dismiss(goodbye))?;
+        self.tasks.spawn(self.clone().run(peer.clone(), requests));
+        Ok(peer)
+    }
+
+    async fn run(self: Arc<Self>, peer: Arc<Peer>, requests: mpsc::UnboundedReceiver<Outgoing>) {
+        let error = tokio::select! {
+            Err(error) = self.read_control(&peer) => error,
+            Err(error) = self.write_control(&peer) => error,
+            Err(error) = self.responder.serve(&peer) => error,
+            () = self.send_requests(&peer, requests) => NetError::Abandoned,
+            () = self.wait_until_idle(&peer) => NetError::Dismissed(Goodbye::Idle),
+        };
+        match error {
+            error if error.is_violation() => self.sessions.lock().handle_violation(&peer, error),
+            NetError::Dismissed(goodbye) => peer.dismiss(goodbye),
+            error => peer.abort(error),
+        }
+        let had_joined = self.sessions.change(|table| table.end_session(peer.id));
+        if had_joined && let Some(reason) = peer.end_reason() {
+            info!(
+                peer = peer.label(),
+                address = %peer.connection.address(),
+                reason = reason.to_string(),
+                "peer left"
+            );
+        }
+        peer.ended.cancel();
+    }
+
+    /// Handles the peer's control messages, one after another.
+    async fn read_control(&self, peer: &Arc<Peer>) -> Result<(), NetError> {
+        let mut stream = peer.connection.accept_control().await?;
+        let Control::Hello { instance, agent } = stream.control().await? else {
+            return Err(Malformed("start: the first message must be Hello").into());
+        };
+        self.greet(peer, instance, &agent).map_err(NetError::Dismissed)?;
+        loop {
+            match stream.control().await? {
+                Control::Hello { .. } => return Err(Malformed("second Hello").into()),
+                Control::Open { feed, capability, port } => {
+                    self.sessions.change(|table| table.handle_open(peer, feed, &capability, port));
+                }
+                Control::Close { feed } => {
+                    self.sessions.change(|table| table.handle_close(peer, feed))
+                }
+                Control::Update(update) => self.fetcher.handle_update(peer, *update).await,
+                Control::Forked { feed, fork } => {
+                    self.fetcher.handle_fork(peer, feed, Arc::unwrap_or_clone(fork)).await;
+                }
+                Control::Rejected(request) => self.responder.handle_rejection(peer, request).await,
+                Control::Peers { feed, peers } => self.handle_peers(peer, feed, peers).await,
+            }
+        }
+    }
+
+    fn greet(&self, peer: &Peer, instance: u64, agent: &str) -> Result<(), Goodbye> {
+        let agent = Escaped(agent).to_string();
+        self.sessions.lock().handle_hello(peer, Hello { instance, agent: agent.clone() })?;
+        let direction = if peer.connection.is_outbound() { "outbound" } else { "inbound" };
+        info!(
+            peer = peer.label(),
+            address = %peer.connection.address(),
+            direction,
+            agent,
+            "peer joined"
+        );
+        Ok(())
+    }
+
+    async fn handle_peers(
+        &self,
+        peer: &Peer,
+        feed: DiscoveryKey,
+        peers: Vec<(NodeId, SocketAddr)>,
+    ) {
+        let Some(replica) = self.sessions.lock().shared_replica(peer.id, feed) else { return };
+        let teller = peer.connection.address().ip();
+        _ = self.introductions.send(Introduction { replica, teller, peers }).await;
+    }
+
+    async fn write_control(&self, peer: &Peer) -> Result<(), NetError> {
+        let mut stream = peer.connection.open_control().await?;
+        loop {
+            let next = self.sessions.lock().next_message(peer.id);
+            match next {
+                Some(NextMessage::Ready(message)) => stream.control(&message).await?,
+                Some(NextMessage::Announce(replica, announcement)) => {
+                    let update = self.responder.update(peer, &replica, announcement).await;
+                    stream.control(&Control::Update(update.into())).await?;
+                }
+                None => peer.has_news.notified().await,
+            }
+        }
+    }
+
+    /// Never returns, since `peer` holds the other end of `requests`.
+    async fn send_requests(
+        &self,
+        peer: &Arc<Peer>,
+        mut requests: mpsc::UnboundedReceiver<Outgoing>,
+    ) {
+        while let Some(request) = requests.recv().await {
+            self.fetcher.start(peer, request);
+        }
+    }
+
+    async fn wait_until_idle(&self, peer: &Peer) {
+        let mut was_idle = true;
+        loop {
+            tokio::time::sleep(IDLE).await;
+            let is_idle = self.sessions.lock().take_idleness(peer.id);
+            if is_idle && was_idle {
+                return;
+            }
+            was_idle = is_idle;
+        }
+    }
+}

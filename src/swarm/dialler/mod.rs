@@ -1,0 +1,12 @@
+//! Keeps a connection to each address that some feed is wanted from.
+//!
+//! Feeds are offered only to addresses that were named for them. Offering one to whoever
+//! connects would tell a stranger what this node holds.
+
+mod backoff;
+mod dial;
+mod sources;
+pub(crate) use sources::Dialler;
+pub(crate) use sources::Heads;
+pub(crate) use sources::SourceState;
+pub(crate) use sources::Sources;

@@ -1,0 +1,33 @@
+//! Connects the scheduler to real peers and to the feeds of the home.
+//!
+//! Each part owns its state, and calls only the parts before it in this list:
+//!
+//! | Part | What it owns |
+//! | --- | --- |
+//! | [`LocalNode`] | The identity, the endpoint and the config |
+//! | `sessions` | The connected peers, what each shares, and the scheduler |
+//! | `upkeep` | Each feed's checkpoints, pauses and progress in the log |
+//! | `transfers` | Requests and answers, and their rate limits |
+//! | `connections`, `listen` | The tasks of each connection |
+//! | `dialler` | The addresses that feeds are wanted from |
+//! | `discovery` | Peer exchange and the DHT |
+//!
+//! What goes the other way goes through a queue: the scheduler's requests to each connection, and
+//! a connection's lists of peers to discovery.
+
+mod connections;
+mod dialler;
+mod discovery;
+mod listen;
+mod local;
+mod peer;
+mod progress_log;
+mod sessions;
+mod transfers;
+mod upkeep;
+mod wiring;
+
+pub(crate) use dialler::{Heads, SourceState, Sources};
+pub(crate) use local::LocalNode;
+pub(crate) use sessions::Wanting;
+pub(crate) use wiring::Swarm;

@@ -1,0 +1,114 @@
+//! Counts what flows to and from each peer, and reports it.
+
+use std::collections::HashSet;
+
+use super::flow::Flow;
+use super::shared::Sessions;
+use super::table::{OpenFeed, Session, SessionTable};
+use crate::keys::DiscoveryKey;
+use crate::replication::PeerId;
+use crate::report::{PeerInfo, SharedFeed};
+use crate::runs::Runs;
+
+/// How far the peers of a feed have come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Copies {
+    /// The other nodes that hold all the blocks durably.
+    pub whole: usize,
+    /// Grows as peers fetch.
+    pub blocks_held: u64,
+}
+
+impl Sessions {
+    /// How many proofs for `feed` have not verified since it was opened.
+    pub fn rejections(&self, feed: DiscoveryKey) -> u64 {
+        self.lock().feeds.get(&feed).map_or(0, |open| open.rejections)
+    }
+
+    /// Whether any connected peer shares `feed`.
+    pub fn is_shared(&self, feed: DiscoveryKey) -> bool {
+        !self.lock().scheduler.peers_of(feed).is_empty()
+    }
+
+    /// Those of `blocks` that no connected peer claims to have.
+    pub fn unavailable(&self, feed: DiscoveryKey, blocks: Runs) -> Runs {
+        self.lock().scheduler.unavailable(feed, blocks)
+    }
+
+    /// How far the peers are with the first `length` blocks of `feed`.
+    pub fn copies(&self, feed: DiscoveryKey, length: u64) -> Copies {
+        let table = self.lock();
+        let (mut whole, mut blocks_held) = (HashSet::new(), 0);
+        for (&peer, session) in &table.sessions {
+            let Some(copy) = table.scheduler.remote_copy(peer, feed) else { continue };
+            let id = session.peer.connection.id();
+            if id != table.local.id && copy.durable >= length {
+                whole.insert(id);
+            }
+            blocks_held += copy.held;
+        }
+        Copies { whole: whole.len(), blocks_held }
+    }
+}
+
+impl SessionTable {
+    pub fn update_flow(
+        &mut self,
+        peer: PeerId,
+        feed: DiscoveryKey,
+        change: impl FnOnce(&mut Flow),
+    ) {
+        if let Some(session) = self.sessions.get_mut(&peer) {
+            change(session.flows.entry(feed).or_default());
+        }
+    }
+
+    pub fn count_rejection(&mut self, feed: DiscoveryKey) {
+        if let Some(open) = self.feeds.get_mut(&feed) {
+            open.rejections += 1;
+        }
+    }
+
+    pub fn connected_peers(&self) -> Vec<PeerInfo> {
+        self.sessions.values().map(|session| self.describe(session)).collect()
+    }
+
+    fn describe(&self, session: &Session) -> PeerInfo {
+        let connection = &session.peer.connection;
+        let mut shared: Vec<_> =
+            session.shares.keys().filter_map(|&feed| self.describe_share(session, feed)).collect();
+        shared.sort_by(|a, b| (&a.name, a.key).cmp(&(&b.name, b.key)));
+        let (bytes_sent, bytes_received) = connection.traffic();
+        let (requests_served, bytes_served) = session.peer.served();
+        PeerInfo {
+            id: Some(connection.id()),
+            connected: true,
+            outbound: connection.is_outbound(),
+            agent: session.hello.as_ref().map(|hello| hello.agent.clone()),
+            feeds: shared.len(),
+            shared,
+            rtt_ms: Some(connection.rtt().as_micros() as f64 / 1000.0),
+            bytes_sent,
+            bytes_received,
+            requests_served,
+            bytes_served,
+            ..PeerInfo::unconnected(connection.address().into(), None)
+        }
+    }
+
+    fn describe_share(&self, session: &Session, feed: DiscoveryKey) -> Option<SharedFeed> {
+        let copy = self.scheduler.remote_copy(session.peer.id, feed)?;
+        let OpenFeed { replica, summary, .. } = self.feeds.get(&feed)?;
+        let flow = session.flows.get(&feed);
+        Some(SharedFeed {
+            name: replica.settings().name(),
+            key: replica.settings().key(),
+            length: copy.length,
+            lag: summary.length.saturating_sub(copy.held),
+            durable: copy.durable >= summary.length,
+            download_rate: flow.map_or(0, |flow| flow.received.per_second()),
+            upload_rate: flow.map_or(0, |flow| flow.sent.per_second()),
+            last_error: flow.and_then(|flow| flow.last_error.clone()),
+        })
+    }
+}

@@ -1,0 +1,16 @@
+//! The connected peers, what is shared with each, and the scheduler that plans between them.
+
+mod admission;
+mod feeds;
+mod flow;
+mod inspect;
+mod share;
+mod shared;
+mod table;
+pub(crate) use feeds::Absorbed;
+pub(crate) use shared::Sessions;
+pub(crate) use shared::Wanting;
+pub(crate) use table::Hello;
+pub(crate) use table::NextMessage;
+pub(crate) use table::SessionTable;
+pub(crate) use table::Share;

@@ -1,0 +1,222 @@
+//! Which feeds are shared on which connection.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::table::{Session, SessionTable, Share};
+use crate::home::Replica;
+use crate::keys::DiscoveryKey;
+use crate::net::{Control, MAX_PEERS};
+use crate::replication::{Outcome, PeerId, Report};
+use crate::swarm::peer::{Outgoing, Peer};
+
+/// Strangers can cause refusals, so few of those are queued. The peer offers again later.
+const MAX_QUEUED_REFUSALS: usize = 1 << 10;
+/// Lists of peers are the only large messages in the outbox.
+const MAX_QUEUED_INTRODUCTIONS: usize = 1 << 14;
+
+impl SessionTable {
+    pub fn share(&self, peer: PeerId, feed: DiscoveryKey) -> Option<Share> {
+        self.sessions.get(&peer)?.shares.get(&feed).copied()
+    }
+
+    /// The feed, if this peer has proven that it knows its key.
+    pub fn shared_replica(&self, peer: PeerId, feed: DiscoveryKey) -> Option<Arc<Replica>> {
+        self.share(peer, feed).filter(|share| share.is_open()).and_then(|_| self.replica(feed))
+    }
+
+    /// The peers that were offered `feed`, and have not refused it.
+    pub fn willing_peers(&self, feed: DiscoveryKey) -> Vec<Arc<Peer>> {
+        let is_willing = |session: &&Session| {
+            session.shares.get(&feed).is_some_and(|&share| share != Share::Refused)
+        };
+        self.sessions.values().filter(is_willing).map(|session| session.peer.clone()).collect()
+    }
+
+    /// Whether earlier messages to `peer` still wait to be sent.
+    pub fn is_backed_up(&self, peer: PeerId) -> bool {
+        self.sessions.get(&peer).is_some_and(|session| session.outbox.len() > 1)
+    }
+
+    /// Notes one more address that `feed` is wanted from and that leads to `peer`.
+    pub fn add_dialled(&mut self, peer: PeerId, feed: DiscoveryKey) {
+        if let Some(session) = self.sessions.get_mut(&peer) {
+            *session.dialled.entry(feed).or_default() += 1;
+        }
+    }
+
+    /// Undoes [`Self::add_dialled`]. Returns whether no such address is left.
+    pub fn remove_dialled(&mut self, peer: PeerId, feed: DiscoveryKey) -> bool {
+        let Some(session) = self.sessions.get_mut(&peer) else { return true };
+        match session.dialled.get_mut(&feed) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = session.dialled.remove(&feed),
+        }
+        !session.dialled.contains_key(&feed)
+    }
+
+    /// Sends `Open`, unless the feed is shared already or this peer may not have it.
+    pub fn offer(&mut self, peer: PeerId, feed: DiscoveryKey) {
+        let (Some(session), Some(replica)) = (self.sessions.get(&peer), self.replica(feed)) else {
+            return;
+        };
+        let connection = &session.peer.connection;
+        if !replica.settings().allows(connection.id()) {
+            self.set_share(peer, feed, Some(Share::Refused));
+        } else if !self.share(peer, feed).is_some_and(Share::is_open) {
+            let port = if replica.settings().allowed().is_empty() { self.listed_port } else { 0 };
+            let capability = connection.capability(&replica.store().key());
+            self.send(peer, Control::Open { feed, capability, port });
+            self.set_share(peer, feed, Some(Share::Offered));
+        }
+    }
+
+    pub fn handle_open(
+        &mut self,
+        peer: &Peer,
+        feed: DiscoveryKey,
+        capability: &[u8; 32],
+        port: u16,
+    ) {
+        let replica = self.replica(feed);
+        let Some(session) = self.sessions.get_mut(&peer.id) else { return };
+        session.was_used = true;
+        let queued = session.outbox.len();
+        // Our identity stands in for the key of a feed that is not here, so that the same work is
+        // done and the same refusal is sent whether or not it is.
+        let key = replica.as_ref().map_or(self.local.id.0, |replica| replica.store().key());
+        let is_proven = peer.connection.accepts_capability(&key, capability);
+        let proven = replica.filter(|_| is_proven);
+        let Some(replica) =
+            proven.filter(|replica| replica.settings().allows(peer.connection.id()))
+        else {
+            if queued < MAX_QUEUED_REFUSALS {
+                self.send(peer.id, Control::Close { feed });
+            }
+            return;
+        };
+        match self.share(peer.id, feed) {
+            Some(share) if share.is_open() => return,
+            Some(Share::Offered) => {}
+            _ => self.offer(peer.id, feed),
+        }
+        peer.connection.trust();
+        self.set_share(peer.id, feed, Some(Share::Open));
+        self.scheduler.handle_open(peer.id, feed);
+        if let Some(session) = self.sessions.get_mut(&peer.id) {
+            match port {
+                0 => session.listed.remove(&feed),
+                _ => session.listed.insert(feed, port),
+            };
+        }
+        let is_public = self.listed_port != 0 && replica.settings().allowed().is_empty();
+        if is_public && queued < MAX_QUEUED_INTRODUCTIONS {
+            self.introduce(peer.id, feed);
+        }
+        if let Some(fork) = replica.store().fork() {
+            self.send(peer.id, Control::Forked { feed, fork });
+        }
+    }
+
+    pub fn handle_close(&mut self, peer: &Peer, feed: DiscoveryKey) {
+        let Some(share) = self.share(peer.id, feed) else { return };
+        self.scheduler.handle_close(peer.id, feed);
+        let was_dialled =
+            self.sessions.get(&peer.id).is_some_and(|session| session.dialled.contains_key(&feed));
+        if !was_dialled {
+            return self.set_share(peer.id, feed, None);
+        }
+        peer.refusals.send_replace(());
+        self.set_share(peer.id, feed, Some(Share::Refused));
+        // The peer may only have lost its own interest, and still be willing to serve.
+        if share == Share::Heard {
+            self.offer(peer.id, feed);
+        }
+    }
+
+    pub fn stop_sharing(&mut self, peer: PeerId, feed: DiscoveryKey) {
+        if self.share(peer, feed).is_some_and(|share| share != Share::Refused) {
+            self.send(peer, Control::Close { feed });
+        }
+        self.set_share(peer, feed, None);
+        self.scheduler.handle_close(peer, feed);
+    }
+
+    /// Whether blocks that `peer` pushed should be stored.
+    pub fn handle_push(&mut self, peer: PeerId, feed: DiscoveryKey, blocks: Range<u64>) -> bool {
+        self.scheduler.handle_push(peer, feed, blocks)
+    }
+
+    /// Takes in what a peer says of its copy. `outcome` is that of storing the head that it sent.
+    pub fn handle_report(
+        &mut self,
+        peer: PeerId,
+        feed: DiscoveryKey,
+        mut report: Report,
+        outcome: Outcome,
+    ) {
+        if outcome == Outcome::Failed {
+            report.length = 0;
+        }
+        self.scheduler.handle_report(peer, feed, &report);
+        self.notify(feed);
+        if outcome == Outcome::Failed {
+            // Only a consistency proof or a push may have been wrong, and the head with it right.
+            self.confirm_head(peer, feed);
+        } else if self.share(peer, feed) == Some(Share::Open) {
+            self.set_share(peer, feed, Some(Share::Heard));
+        }
+    }
+
+    /// Asks a peer for its newest head. Its share is not `Heard` until it has answered.
+    pub fn confirm_head(&mut self, peer: PeerId, feed: DiscoveryKey) {
+        let (Some(session), Some(replica)) = (self.sessions.get(&peer), self.replica(feed)) else {
+            return;
+        };
+        let Some(before @ (Share::Open | Share::Heard)) = self.share(peer, feed) else { return };
+        session.peer.request(Outgoing::ConfirmHead(replica));
+        self.set_share(peer, feed, Some(Share::Confirming { was_heard: before == Share::Heard }));
+    }
+
+    pub fn finish_confirming(&mut self, peer: &Peer, feed: DiscoveryKey, outcome: Outcome) {
+        if let Some(Share::Confirming { was_heard }) = self.share(peer.id, feed)
+            && !peer.connection.is_closed()
+        {
+            let is_heard = was_heard || outcome == Outcome::Stored;
+            self.set_share(peer.id, feed, Some(if is_heard { Share::Heard } else { Share::Open }));
+        }
+    }
+
+    fn set_share(&mut self, peer: PeerId, feed: DiscoveryKey, share: Option<Share>) {
+        let Some(session) = self.sessions.get_mut(&peer) else { return };
+        let old = match share {
+            Some(share) => session.shares.insert(feed, share),
+            None => {
+                session.flows.remove(&feed);
+                session.listed.remove(&feed);
+                session.shares.remove(&feed)
+            }
+        };
+        if old != share {
+            self.notify(feed);
+        }
+    }
+
+    /// Tells `newcomer` of the feed's other peers that have agreed to be named.
+    fn introduce(&mut self, newcomer: PeerId, feed: DiscoveryKey) {
+        let listing = |other: PeerId| {
+            let session = self.sessions.get(&other).filter(|_| other != newcomer)?;
+            let connection = &session.peer.connection;
+            let port = *session.listed.get(&feed)?;
+            // The port that we dialled is the one that works, whatever lies between.
+            let port = if connection.is_outbound() { connection.address().port() } else { port };
+            Some((connection.id(), SocketAddr::new(connection.address().ip(), port)))
+        };
+        let others = self.scheduler.peers_of(feed).into_iter().filter_map(listing);
+        let peers = fastrand::choose_multiple(others, MAX_PEERS);
+        if !peers.is_empty() {
+            self.send(newcomer, Control::Peers { feed, peers });
+        }
+    }
+}

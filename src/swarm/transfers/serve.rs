@@ -1,0 +1,187 @@
+//! Answers requests, and tells peers what is new.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tracing::warn;
+
+use super::traffic::{SMALL_ANSWER, Traffic, expected_size};
+use crate::error::Result;
+use crate::feed::{Answer, News, Query};
+use crate::home::Replica;
+use crate::keys::DiscoveryKey;
+use crate::net::{NetError, Receiver, Request, Sender, Update};
+use crate::replication::Announcement;
+use crate::swarm::local::LocalNode;
+use crate::swarm::peer::Peer;
+use crate::swarm::sessions::Sessions;
+use crate::swarm::upkeep::Upkeep;
+use crate::trees::question;
+use crate::trees::versions::FeedKind;
+
+/// The small answers, and the large ones, that one connection has in memory at a time.
+const ANSWERS_AT_ONCE: usize = 2;
+
+pub(crate) struct Responder {
+    local: Arc<LocalNode>,
+    sessions: Arc<Sessions>,
+    upkeep: Arc<Upkeep>,
+    traffic: Arc<Traffic>,
+}
+
+/// What the requests of one connection share.
+struct Turns {
+    small: Semaphore,
+    large: Semaphore,
+}
+
+impl Responder {
+    pub fn new(
+        local: Arc<LocalNode>,
+        sessions: Arc<Sessions>,
+        upkeep: Arc<Upkeep>,
+        traffic: Arc<Traffic>,
+    ) -> Arc<Self> {
+        Arc::new(Self { local, sessions, upkeep, traffic })
+    }
+
+    /// Answers a peer's requests. QUIC's stream limit bounds how many are open.
+    pub async fn serve(self: &Arc<Self>, peer: &Arc<Peer>) -> Result<(), NetError> {
+        let permits = || Semaphore::new(ANSWERS_AT_ONCE);
+        let turns = Arc::new(Turns { small: permits(), large: permits() });
+        let mut answers = JoinSet::new();
+        loop {
+            tokio::select! {
+                streams = peer.connection.accept_request() => {
+                    let (responder, peer, turns) = (self.clone(), peer.clone(), turns.clone());
+                    let streams = streams?;
+                    answers.spawn(async move { responder.answer(&peer, &turns, streams).await });
+                }
+                Some(ended) = answers.join_next() => match ended {
+                    Ok(Err(error)) if error.is_violation() => return Err(error),
+                    _ => {}
+                },
+            }
+        }
+    }
+
+    /// Adds the head, and the blocks to push, to what the scheduler has to tell `peer`.
+    pub async fn update(
+        &self,
+        peer: &Peer,
+        replica: &Arc<Replica>,
+        announcement: Announcement,
+    ) -> Update {
+        let Announcement { feed, head_since, push, gained, lost, follow, durable } = announcement;
+        // Block 0 tells even a sparse copy that the feed is a map or a folder.
+        let has_header =
+            head_since == Some(0) && replica.kind().is_some_and(|kind| kind != FeedKind::Log);
+        // Past the rate limit the peer must ask for the blocks, and wait its turn.
+        let push = push.filter(|_| !self.traffic.upload.is_overdrawn());
+        let news = match head_since {
+            Some(since) => self.news(replica, since, push.or(has_header.then_some(0..1))).await,
+            None => News::default(),
+        };
+        if let Some(bytes) = news.push.as_ref().map(|push| push.blocks.data().len() as u64) {
+            self.traffic.upload.charge(bytes);
+            self.count_served(peer, feed, bytes);
+        }
+        Update { feed, news, gained, lost, follow, durable }
+    }
+
+    /// The peer may be lying, so only what a recheck of our files finds is logged.
+    pub async fn handle_rejection(&self, peer: &Peer, Request { feed, query }: Request) {
+        let Some(replica) = self.sessions.lock().shared_replica(peer.id, feed) else { return };
+        let recheck = move |replica: &Replica| replica.store().recheck_answer(&query);
+        let Ok(rechecked) = self.upkeep.run(&replica, recheck).await else { return };
+        if let Err(error) = rechecked {
+            warn!(
+                feed = replica.label(),
+                peer = peer.label(),
+                error = error.to_string(),
+                "cannot recheck a rejected answer"
+            );
+        }
+    }
+
+    async fn news(&self, replica: &Arc<Replica>, since: u64, push: Option<Range<u64>>) -> News {
+        if let Some(news) = replica.store().news_at_hand(since, push.clone()) {
+            return news;
+        }
+        let read = move |replica: &Replica| replica.store().news(since, push);
+        self.upkeep.run(replica, read).await.unwrap_or_default()
+    }
+
+    async fn answer(
+        &self,
+        peer: &Peer,
+        turns: &Turns,
+        (sender, receiver): (Sender, Receiver),
+    ) -> Result<(), NetError> {
+        let request = receiver.request().await?;
+        let Some((replica, query)) = request.and_then(|request| self.permit(peer, request)) else {
+            return sender.response(None, &self.traffic.upload).await;
+        };
+        let is_small = expected_size(&query, replica.store().summary()) <= SMALL_ANSWER;
+        if is_small {
+            sender.raise_priority();
+        }
+        let _turn = if is_small { &turns.small } else { &turns.large }.acquire().await;
+        let answer = self.read_answer(peer, &replica, query).await;
+        let bytes = answer.as_ref().map_or(0, Answer::data_length);
+        peer.count_request();
+        sender.response(answer, &self.traffic.upload).await?;
+        let delivered = self.count_served(peer, replica.id(), bytes);
+        peer.connection.grow_send_window(delivered);
+        Ok(())
+    }
+
+    async fn read_answer(
+        &self,
+        peer: &Peer,
+        replica: &Arc<Replica>,
+        query: Query,
+    ) -> Option<Answer> {
+        let read = move |replica: &Replica| match &query {
+            Query::Question(question) => {
+                Ok(question::answer_peer(replica.store(), question).map(Answer::Evidence))
+            }
+            query => replica.store().answer(query),
+        };
+        self.upkeep.run(replica, read).await.ok()?.unwrap_or_else(|error| {
+            warn!(
+                feed = replica.label(),
+                peer = peer.label(),
+                error = error.to_string(),
+                "cannot serve a request"
+            );
+            None
+        })
+    }
+
+    /// The feed and the query of a request that this peer may make.
+    fn permit(
+        &self,
+        peer: &Peer,
+        Request { feed, query }: Request,
+    ) -> Option<(Arc<Replica>, Query)> {
+        let Query::Sealed(sealed) = query else {
+            return Some((self.sessions.lock().shared_replica(peer.id, feed)?, query));
+        };
+        // As with `Open`, the work is the same whether or not the feed is here.
+        let replica = self.sessions.lock().replica(feed);
+        let key = replica.as_ref().map_or(self.local.id.0, |replica| replica.store().key());
+        let question = peer.connection.unseal(&key, sealed)?;
+        let replica = replica.filter(|replica| replica.settings().allows(peer.connection.id()))?;
+        Some((replica, Query::Question(question.into())))
+    }
+
+    /// Returns the connection's total.
+    fn count_served(&self, peer: &Peer, feed: DiscoveryKey, bytes: u64) -> u64 {
+        self.traffic.count_served(bytes);
+        self.sessions.lock().update_flow(peer.id, feed, |flow| flow.sent.add(bytes));
+        peer.count_served(bytes)
+    }
+}

@@ -1,0 +1,107 @@
+//! Builds the parts of the swarm, and keeps them in step with the home and the config.
+
+use std::sync::Arc;
+
+use tokio::sync::mpsc;
+
+use super::connections::Connections;
+use super::local::LocalNode;
+use super::upkeep::Upkeep;
+use crate::config::Config;
+use crate::home::{FeedObserver, Replica};
+use crate::report::PeerInfo;
+use crate::swarm::dialler::Dialler;
+use crate::swarm::discovery::{Dht, Discovery};
+use crate::swarm::sessions::Sessions;
+use crate::swarm::transfers::{Fetcher, Responder, Traffic};
+
+/// Sessions wait when discovery has this many lists of peers to go through.
+const QUEUED_INTRODUCTIONS: usize = 64;
+
+pub(crate) struct Swarm {
+    pub local: Arc<LocalNode>,
+    pub sessions: Arc<Sessions>,
+    pub upkeep: Arc<Upkeep>,
+    pub traffic: Arc<Traffic>,
+    pub fetcher: Arc<Fetcher>,
+    pub dialler: Arc<Dialler>,
+    pub dht: Arc<Dht>,
+    connections: Arc<Connections>,
+}
+
+impl Swarm {
+    pub fn start(local: LocalNode, config: Config) -> Arc<Self> {
+        let (tasks, local) = (local.tasks.clone(), Arc::new(local));
+        let sessions = Sessions::start(&local);
+        let upkeep = Upkeep::new(tasks.clone(), sessions.clone());
+        let traffic = Arc::<Traffic>::default();
+        let fetcher =
+            Fetcher::new(tasks.clone(), sessions.clone(), upkeep.clone(), traffic.clone());
+        let responder =
+            Responder::new(local.clone(), sessions.clone(), upkeep.clone(), traffic.clone());
+        let (introduce, introductions) = mpsc::channel(QUEUED_INTRODUCTIONS);
+        let connections =
+            Connections::new(tasks, sessions.clone(), fetcher.clone(), responder, introduce);
+        let dialler = Dialler::new(local.clone(), sessions.clone(), connections.clone());
+        let discovery =
+            Discovery::start(local.clone(), dialler.clone(), upkeep.clone(), introductions);
+        let dht = Dht::new(local.clone(), sessions.clone(), discovery);
+
+        let swarm = Self { local, sessions, upkeep, traffic, fetcher, dialler, dht, connections };
+        swarm.set_config(config);
+        swarm.into()
+    }
+
+    /// Starts to accept peers.
+    pub fn listen(&self) {
+        self.local.tasks.spawn(super::listen::listen(self.local.clone(), self.connections.clone()));
+    }
+
+    /// Applies what concerns the whole node. Feeds need [`Self::reconfigure_feeds`].
+    pub fn set_config(&self, config: Config) {
+        self.traffic.upload.set_rate(config.network.upload_limit);
+        self.traffic.download.set_rate(config.network.download_limit);
+        let config = Arc::new(config);
+        self.local.set_config(config.clone());
+        self.sessions.lock().apply_config(&config);
+    }
+
+    pub fn reconfigure_feeds(&self) {
+        let replicas = self.sessions.lock().replicas();
+        replicas.iter().for_each(|replica| self.reconfigured(replica));
+    }
+
+    /// The connected peers, then the addresses that are dialled in vain.
+    pub fn peers(&self) -> Vec<PeerInfo> {
+        let mut peers = self.sessions.lock().connected_peers();
+        let unconnected = self.dialler.unconnected().into_iter();
+        peers.extend(unconnected.map(|(address, error)| PeerInfo::unconnected(address, error)));
+        peers
+    }
+
+    /// Says goodbye to every peer, and makes no new connection.
+    pub async fn leave(&self) {
+        self.sessions.lock().leave();
+        self.local.endpoint.close().await;
+    }
+}
+
+impl FeedObserver for Swarm {
+    fn opened(&self, replica: &Arc<Replica>) {
+        self.sessions.change(|table| table.add_feed(replica));
+        self.upkeep.add_feed(replica);
+        self.reconfigured(replica);
+    }
+
+    fn reconfigured(&self, replica: &Replica) {
+        self.sessions.change(|table| table.apply_settings(replica));
+        self.dialler.keep_in_touch(replica);
+        self.dht.note_changed_feeds();
+    }
+
+    fn closing(&self, replica: &Replica) {
+        self.dialler.keep_in_touch(replica);
+        self.sessions.change(|table| table.remove_feed(replica.id()));
+        self.upkeep.remove_feed(replica.id());
+    }
+}
