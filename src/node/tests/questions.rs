@@ -83,7 +83,9 @@ async fn a_lying_peer_is_caught_and_the_next_is_asked() {
         let script = || {
             let lie = lie.clone();
             Script::start(&new, move |answer| {
-                Reply::Answer(lie.lock().take().map(Answer::Evidence).or(answer))
+                let is_question = matches!(answer, Some(Answer::Evidence(_)));
+                let lie = lie.lock().take_if(|_| is_question);
+                Reply::Answer(lie.map(Answer::Evidence).or(answer))
             })
         };
         let peers = [script().await, script().await];
