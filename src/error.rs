@@ -5,13 +5,13 @@ use std::{fmt, io};
 
 use serde::{Deserialize, Serialize};
 
-use crate::text::{Escaped, ParseError};
+use crate::text::{Escaped, KEY_LIKE_DIGITS, ParseError, shorten_keys};
 
 /// The result of a call to this library.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A failure: its [`ErrorKind`] for programs, and a message for people that says what failed and
-/// why. The message is one line, and safe to print.
+/// why. The message is one line and safe to print, and holds no key of a feed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
@@ -64,8 +64,10 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    /// An error of `kind`. Control characters in `message` are escaped.
+    /// An error of `kind`. In `message`, control characters are escaped, and what looks like a
+    /// key is cut to its first eight digits.
     pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        let message = shorten_keys(&message.to_string(), KEY_LIKE_DIGITS);
         Self { kind, message: Escaped(message).to_string() }
     }
 

@@ -206,7 +206,9 @@ pub fn trees(input: &[u8]) {
     _ = (
         TreeProof::from_bytes(input.to_vec())
             .map(|proof| proof.verify(proof.before(), |tree| tree.find("a"))),
-        Batch::parse(input),
+        input.chunks(7).chain([&[][..]]).try_fold(kv::Loader::default(), |mut loader, piece| {
+            loader.push(piece).map(|()| loader)
+        }),
     );
 }
 

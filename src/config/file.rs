@@ -1,25 +1,43 @@
 //! Reads the config file.
 
 use std::fmt;
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 
 use super::settings::Config;
 use crate::error::{Error, ErrorKind, Result};
 use crate::text;
 
+/// Room for several hundred thousand subscriptions.
+const MAX_SIZE: u64 = 64 << 20;
+
 impl Config {
-    /// Reads a TOML file in UTF-8 or UTF-16. An error names the line.
+    /// Reads a TOML file of up to 64 MiB, in UTF-8 or UTF-16 and with any line ends. An error
+    /// names the line.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let invalid = |problem: fmt::Arguments<'_>| {
-            Error::new(ErrorKind::Config, format_args!("config {}{problem}", path.display()))
-        };
-        let bytes = std::fs::read(path).map_err(|error| invalid(format_args!(": {error}")))?;
-        let text = text::decode(&bytes)
-            .map_err(|line| invalid(format_args!(", line {line}: not UTF-8 or UTF-16 text")))?;
+        let file = File::open(path).map_err(|error| invalid(path, format_args!(": {error}")))?;
+        Self::from_reader(file, path)
+    }
+
+    /// Like [`Config::load`], for input that is open already. `path` only names it in errors.
+    pub fn from_reader(input: impl Read, path: impl AsRef<Path>) -> Result<Self> {
+        let (path, mut bytes) = (path.as_ref(), Vec::new());
+        let read = input.take(MAX_SIZE + 1).read_to_end(&mut bytes);
+        if read.map_err(|error| invalid(path, format_args!(": {error}")))? as u64 > MAX_SIZE {
+            return Err(invalid(path, format_args!(": it is over the limit of 64 MiB")));
+        }
+        let text = text::decode(&bytes).map_err(|line| {
+            invalid(path, format_args!(", line {line}: not UTF-8 or UTF-16 text"))
+        })?;
         toml::from_str(&text).map_err(|error| {
             let line = text::line_at(&text, error.span().map_or(0, |span| span.start));
-            invalid(format_args!(", line {line}: {}", error.message().trim_end()))
+            invalid(path, format_args!(", line {line}: {}", error.message().trim_end()))
         })
     }
+}
+
+fn invalid(path: &Path, problem: fmt::Arguments<'_>) -> Error {
+    Error::new(ErrorKind::Config, format_args!("config {}{problem}", path.display()))
 }

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::Subscription;
-use crate::names::{Address, FeedRef, Link, NodeId, PeerAddr};
+use crate::names::{Address, FeedRef, Link, NodeId, PeerAddr, Target};
 
 /// A node's settings. The fields are the keys of `config/feedmesh.toml`, which documents them.
 ///
@@ -147,6 +147,20 @@ pub enum LogFormat {
 }
 
 impl Config {
+    /// Whether a node with this config has somewhere to ask for `feed`, if its home lacks it.
+    pub fn can_fetch(&self, feed: &FeedRef) -> bool {
+        let mut declared = self.subscriptions.iter();
+        match &feed.target {
+            Target::Name(name) => declared.any(|(_, wanted)| wanted.name.as_ref() == Some(name)),
+            Target::Key(key) => {
+                !feed.peers.is_empty()
+                    || !self.peers.is_empty()
+                    || self.discovery.dht
+                    || declared.any(|(link, _)| link.key == *key)
+            }
+        }
+    }
+
     pub(crate) fn admits(&self, id: NodeId) -> bool {
         self.allow.is_empty() || self.allow.contains(&id)
     }

@@ -84,9 +84,8 @@ impl Feed {
 
     /// A feed of the home, or else an empty copy if there are peers to fetch it from.
     pub(crate) async fn find(context: &Context, feed: FeedRef) -> Result<Self> {
-        let config = context.config();
-        let may_fetch = !feed.peers.is_empty() || !config.peers.is_empty() || config.discovery.dht;
-        let if_missing = if may_fetch { IfMissing::AddCopy } else { IfMissing::Fail };
+        let if_missing =
+            if context.config().can_fetch(&feed) { IfMissing::AddCopy } else { IfMissing::Fail };
         let feed = Self::open(context, feed, if_missing).await?;
         if feed.replica.is_provisional() {
             feed.find_peers().await;

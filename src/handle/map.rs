@@ -15,6 +15,9 @@ use crate::trees::kv::{self, Batch, KeyChange};
 use crate::trees::question::{MAX_PAGE, Reply};
 use crate::trees::versions::{BlockSource, Commit, FeedKind, Version};
 
+/// Small, since a piece is parsed on the reactor.
+const LOAD_PIECE: usize = 64 << 10;
+
 /// A versioned map from keys of up to 4 KiB to values of up to 16 MiB, kept in a feed.
 ///
 /// A read that the local copy cannot answer is one request to a peer, whose answer is verified
@@ -104,14 +107,20 @@ impl Map {
     /// Commits JSON Lines such as `{"key": "…", "value": "…"}` as one batch. A null value deletes.
     ///
     /// The text may be UTF-8 or UTF-16, with any line ends and blank lines. If a line is wrong,
-    /// the error names it, and nothing is committed.
+    /// the error names it, and nothing is committed. The batch is held in memory, so it is limited
+    /// to 512 MiB of text and 4 million changes.
     pub async fn load(&self, mut input: impl AsyncRead + Unpin) -> Result<Commit> {
         let parse = async {
             self.0.feed.replica.store().check_writable()?;
-            let mut text = Vec::new();
-            input.read_to_end(&mut text).await?;
-            let batch = self.0.feed.swarm().local.tasks.thread(move || Batch::parse(&text)).await?;
-            batch.map_err(|reason| Error::new(ErrorKind::InvalidData, reason))
+            let (mut loader, mut piece) = (kv::Loader::default(), vec![0; LOAD_PIECE]);
+            loop {
+                let length = input.read(&mut piece).await?;
+                loader.push(&piece[..length])?;
+                if length == 0 {
+                    return Ok(loader.into_batch());
+                }
+                tokio::task::yield_now().await;
+            }
         };
         self.apply(parse.await.map_err(self.0.feed.failed("load into"))?).await
     }

@@ -1,14 +1,14 @@
 //! What checkouts of a folder have written to each directory. It is kept in the home, so that the
 //! directory holds the folder's files and nothing else.
 
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::files::{create_folders, replace_file};
+use super::files::{create_folders, read_file, replace_file};
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
 
@@ -41,10 +41,7 @@ impl CheckoutRecord {
 
     /// The last complete checkout, and those that were begun since.
     pub fn read(&self) -> Result<Vec<Subtree>> {
-        let bytes = match fs::read(&self.file) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-            bytes => bytes.map_err(Error::io("read", &self.file))?,
-        };
+        let Some(bytes) = read_file(&self.file)? else { return Ok(Vec::new()) };
         match serde_json::from_slice(&bytes) {
             Ok(Written { version: VERSION, trees }) => Ok(trees),
             _ => Err(Error::new(

@@ -8,11 +8,12 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 use zeroize::Zeroizing;
 
-use super::files::{create_folders, replace_file};
+use super::files::{create_folders, read_file, replace_file};
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{Key, SecretKey};
 use crate::storage::sync_folder;
 
+const IDENTITY: &str = "identity";
 const FORMAT: &str = "feedmesh home 1\n";
 
 pub(crate) struct Home {
@@ -52,19 +53,16 @@ impl Home {
 
     /// Reads the node's identity, or makes one on first use.
     pub fn identity(&self) -> Result<SecretKey> {
-        let path = self.path.join("identity");
-        Ok(match fs::read(&path).map(Zeroizing::new) {
-            Ok(bytes) => SecretKey::from_bytes(&bytes).ok_or_else(|| {
-                let problem =
-                    "is not an ed25519 key pair; restore it, or delete it to get a new identity";
-                Error::new(ErrorKind::Damaged, format_args!("{} {problem}", path.display()))
-            })?,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                let secret = SecretKey::generate();
-                replace_file(&path, &*secret.to_bytes())?;
-                secret
-            }
-            Err(error) => return Err(Error::io("read", &path)(error)),
+        let path = self.path.join(IDENTITY);
+        let Some(bytes) = read_file(&path)?.map(Zeroizing::new) else {
+            let secret = SecretKey::generate();
+            replace_file(&path, &*secret.to_bytes())?;
+            return Ok(secret);
+        };
+        SecretKey::from_bytes(&bytes).ok_or_else(|| {
+            let problem =
+                "is not an ed25519 key pair; restore it, or delete it to get a new identity";
+            Error::new(ErrorKind::Damaged, format_args!("{} {problem}", path.display()))
         })
     }
 
@@ -117,19 +115,16 @@ impl Home {
 
     fn check_format(&self) -> Result<()> {
         let path = self.path.join("format");
-        match fs::read(&path) {
-            Ok(found) if found == FORMAT.as_bytes() => Ok(()),
-            Ok(_) => Err(Error::new(
+        match read_file(&path)? {
+            None => replace_file(&path, FORMAT.as_bytes()),
+            Some(found) if found == FORMAT.as_bytes() => Ok(()),
+            Some(_) => Err(Error::new(
                 ErrorKind::Damaged,
                 format_args!(
                     "{} names a format that this version of feedmesh does not know",
                     path.display()
                 ),
             )),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                replace_file(&path, FORMAT.as_bytes())
-            }
-            Err(error) => Err(Error::io("read", &path)(error)),
         }
     }
 

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::files::replace_file;
+use super::files::{read_file, replace_file};
 use crate::error::{Error, ErrorKind, Result};
 use crate::names::{Interval, NodeId, PeerAddr};
 use crate::runs::Runs;
@@ -56,10 +56,7 @@ impl Record {
         let damaged = |problem: &dyn std::fmt::Display| {
             Error::new(ErrorKind::Damaged, format_args!("{}: {problem}", path.display()))
         };
-        let bytes = match std::fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::default()),
-            result => result.map_err(Error::io("read", &path))?,
-        };
+        let Some(bytes) = read_file(&path)? else { return Ok(Self::default()) };
         match serde_json::from_slice::<Versioned<Self>>(&bytes).map_err(|error| damaged(&error))? {
             Versioned { version: VERSION, record } => {
                 record

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::address::PeerAddr;
 use crate::keys::Key;
-use crate::text::{ParseError, is_invisible, serde_as_text};
+use crate::text::{KEY_LIKE_DIGITS, ParseError, is_invisible, serde_as_text};
 
 const MAX_NAME_BYTES: usize = 200;
 
@@ -79,7 +79,7 @@ pub(crate) fn check_name(name: &str) -> Result<(), ParseError> {
 
 fn resembles_key(text: &str) -> bool {
     let digits = text.chars().filter(char::is_ascii_hexdigit).count();
-    digits >= 48 && digits + 4 >= text.chars().count()
+    digits >= KEY_LIKE_DIGITS && digits + 4 >= text.chars().count()
 }
 
 impl FromStr for Link {

@@ -18,6 +18,7 @@ use crate::names::NodeId;
 use crate::net::{Endpoint, Identity};
 use crate::swarm::{LocalNode, Swarm};
 use crate::tasks::{OwnedTask, Tasks};
+use crate::text::Quoted;
 
 /// How often a serving node retries feeds that an I/O error kept from opening.
 const REOPEN_INTERVAL: Duration = Duration::from_secs(10);
@@ -132,7 +133,7 @@ impl Node {
         info!(
             address = self.local_addr().map(|address| address.to_string()),
             id = %self.id(),
-            home = ?catalog.home().path(),
+            home = Quoted(catalog.home().path().as_os_str().as_encoded_bytes()).to_string(),
             feeds = catalog.entries().len(),
             "listening"
         );

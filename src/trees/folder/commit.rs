@@ -283,6 +283,8 @@ impl Scan<'_> {
         }
         let rules = text::decode(&bytes)
             .map_err(|line| invalid(format!("line {line} is not UTF-8 or UTF-16 text")))?;
+        // A carriage return in brackets ends no line: `Icon[\r]` matches a file that macOS makes.
+        let rules = rules.replace("[\n]", "[\r]");
         for (number, rule) in (1..).zip(rules.lines()) {
             builder
                 .add_line(None, rule)

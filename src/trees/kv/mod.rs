@@ -1,6 +1,7 @@
 //! Maps: a radix tree in each version of a feed.
 
 mod batch;
+mod load;
 
 use std::time::SystemTime;
 
@@ -8,6 +9,7 @@ use bytes::Bytes;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 pub use batch::Batch;
+pub(crate) use load::Loader;
 
 use crate::text::serialize_bytes;
 use crate::trees::radix::{self, Diff, RadixNode};
