@@ -17,6 +17,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    #[serde(skip)]
+    is_out_of_space: bool,
 }
 
 /// The class of an [`Error`].
@@ -68,7 +70,7 @@ impl Error {
     /// key is cut to its first eight digits.
     pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
         let message = shorten_keys(&message.to_string(), KEY_LIKE_DIGITS);
-        Self { kind, message: Escaped(message).to_string() }
+        Self { kind, message: Escaped(message).to_string(), is_out_of_space: false }
     }
 
     /// The class of this error.
@@ -78,7 +80,20 @@ impl Error {
 
     /// Puts what was being done before the cause.
     pub(crate) fn context(self, what: impl fmt::Display) -> Self {
-        Self::new(self.kind, format_args!("{what}: {self}"))
+        let message = Self::new(self.kind, format_args!("{what}: {self}")).message;
+        Self { message, ..self }
+    }
+
+    /// An error of the operating system, in other words than its own.
+    pub(crate) fn caused_by(cause: &io::Error, message: impl fmt::Display) -> Self {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let is_out_of_space = matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge);
+        Self { is_out_of_space, ..Self::new(ErrorKind::Io, message) }
+    }
+
+    /// Whether a write failed only because the disk, or a quota, had no room for it.
+    pub(crate) fn is_out_of_space(&self) -> bool {
+        self.is_out_of_space
     }
 
     pub(crate) fn closed() -> Self {
@@ -93,7 +108,7 @@ impl Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
-        error.downcast().unwrap_or_else(|error| Self::new(ErrorKind::Io, error))
+        error.downcast().unwrap_or_else(|error| Self::caused_by(&error, &error))
     }
 }
 

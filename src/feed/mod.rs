@@ -15,6 +15,7 @@ mod accept;
 mod append;
 mod audit;
 mod checkpoint;
+mod clear;
 mod copy;
 mod open;
 pub(crate) mod proof_file;

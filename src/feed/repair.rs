@@ -1,4 +1,4 @@
-//! Finds and mends damage, and gives up blocks.
+//! Finds and mends damage.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -9,7 +9,7 @@ use crate::keys::Signature;
 use crate::merkle::{Head, NodeIndex, TreeNode};
 use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
-use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile};
+use crate::storage::{Mode, SignatureFile, StorageError, TreeFile};
 
 /// A stored signature that shares this many of its 64 bytes with ours covered the same roots.
 const SAME_SIGNATURE: usize = 24;
@@ -51,34 +51,6 @@ impl Store {
         self.mend(&findings)?;
         self.checkpoint()?;
         Ok(findings)
-    }
-
-    /// Stops holding `blocks`, and frees their disk space. Their tree nodes stay.
-    pub fn clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
-        let _pin = self.pin.write();
-        let blocks = blocks.start..blocks.end.min(self.summary().length);
-        if blocks.is_empty() {
-            return Ok(());
-        }
-        let released = self.held(|held| held.within(blocks.clone()).collect());
-        self.state.lock().lose(&released);
-        // No bit may still claim the blocks once their bytes are gone.
-        self.checkpoint()?;
-
-        let _writing = self.writing.lock();
-        let tree = TreeFile::open(&self.folder, Mode::Read)?;
-        let data = self.folder.open(Name::Data, Mode::Write)?;
-        // Whole gaps are freed, since a disk block may span the edge of an earlier clear.
-        let length = self.summary().length;
-        let gaps: Vec<_> = self.held(|held| held.gaps(0..length).collect());
-        for gap in gaps.into_iter().filter(|gap| gap.start < blocks.end && blocks.start < gap.end) {
-            let bytes =
-                self.proven_offset(&tree, gap.start)?..self.proven_offset(&tree, gap.end)?;
-            if !bytes.is_empty() {
-                data.punch(bytes)?;
-            }
-        }
-        Ok(())
     }
 
     /// Audits `blocks` after they failed to verify. Blocks under a head that does not verify
@@ -224,16 +196,5 @@ impl Store {
             state.add_head(head.clone());
         }
         Ok(())
-    }
-
-    /// Where `block` starts. It borders on a held block or an end of the feed, so the nodes
-    /// before it are held. They are verified, because a wrong offset would free held bytes.
-    fn proven_offset(&self, tree: &TreeFile, block: u64) -> Result<u64, StorageError> {
-        if block > 0
-            && self.verifier().node(&self.prove_node(NodeIndex::last_root(block))?).is_err()
-        {
-            return Err(Name::Tree.damaged("does not match the signatures"));
-        }
-        tree.byte_offset(block)
     }
 }

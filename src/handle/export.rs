@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::feed::Feed;
 use super::progress::metered;
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::Meter;
+use crate::feed::{Meter, Store};
 use crate::report::Progress;
 use crate::storage::{Folder, OsFolder, sync_folder};
 
@@ -26,30 +26,29 @@ impl Feed {
         let meter = Arc::<Meter>::default();
         let work = self.run({
             let (folder, meter) = (folder.as_ref().to_owned(), meter.clone());
-            move |replica| {
-                let folder = std::path::absolute(&folder).map_err(Error::io("create", &folder))?;
-                if fs::read_dir(&folder).is_ok_and(|mut entries| entries.next().is_some())
-                    || folder.is_file()
-                {
-                    let message =
-                        format!("{} is not an empty folder; choose a new one", folder.display());
-                    return Err(Error::new(ErrorKind::AlreadyExists, message));
-                }
-                // Built beside its place, so that an export is whole or absent.
-                let parent = folder.parent().unwrap_or(&folder);
-                let staged = fs::create_dir_all(parent)
-                    .and_then(|()| tempfile::TempDir::with_prefix_in(".feedmesh-", parent));
-                let staged = staged.map_err(Error::io("create a folder in", parent))?;
-                replica.store().export(
-                    &Folder::new(OsFolder::new(staged.path(), "")),
-                    with_secret,
-                    &meter,
-                )?;
-                fs::rename(staged.path(), &folder)
-                    .and_then(|()| sync_folder(parent))
-                    .map_err(Error::io("create", &folder))
-            }
+            move |replica| export(replica.store(), &folder, with_secret, &meter)
         });
         metered(work, &meter, self.replica.closing(), progress).await.map_err(self.failed("export"))
     }
+}
+
+fn export(store: &Store, folder: &Path, with_secret: bool, meter: &Meter) -> Result<()> {
+    let folder = std::path::absolute(folder).map_err(Error::io("create", folder))?;
+    if fs::read_dir(&folder).is_ok_and(|mut entries| entries.next().is_some()) || folder.is_file() {
+        let message = format!("{} is not an empty folder; choose a new one", folder.display());
+        return Err(Error::new(ErrorKind::AlreadyExists, message));
+    }
+    let parent = folder.parent().unwrap_or(&folder);
+    let missing: Vec<_> = parent.ancestors().take_while(|path| !path.exists()).collect();
+    // Built beside its place, so that an export is whole or absent.
+    let write = || {
+        let staged = fs::create_dir_all(parent)
+            .and_then(|()| tempfile::TempDir::with_prefix_in(".feedmesh-", parent))
+            .map_err(Error::io("create a folder in", parent))?;
+        store.export(&Folder::new(OsFolder::new(staged.path(), "")), with_secret, meter)?;
+        fs::rename(staged.path(), &folder)
+            .and_then(|()| sync_folder(parent))
+            .map_err(Error::io("create", &folder))
+    };
+    write().inspect_err(|_| missing.iter().for_each(|made| _ = fs::remove_dir(made)))
 }

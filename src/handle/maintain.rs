@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use tracing::info;
+
 use super::Feed;
 use super::demand::Demand;
 use super::progress::metered;
 use super::reader::past_the_end;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{Findings, Meter};
+use crate::home::{FeedObserver, Record, Replica};
 use crate::names::Interval;
 use crate::report::{Progress, Verified};
 use crate::runs::Runs;
@@ -64,7 +67,7 @@ impl Feed {
 
     /// Frees the disk space of `blocks`, and stops wanting them. Reading them fetches them again.
     ///
-    /// On the writer this needs `force`, since it may hold the only copy.
+    /// It needs no free space. On the writer it needs `force`, since that may hold the only copy.
     pub async fn clear(&self, blocks: impl Into<Interval>, force: bool) -> Result<()> {
         self.clear_blocks(blocks.into(), force).await.map_err(self.failed("clear"))
     }
@@ -80,11 +83,26 @@ impl Feed {
             return Err(Error::new(ErrorKind::Refused, message));
         }
         let blocks = blocks.up_to(length);
+        if blocks.is_empty() {
+            return Ok(());
+        }
+        let checked = blocks.clone();
+        self.run(move |replica| replica.store().check_clear(checked)).await?;
+        // This write decides. Whatever happens after it, the blocks are given up.
+        let (given_up, damaged) = (blocks.clone(), self.replica.damaged());
+        let give_up = move |record: &mut Record| {
+            record.change_cleared(|cleared| cleared.insert(given_up.clone()));
+            record.damaged = damaged.without(&given_up.clone().into()).iter().collect();
+            record.clearing.push(given_up);
+        };
+        self.update(None, give_up).await?;
         self.replica.forget_damage(blocks.clone());
-        let unwanted = blocks.clone();
-        self.update(None, move |record| record.change_cleared(|cleared| cleared.insert(unwanted)))
-            .await?;
-        self.run(move |replica| replica.store().clear(blocks)).await?;
+        self.swarm().reconfigured(&self.replica);
+        let freed = self.run(Replica::finish_clearing).await;
+        freed.map_err(|error| {
+            error.context("the blocks are given up, but their space is not free")
+        })?;
+        info!(feed = self.replica.label(), blocks = %Interval::from(blocks), "blocks cleared");
         self.swarm().upkeep.resume(&self.replica);
         Ok(())
     }

@@ -51,9 +51,10 @@ impl Feed {
 
     pub(crate) async fn unsubscribe(&self) -> Result<()> {
         self.replica.settings().check_not_declared()?;
-        self.replica.change_learned_peers(Vec::clear);
         self.update(None, |record| (record.subscription, record.peers) = (None, Vec::new()))
             .await?;
+        self.replica.change_learned_peers(Vec::clear);
+        self.swarm().dialler.keep_in_touch(&self.replica);
         self.swarm().upkeep.resume(&self.replica);
         Ok(())
     }

@@ -1,10 +1,12 @@
 //! The feeds of a home: opens, adds, changes and removes them.
 
+use std::fs;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tempfile::TempDir;
 use tokio::task::JoinSet;
+use tracing::warn;
 
 use super::folder::Home;
 use super::index::{FeedEntry, Index, Slot};
@@ -93,6 +95,8 @@ impl Catalog {
                 error.context(format_args!("cannot open {}", settings.folder().display()))
             })?;
             let replica = Replica::new(store, settings, home, closing);
+            // On a failure, the next checkpoint tries again.
+            _ = replica.finish_clearing();
             replica.learn_kind();
             Ok::<_, Error>(Arc::new(replica))
         };
@@ -212,12 +216,21 @@ impl Catalog {
             if !catalog.contains(&entry) || !condition(&entry, &slot) {
                 return Ok(());
             }
-            if let Slot::Open(replica) = std::mem::replace(&mut *slot, Slot::Closed) {
-                catalog.retire(&replica).await;
+            if let Slot::Open(replica) = &*slot {
+                catalog.retire(replica).await;
+                let replica = replica.clone();
+                *slot = Slot::Closed;
+                // Should the feed have to stay, it then lacks nothing that it held.
+                _ = catalog.tasks.blocking(move || replica.store().checkpoint()).await;
             }
-            catalog.delete(&entry).await?;
-            *slot = Slot::Unusable(Error::closed());
-            Ok(())
+            let deleted = catalog.delete(&entry).await;
+            if catalog.contains(&entry) {
+                drop(slot);
+                _ = catalog.open(&entry).await;
+            } else {
+                *slot = Slot::Unusable(Error::closed());
+            }
+            deleted
         })
         .await
     }
@@ -230,10 +243,17 @@ impl Catalog {
         if replica.is_provisional() {
             return self.delete(&entry).await;
         }
-        let flushed = self.tasks.blocking(move || replica.checkpoint()).await?;
-        flushed.map_err(|error| {
-            error.context(format_args!("cannot flush feed {}", entry.settings.label()))
-        })
+        let feed = entry.settings.label();
+        match self.tasks.blocking(move || replica.checkpoint()).await? {
+            // An append is durable without a checkpoint, and a download is fetched again.
+            Err(error) if error.is_out_of_space() => {
+                warn!(feed, error = error.to_string(), "no room for a last checkpoint");
+                Ok(())
+            }
+            flushed => {
+                flushed.map_err(|error| error.context(format_args!("cannot flush feed {feed}")))
+            }
+        }
     }
 
     /// Ends all work on a feed.
@@ -245,9 +265,12 @@ impl Catalog {
 
     async fn delete(&self, entry: &FeedEntry) -> Result<()> {
         let (home, key) = (self.home.clone(), entry.settings.key());
-        self.tasks.blocking(move || home.delete(key)).await??;
+        let discarded = self.tasks.blocking(move || home.discard(key)).await??;
         self.index.lock().remove(key);
-        Ok(())
+        let delete =
+            move || fs::remove_dir_all(&discarded).map_err(Error::io("delete", &discarded));
+        let deleted = self.tasks.blocking(delete).await?;
+        deleted.map_err(|error| error.context("the feed is removed, but its space is not free"))
     }
 
     /// Runs `work` under the admin lock, and to its end even if the caller goes away.

@@ -2,13 +2,16 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tempfile::TempDir;
 use zeroize::Zeroizing;
 
 use super::files::{create_folders, read_file, replace_file};
+use super::spare::Spare;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{Key, SecretKey};
 use crate::storage::sync_folder;
@@ -20,12 +23,14 @@ pub(crate) struct Home {
     path: PathBuf,
     /// The system releases the lock when the file is closed, also if the process is killed.
     lock: Mutex<Option<File>>,
+    spare: Arc<Spare>,
 }
 
 impl Home {
     /// Makes the home if it is missing, and locks it.
     pub fn open(path: &Path) -> Result<Self> {
         let path = std::path::absolute(path).map_err(Error::io("use the home", path))?;
+        check_owner(&path)?;
         create_folders(&path).map_err(Error::io("create the home", &path))?;
         let lock = File::create(path.join("lock")).map_err(Error::io("lock the home", &path))?;
         lock.try_lock().map_err(|error| match error {
@@ -35,16 +40,21 @@ impl Home {
             ),
             TryLockError::Error(error) => Error::io("lock the home", &path)(error),
         })?;
-        let home = Self { path, lock: Mutex::new(Some(lock)) };
+        let home = Self { spare: Spare::new(&path).into(), path, lock: Mutex::new(Some(lock)) };
         home.check_format()?;
         // Whatever is in staging was being made or deleted when its process ended.
         _ = fs::remove_dir_all(home.staging());
         create_folders(&home.feeds()).map_err(Error::io("create", &home.feeds()))?;
+        home.spare.refill();
         Ok(home)
     }
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub fn spare(&self) -> Arc<Spare> {
+        self.spare.clone()
     }
 
     pub fn unlock(&self) {
@@ -95,22 +105,23 @@ impl Home {
     /// Makes a finished feed appear, whole and durably.
     pub fn install(&self, staged: TempDir, key: Key) -> Result<()> {
         let path = self.feed_path(key);
-        fs::rename(staged.path(), &path)
-            .and_then(|()| sync_folder(&self.feeds()))
-            .map_err(Error::io("create", &path))
+        fs::rename(staged.path(), &path).map_err(Error::io("create", &path))?;
+        let synced = sync_folder(&self.feeds()).map_err(Error::io("create", &path));
+        synced.inspect_err(|_| _ = fs::rename(&path, staged.path()))
     }
 
-    /// Makes a feed vanish, whole and durably.
-    pub fn delete(&self, key: Key) -> Result<()> {
-        let path = self.feed_path(key);
-        // A rename needs no free space, so this works on a full disk.
-        let doomed = self.staging();
-        _ = fs::create_dir(&doomed);
-        let doomed = if doomed.is_dir() { doomed.join(key.to_string()) } else { doomed };
-        fs::rename(&path, &doomed)
-            .and_then(|()| sync_folder(&self.feeds()))
-            .and_then(|()| fs::remove_dir_all(&doomed))
-            .map_err(Error::io("delete", &path))
+    /// Takes a feed out of the home, whole and durably. Returns where its files are now.
+    pub fn discard(&self, key: Key) -> Result<PathBuf> {
+        let (path, staging) = (self.feed_path(key), self.staging());
+        // A rename needs no free space, so on a full disk the feed becomes the staging folder.
+        _ = fs::create_dir(&staging);
+        let discarded = if staging.is_dir() { staging.join(key.to_string()) } else { staging };
+        fs::rename(&path, &discarded).map_err(Error::io("delete", &path))?;
+        if let Err(error) = sync_folder(&self.feeds()) {
+            _ = fs::rename(&discarded, &path);
+            return Err(Error::io("delete", &path)(error));
+        }
+        Ok(discarded)
     }
 
     fn check_format(&self) -> Result<()> {
@@ -135,4 +146,18 @@ impl Home {
     fn staging(&self) -> PathBuf {
         self.path.join("feeds/.staging")
     }
+}
+
+/// The files that root would make in another user's home could not be read by that user.
+fn check_owner(home: &Path) -> Result<()> {
+    let owner = fs::metadata(home.join(IDENTITY)).map_or(0, |identity| identity.uid());
+    if owner == 0 || !rustix::process::geteuid().is_root() {
+        return Ok(());
+    }
+    let message = format!(
+        "the home {} belongs to the user {owner}, who could not read what root writes there; \
+         open it as that user",
+        home.display()
+    );
+    Err(Error::new(ErrorKind::Refused, message))
 }

@@ -70,7 +70,7 @@ impl Index {
         if let Some(name) = &record.name {
             self.names.entry(name.clone()).or_insert(key);
         }
-        let settings = Settings::new(key, home.feed_path(key), record).into();
+        let settings = Settings::new(key, home.feed_path(key), home.spare(), record).into();
         let entry = FeedEntry { settings, slot: slot.into(), handles: AtomicUsize::new(0) };
         self.keys.insert(key, entry.into());
     }

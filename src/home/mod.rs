@@ -10,6 +10,7 @@ mod queue;
 mod record;
 mod replica;
 mod settings;
+mod spare;
 pub(crate) use catalog::Catalog;
 pub(crate) use catalog::FeedObserver;
 pub(crate) use checkouts::CheckoutRecord;

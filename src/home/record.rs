@@ -7,6 +7,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::files::{read_file, replace_file};
+use super::spare::Spare;
 use crate::error::{Error, ErrorKind, Result};
 use crate::names::{Interval, NodeId, PeerAddr};
 use crate::runs::Runs;
@@ -28,6 +29,10 @@ pub(crate) struct Record {
     pub allow: Vec<NodeId>,
     /// Blocks that were given up on purpose, and are not wanted back.
     pub cleared: Vec<Range<u64>>,
+    /// Those of them that the feed's own files may still claim. On a full disk their bytes go
+    /// before a checkpoint can record the loss, so this does instead.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub clearing: Vec<Range<u64>>,
     /// Blocks that were dropped as damaged, and are wanted back.
     pub damaged: Vec<Range<u64>>,
     /// A writer's own blocks that a peer has shown it, and that it must fetch before it appends.
@@ -76,6 +81,19 @@ impl Record {
         let json = serde_json::to_string_pretty(&Versioned { version: VERSION, record: self })
             .map_err(io::Error::from)?;
         replace_file(&folder.join(FILE), (json + "\n").as_bytes())
+    }
+
+    /// Like [`Self::write`], and also on a full disk.
+    pub fn rewrite(&self, folder: &Path, spare: &Spare) -> Result<()> {
+        match self.write(folder) {
+            Err(error) if error.is_out_of_space() => {
+                let compact = serde_json::to_vec(&Versioned { version: VERSION, record: self });
+                let replaced =
+                    spare.replace(&folder.join(FILE), &compact.map_err(io::Error::from)?);
+                replaced.map_err(|_| error)
+            }
+            written => written.inspect(|()| spare.refill()),
+        }
     }
 
     pub fn cleared(&self) -> Runs {

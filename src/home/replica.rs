@@ -282,13 +282,35 @@ impl Replica {
         self.store.held(|held| owed.without(held))
     }
 
+    /// Gives up the blocks that the record says are being cleared. Blocks.
+    pub fn finish_clearing(&self) -> Result<()> {
+        let mut outcome = Ok(());
+        for blocks in self.settings.read(|record| record.clearing.clone()) {
+            let freed = match self.store.clear(blocks.clone()).map_err(Error::from) {
+                Err(error) if error.is_out_of_space() => {
+                    self.store.free(blocks.clone()).map_err(Error::from)
+                }
+                cleared => cleared,
+            };
+            outcome = outcome.and(freed);
+            // The record stands in for the checkpoint until there is room for one.
+            if self.store.checkpoint().is_ok() {
+                _ = self.settings.update(|record| record.clearing.retain(|other| *other != blocks));
+            }
+        }
+        outcome
+    }
+
     pub fn needs_checkpoint(&self) -> bool {
         let peers = self.learned_peers();
-        self.store.needs_checkpoint() || self.settings.read(|record| record.peers != peers)
+        self.store.needs_checkpoint()
+            || self.settings.read(|record| record.peers != peers || !record.clearing.is_empty())
     }
 
     /// Makes durable what the feed holds, its damaged blocks and its learned peers. Blocks.
     pub fn checkpoint(&self) -> Result<()> {
+        // Space that cannot be freed is no reason to hold back the checkpoint.
+        _ = self.finish_clearing();
         self.store.checkpoint()?;
         self.settings.update(|record| {
             record.damaged = self.damaged().iter().collect();

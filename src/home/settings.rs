@@ -1,10 +1,12 @@
 //! A feed's record in memory, and what the config declares over it.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::record::{Following, Record};
+use super::spare::Spare;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::Key;
 use crate::names::NodeId;
@@ -20,6 +22,7 @@ pub(crate) struct Declared {
 pub(crate) struct Settings {
     key: Key,
     folder: PathBuf,
+    spare: Arc<Spare>,
     declared: Mutex<Option<Declared>>,
     /// Held while the file is written, so that `record` never is.
     updating: Mutex<()>,
@@ -27,10 +30,11 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    pub fn new(key: Key, folder: PathBuf, record: Record) -> Self {
+    pub fn new(key: Key, folder: PathBuf, spare: Arc<Spare>, record: Record) -> Self {
         Self {
             key,
             folder,
+            spare,
             declared: Mutex::new(None),
             updating: Mutex::new(()),
             record: Mutex::new(record),
@@ -79,7 +83,7 @@ impl Settings {
         let mut record = self.read(Record::clone);
         change(&mut record);
         if self.read(|old| *old != record) {
-            record.write(&self.folder)?;
+            record.rewrite(&self.folder, &self.spare)?;
             *self.record.lock() = record;
         }
         Ok(())

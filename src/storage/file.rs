@@ -116,7 +116,10 @@ impl StorageError {
 
 impl From<StorageError> for Error {
     fn from(error: StorageError) -> Self {
-        Self::new(error.kind(), error)
+        match &error {
+            StorageError::Io { cause, .. } => Self::caused_by(cause, &error),
+            _ => Self::new(error.kind(), error),
+        }
     }
 }
 

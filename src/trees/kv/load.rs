@@ -4,7 +4,7 @@ use serde::Deserialize;
 
 use super::batch::{Batch, check};
 use crate::error::{Error, ErrorKind, Result};
-use crate::text::{self, NotText, TextDecoder};
+use crate::text::{NotText, TextDecoder};
 use crate::trees::radix::Edit;
 
 /// A commit holds its whole batch in memory, at about 220 bytes a change beside its text.
