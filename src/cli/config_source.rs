@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use feedmesh::{Config, Error, ErrorKind, Quoted, Result};
 
 use super::config_record;
-use super::stdio;
+use super::stdio::{self, Blocking};
 use crate::control::Observer;
 
 const SERVICE_HOME: &str = "/var/lib/feedmesh";
@@ -22,8 +22,8 @@ pub struct ConfigSource {
 pub fn load(path: Option<&Path>) -> Result<Config> {
     match path {
         Some(path) if stdio::names_stdin(path) => {
-            stdio::take_stdin().map_err(|error| unreadable(path, error))?;
-            Config::load("/dev/stdin")
+            let stdin = stdio::take_stdin().map_err(|error| unreadable(path, error))?;
+            Config::from_reader(Blocking(stdin), path)
         }
         Some(path) => Config::load(path),
         None => Ok(Config::default()),

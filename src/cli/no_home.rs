@@ -14,10 +14,7 @@ pub fn check_can_fetch(request: &Request, home: &Path, config: &Config) -> Resul
         Request::Doctor { feed, peers } => feed.clone().map(|feed| feed.with_peers(peers.clone())),
         _ => request.feed().cloned(),
     };
-    let has_source = |feed: &FeedRef| {
-        !feed.peers().is_empty() || !config.peers.is_empty() || config.discovery.dht
-    };
-    if request.is_reading() && feed.as_ref().is_some_and(has_source) {
+    if request.is_reading() && feed.as_ref().is_some_and(|feed| config.can_fetch(feed)) {
         return Ok(());
     }
     Err(error(home, feed.as_ref()))

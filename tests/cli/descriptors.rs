@@ -42,6 +42,14 @@ fn every_name_for_stdin_and_stdout_uses_the_inherited_socket() {
         host.ok("create map --kind kv");
         through_sockets(&host, &format!("kv load map {stdin}"), br#"{"key": "a", "value": "b"}"#);
         assert_eq!(host.ok("kv get map a"), b"b");
+
+        let config = b"advertise = ['example.org']";
+        assert!(
+            through_sockets(&host, &format!("config check {stdin}"), config)
+                .ends_with(b"is valid\n")
+        );
+        let link = through_sockets(&host, &format!("--config {stdin} link log"), config);
+        assert!(link.ends_with(b"example.org:7733\n"));
     }
 }
 

@@ -30,9 +30,14 @@ fn only_commands_that_bring_something_make_a_home() {
         assert!(real.as_object().unwrap().keys().all(|field| status.get(field).is_some()));
         assert_eq!(fs::read_dir(host.home()).map(Iterator::count).ok(), is_a_folder.then_some(0));
     }
-    let (daemon, host) = (writer.daemon(), Host::new());
-    fs::write(host.path("peers.toml"), format!("peers = ['{}']", daemon.address)).unwrap();
-    assert_eq!(host.ok(&format!("--config peers.toml cat {key}")), b"content");
+    let daemon = writer.daemon();
+    let declaration = format!("[[subscription]]\nfeed = '{}'", daemon.link(&key));
+    for config in [format!("peers = ['{}']", daemon.address), declaration] {
+        let host = Host::new();
+        fs::write(host.path("named.toml"), config).unwrap();
+        host.fails("--config named.toml cat log", 1, "there is no home at");
+        assert_eq!(host.ok(&format!("--config named.toml cat {key}")), b"content");
+    }
 }
 
 #[test]
