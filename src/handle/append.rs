@@ -87,6 +87,7 @@ impl Feed {
 
     async fn append_batch(&self, blocks: Blocks) -> Result<Range<u64>> {
         self.check_plain(&blocks)?;
+        self.hear_peers_before_first_append().await;
         let mut receiver = self.replica.appends().push(blocks);
         // Whoever gets the turn commits for all who wait, so another may do it for us.
         let commit = async {

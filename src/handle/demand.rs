@@ -54,6 +54,10 @@ impl Demand {
         self.patience
     }
 
+    pub fn states(&self) -> Vec<SourceState> {
+        self.sources.states()
+    }
+
     pub fn has_peers(&self) -> bool {
         !self.sources.addresses().is_empty()
             || self.feed.swarm().sessions.is_shared(self.feed.replica.id())
@@ -159,7 +163,7 @@ impl Demand {
     }
 
     fn have_all_answered(&self) -> bool {
-        !self.sources.states().contains(&SourceState::Pending)
+        !self.sources.states().iter().any(SourceState::is_pending)
     }
 
     fn explain(&self, what: &dyn Display, states: &[SourceState]) -> Error {
@@ -174,7 +178,8 @@ impl Demand {
             );
         }
         let reason = |(address, state): (&PeerAddr, &SourceState)| match state {
-            SourceState::Pending => format!(
+            SourceState::Resolving(_) => format!("the resolver does not answer for {address}"),
+            SourceState::Connecting | SourceState::Connected => format!(
                 "{address} does not answer; \
                  check that a daemon listens there and that UDP gets through"
             ),

@@ -14,6 +14,7 @@ mod map;
 mod progress;
 mod proof;
 mod reader;
+mod restored;
 mod retry;
 mod subscribe;
 mod sync;

@@ -71,7 +71,7 @@ impl Feed {
     }
 
     async fn sync_blocks(&self, mut progress: impl FnMut(Progress)) -> Result<()> {
-        self.find_peers().await;
+        _ = timeout(self.timeout.unwrap_or(Duration::MAX), self.find_peers()).await;
         let demand = Demand::with_fresh_heads(self);
         demand.head().await?;
         let summary = self.replica.store().summary();

@@ -86,6 +86,7 @@ impl Feed {
         work: impl FnOnce(&mut Walker) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.replica.store().check_writable()?;
+        self.hear_peers_before_first_append().await;
         let turn = self.replica.appends().turn().await;
         let work = move |walker: &mut Walker| {
             let _turn = turn;

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{OnceCell, oneshot};
 
 use crate::error::Result;
 use crate::merkle::Blocks;
@@ -14,11 +14,17 @@ pub(crate) type Receipt = oneshot::Sender<Result<Range<u64>>>;
 
 #[derive(Default)]
 pub(crate) struct AppendQueue {
+    before_first: OnceCell<()>,
     turn: Arc<tokio::sync::Mutex<()>>,
     waiting: Mutex<Vec<(Blocks, Receipt)>>,
 }
 
 impl AppendQueue {
+    /// Set once all that must precede the first append is done.
+    pub fn before_first(&self) -> &OnceCell<()> {
+        &self.before_first
+    }
+
     /// Whoever holds this is the feed's only writer.
     pub async fn turn(&self) -> tokio::sync::OwnedMutexGuard<()> {
         self.turn.clone().lock_owned().await

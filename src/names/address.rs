@@ -1,8 +1,8 @@
 //! Host names and ports, as people write them.
 
+use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
-use std::{fmt, io};
 
 use super::NodeId;
 use crate::text::{ParseError, serde_as_text};
@@ -30,8 +30,8 @@ impl Address {
         SocketAddr::from((Ipv6Addr::UNSPECIFIED, DEFAULT_PORT)).into()
     }
 
-    pub(crate) async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
-        Ok(tokio::net::lookup_host((self.host.as_str(), self.port)).await?.collect())
+    pub(crate) fn host_and_port(&self) -> (&str, u16) {
+        (&self.host, self.port)
     }
 
     /// False for port 0, which asks for any free port.

@@ -63,6 +63,11 @@ impl Connection {
         (stats.udp_tx.bytes, stats.udp_rx.bytes)
     }
 
+    /// Grows every few seconds for as long as the peer is there, even if it has nothing to say.
+    pub fn datagrams_received(&self) -> u64 {
+        self.quic.stats().udp_rx.datagrams
+    }
+
     /// Orders duplicate connections in the same way on both sides.
     pub fn rank(&self) -> [u8; 32] {
         self.binding

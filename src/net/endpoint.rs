@@ -14,6 +14,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::connection::FIRST_SEND_WINDOW;
+use super::resolver::Resolver;
 use super::{Connection, Goodbye, Identity, NetError, tls};
 use crate::config::{Congestion, NetworkConfig};
 use crate::names::{Address, PeerAddr};
@@ -49,6 +50,7 @@ pub(crate) struct Endpoint {
     /// Bound on first use, for addresses that the listener cannot reach.
     dialler: Mutex<Option<quinn::Endpoint>>,
     buffer_advice: OnceLock<String>,
+    resolver: Resolver,
 }
 
 /// A peer that has begun a handshake.
@@ -76,11 +78,12 @@ impl Endpoint {
             listener: None,
             dialler: Mutex::new(None),
             buffer_advice: OnceLock::new(),
+            resolver: Resolver::new(),
         }
     }
 
     pub async fn listen(mut self, address: &Address) -> io::Result<Self> {
-        let addresses = address.resolve().await?;
+        let addresses = self.resolve(address).await?;
         let address = addresses.iter().min_by_key(|address| address.is_ipv6());
         let mut server = quinn::ServerConfig::with_crypto(tls::server(&self.identity));
         server
@@ -91,6 +94,10 @@ impl Endpoint {
         let address = endpoint.local_addr()?;
         self.listener = Some((endpoint, address));
         Ok(self)
+    }
+
+    pub async fn resolve(&self, address: &Address) -> io::Result<Vec<SocketAddr>> {
+        self.resolver.resolve(address).await
     }
 
     pub fn local_addr(&self) -> Option<SocketAddr> {

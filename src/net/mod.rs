@@ -7,6 +7,7 @@ mod frame;
 mod identity;
 mod limiter;
 mod message;
+mod resolver;
 mod tls;
 
 pub(crate) use connection::Connection;

@@ -137,7 +137,8 @@ impl Feed {
                         "lacks this feed, or an allowlist on either side excludes the other";
                     finding(false, &subject, format_args!("{address} {causes}"))
                 }
-                SourceState::Pending => {
+                SourceState::Resolving(_) => finding(false, peer, "the resolver does not answer"),
+                SourceState::Connecting | SourceState::Connected => {
                     finding(false, peer, "connects, but sends no head that verifies")
                 }
                 SourceState::Unreachable(error) => finding(false, peer, error),

@@ -9,6 +9,8 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tracing::info;
 
+use super::clones::SharedIdentity;
+use super::local::LocalNode;
 use super::peer::{Outgoing, Peer};
 use crate::error::Result;
 use crate::home::Replica;
@@ -19,14 +21,13 @@ use crate::net::{Connection, Control, Goodbye, NetError};
 use crate::replication::PeerId;
 use crate::swarm::sessions::{Hello, NextMessage, Sessions};
 use crate::swarm::transfers::{Fetcher, Responder};
-use crate::tasks::Tasks;
 use crate::text::Escaped;
 
 /// A connection that has had no use for this long, and no longer than twice that, is closed.
 const IDLE: Duration = Duration::from_secs(30);
 
 pub(super) struct Connections {
-    tasks: Tasks,
+    local: Arc<LocalNode>,
     sessions: Arc<Sessions>,
     fetcher: Arc<Fetcher>,
     responder: Arc<Responder>,
@@ -43,14 +44,14 @@ pub(super) struct Introduction {
 
 impl Connections {
     pub fn new(
-        tasks: Tasks,
+        local: Arc<LocalNode>,
         sessions: Arc<Sessions>,
         fetcher: Arc<Fetcher>,
         responder: Arc<Responder>,
         introductions: mpsc::Sender<Introduction>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            tasks,
+            local,
             sessions,
             fetcher,
             responder,
@@ -64,7 +65,7 @@ impl Connections {
         let (peer, requests) = Peer::new(PeerId(self.next_id.fetch_add(1, Relaxed)), connection);
         let admitted = self.sessions.change(|table| table.admit(&peer));
         admitted.inspect_err(|&goodbye| peer.dismiss(goodbye))?;
-        self.tasks.spawn(self.clone().run(peer.clone(), requests));
+        self.local.tasks.spawn(self.clone().run(peer.clone(), requests));
         Ok(peer)
     }
 
@@ -119,7 +120,7 @@ impl Connections {
         }
     }
 
-    fn greet(&self, peer: &Peer, instance: u64, agent: &str) -> Result<(), Goodbye> {
+    fn greet(&self, peer: &Arc<Peer>, instance: u64, agent: &str) -> Result<(), Goodbye> {
         let agent = Escaped(agent).to_string();
         self.sessions.lock().handle_hello(peer, Hello { instance, agent: agent.clone() })?;
         let direction = if peer.connection.is_outbound() { "outbound" } else { "inbound" };
@@ -130,6 +131,12 @@ impl Connections {
             agent,
             "peer joined"
         );
+        let (peer, local, sessions) = (peer.clone(), self.local.clone(), self.sessions.clone());
+        self.local.tasks.spawn(async move {
+            if let Some(shared) = SharedIdentity::of(&peer, &local, &sessions).await {
+                shared.log();
+            }
+        });
         Ok(())
     }
 

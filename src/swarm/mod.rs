@@ -15,6 +15,7 @@
 //! What goes the other way goes through a queue: the scheduler's requests to each connection, and
 //! a connection's lists of peers to discovery.
 
+mod clones;
 mod connections;
 mod dialler;
 mod discovery;

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 
+use super::clones::SharedIdentity;
 use super::connections::Connections;
 use super::local::LocalNode;
 use super::upkeep::Upkeep;
@@ -35,13 +37,17 @@ impl Swarm {
         let sessions = Sessions::start(&local);
         let upkeep = Upkeep::new(tasks.clone(), sessions.clone());
         let traffic = Arc::<Traffic>::default();
-        let fetcher =
-            Fetcher::new(tasks.clone(), sessions.clone(), upkeep.clone(), traffic.clone());
+        let fetcher = Fetcher::new(tasks, sessions.clone(), upkeep.clone(), traffic.clone());
         let responder =
             Responder::new(local.clone(), sessions.clone(), upkeep.clone(), traffic.clone());
         let (introduce, introductions) = mpsc::channel(QUEUED_INTRODUCTIONS);
-        let connections =
-            Connections::new(tasks, sessions.clone(), fetcher.clone(), responder, introduce);
+        let connections = Connections::new(
+            local.clone(),
+            sessions.clone(),
+            fetcher.clone(),
+            responder,
+            introduce,
+        );
         let dialler = Dialler::new(local.clone(), sessions.clone(), connections.clone());
         let discovery =
             Discovery::start(local.clone(), dialler.clone(), upkeep.clone(), introductions);
@@ -77,6 +83,16 @@ impl Swarm {
         let unconnected = self.dialler.unconnected().into_iter();
         peers.extend(unconnected.map(|(address, error)| PeerInfo::unconnected(address, error)));
         peers
+    }
+
+    /// The connected hosts that have the identity of another. This can take a few seconds.
+    pub async fn shared_identities(&self) -> Vec<SharedIdentity> {
+        let peers = self.sessions.lock().joined_peers();
+        let checks = peers.into_iter().map(|peer| {
+            let (local, sessions) = (self.local.clone(), self.sessions.clone());
+            async move { SharedIdentity::of(&peer, &local, &sessions).await }
+        });
+        checks.collect::<JoinSet<_>>().join_all().await.into_iter().flatten().collect()
     }
 
     /// Says goodbye to every peer, and makes no new connection.

@@ -39,7 +39,9 @@ pub(super) struct Dial {
 }
 
 pub(super) enum DialState {
-    Trying,
+    /// The name has been waited for since then.
+    Resolving(Instant),
+    Connecting,
     Connected(PeerId),
     Failed(String),
 }
@@ -49,7 +51,7 @@ impl Dials {
     pub fn start(self: &Arc<Self>, address: &PeerAddr) -> Dial {
         let wake = Arc::new(Notify::new());
         self.local.tasks.spawn(self.clone().run(address.clone(), wake.clone()));
-        Dial { feeds: HashMap::new(), state: DialState::Trying, wake }
+        Dial { feeds: HashMap::new(), state: DialState::first(address), wake }
     }
 
     /// Finds a session with the node at `address`, or with `known_as`, or else makes one.
@@ -58,7 +60,12 @@ impl Dials {
         address: &PeerAddr,
         known_as: Option<NodeId>,
     ) -> Result<Arc<Peer>, NetError> {
-        let resolved = address.address.resolve().await?;
+        let resolved = self.local.endpoint.resolve(&address.address).await?;
+        if let Some(Dial { state: state @ DialState::Resolving(_), .. }) =
+            self.by_address.lock().get_mut(address)
+        {
+            *state = DialState::Connecting;
+        }
         let existing = self.sessions.lock().find_peer(|connection| {
             let is_there = known_as.or(address.id) == Some(connection.id())
                 || resolved.contains(&connection.address());
@@ -100,7 +107,7 @@ impl Dials {
                 warn!(address = %address, reason = error, "peer unreachable");
                 logged.clone_from(&error);
             }
-            self.set_state(&address, error.map_or(DialState::Trying, DialState::Failed));
+            self.set_state(&address, error.map_or(DialState::Connecting, DialState::Failed));
             _ = timeout(backoff.next(), wake.notified()).await;
         }
     }
@@ -144,7 +151,7 @@ impl Dials {
                 logged = refused.len();
             }
         }
-        self.set_state(address, DialState::Trying);
+        self.set_state(address, DialState::Connecting);
     }
 
     /// Removes a dial that has no feeds. Returns whether it is kept.
@@ -191,7 +198,7 @@ impl Dials {
         let mut refused = Vec::new();
         for feed in dial.unshared(&table, peer) {
             let share = table.share(peer, feed);
-            if share == Some(Share::Refused) {
+            if share == Some(Share::Refused) && !table.is_barred(peer, feed) {
                 refused.extend(table.replica(feed).map(|replica| replica.label()));
             }
             if share.is_none() || !is_backed_up {
@@ -199,6 +206,14 @@ impl Dials {
             }
         }
         refused
+    }
+}
+
+impl DialState {
+    /// The state in which an attempt begins.
+    pub fn first(address: &PeerAddr) -> Self {
+        let is_name = address.address.literal().is_none();
+        if is_name { Self::Resolving(Instant::now()) } else { Self::Connecting }
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::dial::{Dial, DialState, Dials};
 use crate::error::Result;
@@ -38,7 +39,11 @@ pub(crate) enum Heads {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum SourceState {
-    Pending,
+    /// Its name has been waited for since then.
+    Resolving(Instant),
+    Connecting,
+    /// The peer has answered, but has yet to tell its head.
+    Connected,
     /// The peer has told us its head.
     Heard,
     Refused,
@@ -66,7 +71,7 @@ impl Dialler {
         let mut dials = self.dials.by_address.lock();
         for address in &addresses {
             let dial = dials.entry(address.clone()).or_insert_with(|| self.dials.start(address));
-            add_feed(dial, &mut self.dials.sessions.lock(), feed, heads);
+            add_feed(address, dial, &mut self.dials.sessions.lock(), feed, heads);
         }
         Sources { dials: self.dials.clone(), feed, addresses }
     }
@@ -93,7 +98,7 @@ impl Dialler {
         let dials = self.dials.by_address.lock();
         let unconnected = dials.iter().filter_map(|(address, dial)| match &dial.state {
             DialState::Connected(_) => None,
-            DialState::Trying => Some((address.clone(), None)),
+            DialState::Resolving(_) | DialState::Connecting => Some((address.clone(), None)),
             DialState::Failed(error) => Some((address.clone(), Some(error.clone()))),
         });
         unconnected.collect()
@@ -109,7 +114,13 @@ impl Dialler {
     }
 }
 
-fn add_feed(dial: &mut Dial, table: &mut SessionTable, feed: DiscoveryKey, heads: Heads) {
+fn add_feed(
+    address: &PeerAddr,
+    dial: &mut Dial,
+    table: &mut SessionTable,
+    feed: DiscoveryKey,
+    heads: Heads,
+) {
     let is_new = !dial.feeds.contains_key(&feed);
     *dial.feeds.entry(feed).or_default() += 1;
     match dial.state {
@@ -126,10 +137,10 @@ fn add_feed(dial: &mut Dial, table: &mut SessionTable, feed: DiscoveryKey, heads
         }
         // Someone is waiting now, so the backoff is cut short.
         DialState::Failed(_) if is_new || heads == Heads::AskAgain => {
-            dial.state = DialState::Trying;
+            dial.state = DialState::first(address);
             dial.wake.notify_one();
         }
-        DialState::Failed(_) | DialState::Trying => {}
+        _ => {}
     }
 }
 
@@ -154,10 +165,18 @@ fn state_of(dial: &Dial, table: &SessionTable, feed: DiscoveryKey) -> SourceStat
         DialState::Connected(peer) => match table.share(*peer, feed) {
             Some(Share::Heard) => SourceState::Heard,
             Some(Share::Refused) => SourceState::Refused,
-            _ => SourceState::Pending,
+            _ => SourceState::Connected,
         },
         DialState::Failed(error) => SourceState::Unreachable(error.clone()),
-        DialState::Trying => SourceState::Pending,
+        DialState::Resolving(since) => SourceState::Resolving(*since),
+        DialState::Connecting => SourceState::Connecting,
+    }
+}
+
+impl SourceState {
+    /// Whether the peer has neither answered about the feed nor failed.
+    pub fn is_pending(&self) -> bool {
+        matches!(self, Self::Resolving(_) | Self::Connecting | Self::Connected)
     }
 }
 
@@ -173,7 +192,7 @@ impl Sources {
         let state = |address| {
             dials
                 .get(address)
-                .map_or(SourceState::Pending, |dial| state_of(dial, &table, self.feed))
+                .map_or(SourceState::Connecting, |dial| state_of(dial, &table, self.feed))
         };
         self.addresses.iter().map(state).collect()
     }

@@ -160,7 +160,8 @@ impl Dht {
     async fn start_client(&self) -> io::Result<Client> {
         let mut nodes = Vec::new();
         for node in &self.local.config().discovery.dht_bootstrap {
-            nodes.extend(node.resolve().await.into_iter().flatten().filter(SocketAddr::is_ipv4));
+            let resolved = self.local.endpoint.resolve(node).await.unwrap_or_default();
+            nodes.extend(resolved.into_iter().filter(SocketAddr::is_ipv4));
         }
         if nodes.is_empty() {
             return Err(io::Error::other("no bootstrap node resolves to an IPv4 address"));

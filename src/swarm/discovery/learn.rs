@@ -1,23 +1,27 @@
 //! Learns a feed's peers from its other peers, and remembers them.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 
 use super::reachable::may_dial;
 use crate::home::Replica;
-use crate::names::{NodeId, PeerAddr};
+use crate::names::PeerAddr;
 use crate::net::MAX_PEERS;
 use crate::swarm::connections::Introduction;
 use crate::swarm::dialler::Dialler;
 use crate::swarm::local::LocalNode;
 use crate::swarm::upkeep::Upkeep;
 
+const BETWEEN_CLONE_CHECKS: Duration = Duration::from_secs(5);
+
 pub(crate) struct Discovery {
     local: Arc<LocalNode>,
     dialler: Arc<Dialler>,
     upkeep: Arc<Upkeep>,
+    /// Taken while an address is dialled that is said to have our own identity.
+    clone_check: Arc<Semaphore>,
 }
 
 impl Discovery {
@@ -27,7 +31,8 @@ impl Discovery {
         upkeep: Arc<Upkeep>,
         mut introductions: mpsc::Receiver<Introduction>,
     ) -> Arc<Self> {
-        let discovery = Arc::new(Self { local, dialler, upkeep });
+        let discovery =
+            Arc::new(Self { local, dialler, upkeep, clone_check: Semaphore::new(1).into() });
         let listener = discovery.clone();
         discovery.local.tasks.spawn(async move {
             while let Some(introduction) = introductions.recv().await {
@@ -56,15 +61,28 @@ impl Discovery {
         if !config.discovery.peer_exchange {
             return;
         }
-        let is_welcome = |&(id, address): &(NodeId, SocketAddr)| {
-            id != self.local.id
-                && config.admits(id)
-                && replica.settings().allows(id)
-                && may_dial(address, teller)
-        };
-        let welcome = peers.into_iter().filter(is_welcome);
-        let welcome = welcome.map(|(id, address)| PeerAddr::from(address).with_id(id)).collect();
+        let mut welcome = Vec::new();
+        for (id, address) in peers.into_iter().filter(|&(_, address)| may_dial(address, teller)) {
+            let peer = PeerAddr::from(address).with_id(id);
+            if id == self.local.id {
+                self.check_for_clone(peer);
+            } else if config.admits(id) && replica.settings().allows(id) {
+                welcome.push(peer);
+            }
+        }
         self.learn(&replica, welcome);
+    }
+
+    /// A peer knows our identity at `address`. If another process answers there, its session
+    /// reports that. It may as well be this node, or where this node was before a restart.
+    fn check_for_clone(&self, address: PeerAddr) {
+        let Ok(turn) = self.clone_check.clone().try_acquire_owned() else { return };
+        let dialler = self.dialler.clone();
+        self.local.tasks.spawn(async move {
+            let _turn = turn;
+            _ = dialler.reach(&address).await;
+            tokio::time::sleep(BETWEEN_CLONE_CHECKS).await;
+        });
     }
 }
 

@@ -73,7 +73,9 @@ impl SessionTable {
     pub fn take_idleness(&mut self, peer: PeerId) -> bool {
         let Some(session) = self.sessions.get_mut(&peer) else { return true };
         let was_used = std::mem::take(&mut session.was_used);
-        !was_used && session.shares.is_empty()
+        // A clone of this node stays connected, so that it is reported for as long as it lasts.
+        let is_clone = session.peer.connection.id() == self.local.id;
+        !was_used && session.shares.is_empty() && !is_clone
     }
 
     /// Holds something that did not verify against a peer, and shuts it out after repeats.
@@ -121,6 +123,20 @@ impl SessionTable {
     pub fn find_peer(&self, is_wanted: impl Fn(&Connection) -> bool) -> Option<Arc<Peer>> {
         let mut peers = self.sessions.values().rev().map(|session| &session.peer);
         peers.find(|peer| !peer.connection.is_closed() && is_wanted(&peer.connection)).cloned()
+    }
+
+    /// The peers that have said hello.
+    pub fn joined_peers(&self) -> Vec<Arc<Peer>> {
+        let joined =
+            self.sessions.values().filter(|session| session.is_live() && session.hello.is_some());
+        joined.map(|session| session.peer.clone()).collect()
+    }
+
+    /// The other processes with the identity of `peer` that connected before it.
+    pub fn earlier_with_same_identity(&self, peer: &Peer) -> Vec<Arc<Peer>> {
+        let mut others = self.joined_peers();
+        others.retain(|other| other.id < peer.id && other.connection.id() == peer.connection.id());
+        others
     }
 
     fn dismiss_all(&self, goodbye: Goodbye, is_meant: impl Fn(NodeId) -> bool) {

@@ -4,6 +4,8 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
+use tracing::info;
+
 use super::table::{Session, SessionTable, Share};
 use crate::home::Replica;
 use crate::keys::DiscoveryKey;
@@ -34,6 +36,11 @@ impl SessionTable {
         self.sessions.values().filter(is_willing).map(|session| session.peer.clone()).collect()
     }
 
+    /// Whether it is our own allowlist that keeps `peer` from `feed`.
+    pub fn is_barred(&self, peer: PeerId, feed: DiscoveryKey) -> bool {
+        self.sessions.get(&peer).is_some_and(|session| session.barred.contains(&feed))
+    }
+
     /// Whether earlier messages to `peer` still wait to be sent.
     pub fn is_backed_up(&self, peer: PeerId) -> bool {
         self.sessions.get(&peer).is_some_and(|session| session.outbox.len() > 1)
@@ -58,15 +65,13 @@ impl SessionTable {
 
     /// Sends `Open`, unless the feed is shared already or this peer may not have it.
     pub fn offer(&mut self, peer: PeerId, feed: DiscoveryKey) {
-        let (Some(session), Some(replica)) = (self.sessions.get(&peer), self.replica(feed)) else {
-            return;
-        };
-        let connection = &session.peer.connection;
-        if !replica.settings().allows(connection.id()) {
+        let Some(replica) = self.replica(feed) else { return };
+        let Some(session) = self.sessions.get_mut(&peer) else { return };
+        if !is_allowed(session, &replica) {
             self.set_share(peer, feed, Some(Share::Refused));
-        } else if !self.share(peer, feed).is_some_and(Share::is_open) {
+        } else if !session.shares.get(&feed).is_some_and(|share| share.is_open()) {
             let port = if replica.settings().allowed().is_empty() { self.listed_port } else { 0 };
-            let capability = connection.capability(&replica.store().key());
+            let capability = session.peer.connection.capability(&replica.store().key());
             self.send(peer, Control::Open { feed, capability, port });
             self.set_share(peer, feed, Some(Share::Offered));
         }
@@ -88,9 +93,7 @@ impl SessionTable {
         let key = replica.as_ref().map_or(self.local.id.0, |replica| replica.store().key());
         let is_proven = peer.connection.accepts_capability(&key, capability);
         let proven = replica.filter(|_| is_proven);
-        let Some(replica) =
-            proven.filter(|replica| replica.settings().allows(peer.connection.id()))
-        else {
+        let Some(replica) = proven.filter(|replica| is_allowed(session, replica)) else {
             if queued < MAX_QUEUED_REFUSALS {
                 self.send(peer.id, Control::Close { feed });
             }
@@ -219,4 +222,23 @@ impl SessionTable {
             self.send(newcomer, Control::Peers { feed, peers });
         }
     }
+}
+
+/// Whether a feed's allowlist lets a peer in. A refusal is logged once for each connection.
+fn is_allowed(session: &mut Session, replica: &Replica) -> bool {
+    let connection = &session.peer.connection;
+    if replica.settings().allows(connection.id()) {
+        session.barred.remove(&replica.id());
+        return true;
+    }
+    if session.barred.insert(replica.id()) {
+        info!(
+            feed = replica.label(),
+            peer = connection.id().to_string(),
+            address = %connection.address(),
+            reason = "the feed's allowlist does not name this identity",
+            "feed refused"
+        );
+    }
+    false
 }

@@ -1,6 +1,6 @@
 //! The sessions and the open feeds of a node, and the scheduler that plans between them.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use tokio::time::Instant;
@@ -53,6 +53,8 @@ pub(super) struct Session {
     pub dialled: HashMap<DiscoveryKey, usize>,
     /// For each feed whose peers may be told of this one, the port that it listens on.
     pub listed: HashMap<DiscoveryKey, u16>,
+    /// The feeds whose allowlist has been logged as keeping this peer out.
+    pub barred: HashSet<DiscoveryKey>,
     pub flows: HashMap<DiscoveryKey, Flow>,
     pub outbox: VecDeque<Control>,
     /// Whether the peer has asked for a feed since the last look for idleness.
@@ -104,6 +106,7 @@ impl Session {
             shares: HashMap::new(),
             dialled: HashMap::new(),
             listed: HashMap::new(),
+            barred: HashSet::new(),
             flows: HashMap::new(),
             outbox: VecDeque::new(),
             was_used: false,
