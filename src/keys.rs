@@ -33,6 +33,11 @@ impl Key {
         &self.0
     }
 
+    /// Names the feed in logs and errors. The whole key would let their readers read the feed.
+    pub(crate) fn label(&self, name: Option<&str>) -> String {
+        name.map_or_else(|| format!("{self:.8}"), str::to_owned)
+    }
+
     pub(crate) fn discovery_key(&self) -> DiscoveryKey {
         DiscoveryKey(self.mac(b"hypercore"))
     }

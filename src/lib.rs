@@ -77,7 +77,8 @@ pub use merkle::{HashKind, MAX_BLOCK_SIZE};
 pub use names::{Address, FeedRef, Interval, Link, NodeId, PeerAddr, Span, parse_size};
 pub use node::Node;
 pub use report::{
-    FeedInfo, Finding, Imported, PeerInfo, Problem, Progress, SharedFeed, Status, Verified,
+    FeedInfo, Finding, Imported, Job, JobKind, JobState, PeerInfo, Problem, Progress, SharedFeed,
+    Status, Verified,
 };
 pub use text::{ParseError, Quoted};
 pub use trees::directory::{

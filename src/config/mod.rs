@@ -5,6 +5,8 @@ mod settings;
 mod subscription;
 mod values;
 
+pub(crate) use settings::MirrorConfig;
+pub(crate) use settings::PublishConfig;
 pub use settings::{
     Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig,
     NetworkConfig,

@@ -161,6 +161,13 @@ impl Config {
         }
     }
 
+    /// Whether any table relies on a feed having this local name.
+    pub(crate) fn uses_name(&self, name: &str) -> bool {
+        self.subscriptions.iter().any(|(_, wanted)| wanted.name.as_deref() == Some(name))
+            || self.publish.iter().any(|publish| publish.name == name)
+            || self.mirror.iter().any(|mirror| mirror.feed.target == Target::Name(name.into()))
+    }
+
     pub(crate) fn admits(&self, id: NodeId) -> bool {
         self.allow.is_empty() || self.allow.contains(&id)
     }

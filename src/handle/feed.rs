@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tracing::info;
+
 use super::context::Context;
 use crate::error::{Error, ErrorKind, Result};
 use crate::home::{FeedEntry, Record, Replica};
@@ -79,6 +81,7 @@ impl Feed {
         let key = secret.key();
         let record = Record { name: Some(name.to_owned()), kind, ..Record::default() };
         context.catalog.create(key, Some(secret), hash, record).await?;
+        info!(feed = name, kind = %kind, "feed created");
         Self::open(context, key.into(), IfMissing::Fail).await
     }
 

@@ -22,6 +22,8 @@ mod versioned;
 mod walk;
 
 pub use append::Chunking;
+pub(crate) use checkout::Mirror;
+pub(crate) use commit::Watch;
 pub(crate) use context::Context;
 pub(crate) use demand::Demand;
 pub use feed::Feed;

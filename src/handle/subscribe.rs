@@ -1,11 +1,13 @@
 //! Changes what this node keeps of a feed, and whom it shares it with.
 
+use tracing::info;
+
 use super::feed::Feed;
 use crate::config::Subscription;
 use crate::error::{Error, ErrorKind, Result};
 use crate::home::{Following, Record};
 use crate::merkle::MAX_LENGTH;
-use crate::names::NodeId;
+use crate::names::{NodeId, PeerAddr, check_name};
 
 impl Feed {
     /// Shares this feed only with the nodes in `allowed`, or with any node if that is empty.
@@ -18,7 +20,86 @@ impl Feed {
             );
             return Err(Error::new(ErrorKind::Refused, message));
         }
-        self.update(None, |record| record.allow = allowed).await
+        let nodes = allowed.len();
+        self.update(None, |record| record.allow = allowed).await?;
+        info!(feed = self.replica.label(), nodes, "allowlist set");
+        Ok(())
+    }
+
+    /// Gives the feed another local name, and changes nothing else.
+    pub async fn rename(&self, name: &str) -> Result<()> {
+        check_name(name)?;
+        self.check_config_allows_name(name)?;
+        let old = self.replica.label();
+        self.update(Some(name.to_owned()), |_| {}).await?;
+        info!(feed = name, old, "feed renamed");
+        Ok(())
+    }
+
+    /// Every address that the feed is fetched from or offered to: those that were named with it,
+    /// those of its subscription and of the config, and those that were learned.
+    pub fn peers(&self) -> Vec<PeerAddr> {
+        let mut peers = self.all_peers();
+        peers.sort();
+        peers.dedup();
+        peers
+    }
+
+    /// Adds a peer to the feed's subscription, and changes nothing else. A writer needs no
+    /// subscription for this: it then offers the feed to that peer.
+    pub async fn add_peer(&self, peer: PeerAddr) -> Result<()> {
+        let settings = self.replica.settings();
+        settings.check_not_declared()?;
+        if !self.replica.is_kept() {
+            let message = format!(
+                "feed {} is not subscribed; use `subscribe --peer` to follow it",
+                settings.label()
+            );
+            return Err(Error::new(ErrorKind::Refused, message));
+        }
+        let added = peer.clone();
+        let add = move |record: &mut Record| {
+            let peers = &mut record.subscription.get_or_insert_default().peers;
+            // A pin takes the place of an entry without one, and is never lost to one.
+            if added.id.is_some() {
+                peers.retain(|old| old.address != added.address);
+            }
+            if !peers.iter().any(|old| old.address == added.address) {
+                peers.push(added);
+                peers.sort();
+            }
+        };
+        self.update(None, add).await?;
+        info!(feed = settings.label(), address = %peer.address, "peer added");
+        Ok(())
+    }
+
+    /// Stops dialling a peer for this feed, and changes nothing else. The peer can still connect,
+    /// and other peers can name it again. [`Feed::allow`] keeps it out.
+    pub async fn remove_peer(&self, peer: PeerAddr) -> Result<()> {
+        let (settings, address) = (self.replica.settings(), peer.address);
+        let is_among = |peers: &[PeerAddr]| peers.iter().any(|peer| peer.address == address);
+        let refuse = |message: String| Err(Error::new(ErrorKind::Refused, message));
+        if is_among(&self.swarm().local.config().peers) {
+            return refuse(format!("the config names {address} for every feed; change it there"));
+        }
+        if settings.following().is_some_and(|following| is_among(&following.peers)) {
+            settings.check_not_declared()?;
+        } else if !is_among(&self.replica.learned_peers()) {
+            return refuse(format!("{address} is not a peer of feed {}", settings.label()));
+        }
+        let removed = address.clone();
+        let remove = move |record: &mut Record| {
+            record.peers.retain(|peer| peer.address != removed);
+            if let Some(following) = &mut record.subscription {
+                following.peers.retain(|peer| peer.address != removed);
+            }
+        };
+        self.update(None, remove).await?;
+        self.replica.change_learned_peers(|peers| peers.retain(|peer| peer.address != address));
+        self.swarm().dialler.keep_in_touch(&self.replica);
+        info!(feed = settings.label(), address = %address, "peer removed");
+        Ok(())
     }
 
     /// Records a subscription at the peers that were named with the feed.
@@ -32,6 +113,9 @@ impl Feed {
             return Ok(());
         }
         settings.check_not_declared()?;
+        if let Some(name) = &name {
+            self.check_config_allows_name(name)?;
+        }
 
         let mut peers = self.peers.clone();
         let change = move |record: &mut Record| {
@@ -45,6 +129,8 @@ impl Feed {
             }
         };
         self.update(name, change).await?;
+        let peers = settings.following().map_or(0, |following| following.peers.len());
+        info!(feed = settings.label(), blocks = %blocks, max_size, peers, "subscribed");
         self.swarm().upkeep.resume(&self.replica);
         Ok(())
     }
@@ -55,7 +141,22 @@ impl Feed {
             .await?;
         self.replica.change_learned_peers(Vec::clear);
         self.swarm().dialler.keep_in_touch(&self.replica);
+        info!(feed = self.replica.label(), "unsubscribed");
         self.swarm().upkeep.resume(&self.replica);
         Ok(())
+    }
+
+    /// At the next start, the config would undo a new name, or make a new feed under the old one.
+    fn check_config_allows_name(&self, name: &str) -> Result<()> {
+        let old = self.replica.settings().name().filter(|old| old != name);
+        match old.filter(|old| self.swarm().local.config().uses_name(old)) {
+            None => Ok(()),
+            Some(old) => Err(Error::new(
+                ErrorKind::Refused,
+                format_args!(
+                    "the config names this feed \"{old}\"; take it out of the config first"
+                ),
+            )),
+        }
     }
 }

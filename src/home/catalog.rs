@@ -64,6 +64,11 @@ impl Catalog {
         self.index.lock().find(target)
     }
 
+    /// Unlike [`Self::find`], this takes no name for the start of a key.
+    pub fn named(&self, name: &str) -> Option<Arc<FeedEntry>> {
+        self.index.lock().named(name)
+    }
+
     pub fn contains(&self, entry: &Arc<FeedEntry>) -> bool {
         self.index.lock().contains(entry)
     }
@@ -103,6 +108,7 @@ impl Catalog {
         let replica = self.tasks.blocking(open).await??;
         *slot = Slot::Open(replica.clone());
         self.observer.opened(&replica);
+        replica.notify();
         Ok(replica)
     }
 
@@ -184,6 +190,7 @@ impl Catalog {
             catalog.tasks.blocking(update).await??;
             catalog.index.lock().rename(key, old_name, entry.settings.name());
             catalog.observer.reconfigured(&replica);
+            replica.notify();
             Ok(())
         })
         .await
@@ -267,6 +274,7 @@ impl Catalog {
         let (home, key) = (self.home.clone(), entry.settings.key());
         let discarded = self.tasks.blocking(move || home.discard(key)).await??;
         self.index.lock().remove(key);
+        self.home.changed_feeds().mark(key);
         let delete =
             move || fs::remove_dir_all(&discarded).map_err(Error::io("delete", &discarded));
         let deleted = self.tasks.blocking(delete).await?;

@@ -1,9 +1,15 @@
 //! Describes a feed for reports.
 
+use super::record::Record;
 use super::replica::Replica;
 use super::settings::Settings;
 use crate::error::Error;
+use crate::names::Interval;
 use crate::report::FeedInfo;
+use crate::runs::Runs;
+
+/// A copy that was read at random may have millions.
+const MAX_RANGES: usize = 100;
 
 impl FeedInfo {
     pub(crate) fn of(replica: &Replica) -> Self {
@@ -13,6 +19,7 @@ impl FeedInfo {
             length: summary.length,
             byte_length: summary.byte_length,
             held_blocks: replica.store().held(|held| held.count()),
+            held: replica.store().held(first_ranges),
             writable: replica.store().is_writable(),
             forked: summary.forked,
             fork_evidence: summary.forked.then(|| replica.fork_evidence()),
@@ -31,6 +38,8 @@ impl FeedInfo {
             length: 0,
             byte_length: 0,
             held_blocks: 0,
+            held: Vec::new(),
+            cleared: first_ranges(&settings.read(Record::cleared)),
             writable: false,
             forked: false,
             fork_evidence: None,
@@ -41,7 +50,11 @@ impl FeedInfo {
             peers: following.map(|following| following.peers).unwrap_or_default(),
             allow: settings.allowed(),
             paused: false,
-            problem: problem.map(|problem| problem.to_string()),
+            problem: problem.or_else(|| settings.job_failure()).map(|problem| problem.to_string()),
         }
     }
+}
+
+fn first_ranges(runs: &Runs) -> Vec<Interval> {
+    runs.iter().take(MAX_RANGES).map(Interval::from).collect()
 }

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 use zeroize::Zeroizing;
 
+use super::changed::ChangedFeeds;
 use super::files::{create_folders, read_file, replace_file};
 use super::spare::Spare;
 use crate::error::{Error, ErrorKind, Result};
@@ -24,6 +25,7 @@ pub(crate) struct Home {
     /// The system releases the lock when the file is closed, also if the process is killed.
     lock: Mutex<Option<File>>,
     spare: Arc<Spare>,
+    changed_feeds: ChangedFeeds,
 }
 
 impl Home {
@@ -40,7 +42,12 @@ impl Home {
             ),
             TryLockError::Error(error) => Error::io("lock the home", &path)(error),
         })?;
-        let home = Self { spare: Spare::new(&path).into(), path, lock: Mutex::new(Some(lock)) };
+        let home = Self {
+            spare: Spare::new(&path).into(),
+            path,
+            lock: Mutex::new(Some(lock)),
+            changed_feeds: ChangedFeeds::default(),
+        };
         home.check_format()?;
         // Whatever is in staging was being made or deleted when its process ended.
         _ = fs::remove_dir_all(home.staging());
@@ -55,6 +62,10 @@ impl Home {
 
     pub fn spare(&self) -> Arc<Spare> {
         self.spare.clone()
+    }
+
+    pub fn changed_feeds(&self) -> &ChangedFeeds {
+        &self.changed_feeds
     }
 
     pub fn unlock(&self) {

@@ -13,6 +13,9 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::keys::Key;
 use crate::names::Target;
 
+/// Fewer digits would too often take a mistyped name, such as `a` or `db`, for some feed.
+const MIN_PREFIX: usize = 4;
+
 #[derive(Default)]
 pub(super) struct Index {
     keys: BTreeMap<Key, Arc<FeedEntry>>,
@@ -96,12 +99,42 @@ impl Index {
         self.keys.get(&entry.settings.key()).is_some_and(|listed| Arc::ptr_eq(listed, entry))
     }
 
+    /// A name that no feed has may be the start of a key.
     pub fn find(&self, target: &Target) -> Result<Arc<FeedEntry>> {
-        let key = match target {
-            Target::Name(name) => self.names.get(name),
-            Target::Key(key) => Some(key),
+        let found = match target {
+            Target::Name(name) => match self.named(name) {
+                Some(entry) => Some(entry),
+                None => self.with_prefix(name)?,
+            },
+            Target::Key(key) => self.keys.get(key).cloned(),
         };
-        key.and_then(|key| self.keys.get(key)).cloned().ok_or_else(|| no_such_feed(target))
+        found.ok_or_else(|| no_such_feed(target))
+    }
+
+    pub fn named(&self, name: &str) -> Option<Arc<FeedEntry>> {
+        self.keys.get(self.names.get(name)?).cloned()
+    }
+
+    fn with_prefix(&self, text: &str) -> Result<Option<Arc<FeedEntry>>> {
+        // Errors put a `*` behind the digits that they show.
+        let prefix = text.strip_suffix('*').unwrap_or(text).to_ascii_lowercase();
+        if prefix.is_empty() || !prefix.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return Ok(None);
+        }
+        let has_prefix =
+            |entry: &&Arc<FeedEntry>| entry.settings.key().to_string().starts_with(&prefix);
+        let matches: Vec<_> = self.keys.values().filter(has_prefix).collect();
+        let problem = match matches[..] {
+            [] => return Ok(None),
+            [entry] if prefix.len() >= MIN_PREFIX => return Ok(Some(entry.clone())),
+            [_] => format!("the start of a key needs at least {MIN_PREFIX} digits"),
+            _ => format!(
+                "as the start of a key it is ambiguous among {} feeds; give more digits",
+                matches.len()
+            ),
+        };
+        let message = format!("this home has no feed named \"{text}\", and {problem}");
+        Err(Error::new(ErrorKind::NoSuchFeed, message))
     }
 
     /// Fails if the feed is here already.

@@ -1,6 +1,7 @@
 //! A home folder: its lock, its catalog, its open feeds and their records. It knows no peer.
 
 mod catalog;
+mod changed;
 mod checkouts;
 mod describe;
 mod files;

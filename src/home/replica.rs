@@ -141,6 +141,7 @@ impl Replica {
 
     pub fn notify(&self) {
         self.changed.send_replace(());
+        self.home.changed_feeds().mark(self.store.key());
     }
 
     /// Waits without a limit, but not for a feed that has forked or closed.
@@ -192,6 +193,13 @@ impl Replica {
         let blocks =
             if is_writer { Interval::default() } else { self.settings.following()?.blocks };
         Some(Runs::from(blocks.up_to(MAX_LENGTH)).without(&self.settings.read(Record::cleared)))
+    }
+
+    /// The wanted blocks under the newest head that are not held.
+    pub fn missing(&self) -> Runs {
+        let length = self.store.summary().length;
+        let wanted: Runs = self.wanted().unwrap_or_default().within(0..length).collect();
+        self.store.held(|held| wanted.without(held))
     }
 
     pub fn pause(&self) -> Option<Pause> {

@@ -24,6 +24,8 @@ pub(crate) struct Settings {
     folder: PathBuf,
     spare: Arc<Spare>,
     declared: Mutex<Option<Declared>>,
+    /// Why a job that publishes or mirrors the feed fails. Only the supervisor sets this.
+    job_failure: Mutex<Option<Error>>,
     /// Held while the file is written, so that `record` never is.
     updating: Mutex<()>,
     record: Mutex<Record>,
@@ -36,6 +38,7 @@ impl Settings {
             folder,
             spare,
             declared: Mutex::new(None),
+            job_failure: Mutex::new(None),
             updating: Mutex::new(()),
             record: Mutex::new(record),
         }
@@ -73,6 +76,14 @@ impl Settings {
         Err(Error::new(ErrorKind::Refused, message))
     }
 
+    pub fn job_failure(&self) -> Option<Error> {
+        self.job_failure.lock().clone()
+    }
+
+    pub fn set_job_failure(&self, failure: Option<Error>) {
+        *self.job_failure.lock() = failure;
+    }
+
     pub fn read<T>(&self, look: impl FnOnce(&Record) -> T) -> T {
         look(&self.record.lock())
     }
@@ -93,9 +104,8 @@ impl Settings {
         self.read(|record| record.name.clone())
     }
 
-    /// Names the feed in logs and errors. The whole key would let their readers read the feed.
     pub fn label(&self) -> String {
-        self.name().unwrap_or_else(|| format!("{:.8}", self.key))
+        self.key.label(self.name().as_deref())
     }
 
     pub fn is_anonymous(&self) -> bool {

@@ -1,18 +1,29 @@
 //! Applies the subscriptions that the config declares.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use tokio::task::JoinSet;
+use tracing::info;
 
-use crate::config::Subscription;
-use crate::error::{ErrorKind, Result};
+use crate::config::{Config, Subscription};
+use crate::error::{Error, ErrorKind, Result};
 use crate::handle::{Context, Feed, IfMissing};
-use crate::home::{Declared, Following};
-use crate::names::Link;
+use crate::home::{Declared, FeedObserver, Following};
+use crate::keys::Key;
+use crate::names::{Link, Target};
 
 const DECLARATIONS_AT_ONCE: usize = 32;
 
-pub(crate) async fn declare_subscriptions(context: &Context) -> Result<()> {
+/// A declared subscription whose feed could not be added, opened or named.
+pub(super) struct Unapplied {
+    pub link: Link,
+    pub subscription: Subscription,
+    pub error: Error,
+}
+
+/// What a disk or a damaged feed keeps from being applied is returned. A mistake in the config
+/// is the error.
+pub(super) async fn declare_all(context: &Context) -> Result<Vec<Unapplied>> {
     let config = context.config();
     let declared: HashSet<_> = config.subscriptions.iter().map(|(link, _)| link.key).collect();
     for entry in context.catalog.entries() {
@@ -20,30 +31,66 @@ pub(crate) async fn declare_subscriptions(context: &Context) -> Result<()> {
             entry.settings().declare(None);
         }
     }
-    let mut running = JoinSet::new();
+    let (mut running, mut outcomes) = (JoinSet::new(), Vec::new());
     for (link, subscription) in config.subscriptions.clone() {
         if running.len() >= DECLARATIONS_AT_ONCE {
-            running.join_next().await.and_then(Result::ok).transpose()?;
+            outcomes.extend(running.join_next().await.and_then(Result::ok));
         }
-        running.spawn(declare(context.clone(), link, subscription));
+        let context = context.clone();
+        running.spawn(async move {
+            let outcome = declare(&context, &link, &subscription).await;
+            outcome.map_err(|error| Unapplied { link, subscription, error })
+        });
     }
-    running.join_all().await.into_iter().collect()
+    outcomes.extend(running.join_all().await);
+    let unapplied: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
+    let is_mistake = |error: &&Error| !matches!(error.kind(), ErrorKind::Io | ErrorKind::Damaged);
+    match unapplied.iter().map(|unapplied| &unapplied.error).find(is_mistake) {
+        Some(mistake) => Err(mistake.clone()),
+        None => Ok(unapplied),
+    }
 }
 
-async fn declare(context: Context, link: Link, subscription: Subscription) -> Result<()> {
-    let Subscription { name, blocks, max_size, allow } = subscription;
-    let feed = match Feed::open(&context, link.key.into(), IfMissing::AddCopy).await {
-        // It is reported like any other damaged feed.
-        Err(error) if error.kind() == ErrorKind::Damaged => return Ok(()),
-        result => result?,
-    };
+pub(super) async fn declare(
+    context: &Context,
+    link: &Link,
+    subscription: &Subscription,
+) -> Result<()> {
+    let Subscription { name, blocks, max_size, allow } = subscription.clone();
+    let following = Following { blocks, peers: link.peers.clone(), max_size };
+    let declared = Some(Declared { following, allow });
+    // Before the feed is opened, so that it is never served without its allowlist.
+    let known = context.catalog.find(&Target::Key(link.key));
+    let mut is_new = known.is_ok_and(|entry| entry.settings().declare(declared.clone()));
+    let feed = Feed::open(context, link.key.into(), IfMissing::AddCopy).await?;
     let settings = feed.replica.settings();
-    let following = Following { blocks, peers: link.peers, max_size };
-    let is_new = settings.declare(Some(Declared { following, allow }));
-    if is_new || (name.is_some() && name != settings.name()) {
-        let updated = feed.update(name, |_| {}).await;
-        updated.map_err(|error| error.context("cannot apply a subscription of the config"))?;
-        feed.swarm().upkeep.resume(&feed.replica);
+    is_new |= settings.declare(declared);
+    if is_new {
+        context.swarm.reconfigured(&feed.replica);
+        context.swarm.upkeep.resume(&feed.replica);
+    }
+    if name.is_some() && name != settings.name() {
+        let named = feed.update(name, |_| {}).await;
+        named.map_err(|error| error.context("cannot apply a subscription of the config"))?;
     }
     Ok(())
+}
+
+/// Logs the subscriptions that a new config adds, changes and drops.
+pub(crate) fn log_declarations(old: &Config, new: &Config) {
+    let by_key = |config: &Config| -> HashMap<Key, (Link, Subscription)> {
+        config.subscriptions.iter().map(|declared| (declared.0.key, declared.clone())).collect()
+    };
+    let (old, new) = (by_key(old), by_key(new));
+    for (key, declared) in &new {
+        if old.get(key) != Some(declared) {
+            let (link, Subscription { name, blocks, max_size, .. }) = declared;
+            info!(feed = key.label(name.as_deref()), blocks = %blocks, max_size, peers = link.peers.len(), "subscribed");
+        }
+    }
+    for (key, (_, subscription)) in &old {
+        if !new.contains_key(key) {
+            info!(feed = key.label(subscription.name.as_deref()), "unsubscribed");
+        }
+    }
 }

@@ -1,80 +1,178 @@
-//! Keeps the folders of the config published and mirrored.
+//! The work of `[[publish]]` and `[[mirror]]`.
+
+use std::time::Duration;
 
 use tracing::{info, warn};
 
-use crate::error::{ErrorKind, Result};
-use crate::handle::{Context, Feed, IfMissing};
+use super::condition::{Condition, Obstacle};
+use super::retry::Work;
+use crate::config::{MirrorConfig, PublishConfig};
+use crate::error::Result;
+use crate::handle::{Context, Demand, Feed, IfMissing, Mirror, Watch};
 use crate::merkle::HashKind;
-use crate::tasks::OwnedTask;
-use crate::trees::folder::{CheckedOut, Committed};
+use crate::trees::folder::{CheckedOut, Conflict};
 use crate::trees::versions::FeedKind;
 
-/// Keeps the config's folders published and mirrored, for as long as the handles live.
-pub(crate) async fn run_declared_folders(context: &Context) -> Result<Vec<OwnedTask>> {
-    let mut tasks = Vec::new();
-    let context = context.for_tasks();
-    for publish in context.config().publish.clone() {
-        let feed = match Feed::find(&context, publish.name.parse()?).await {
-            Err(error) if error.kind() == ErrorKind::NoSuchFeed => {
-                Feed::create(&context, &publish.name, FeedKind::Folder, HashKind::default()).await
+const LAST_RETRY: Duration = Duration::from_secs(5);
+
+pub(super) struct Publishing {
+    context: Context,
+    config: PublishConfig,
+    /// Absent until the feed could be opened.
+    open: Option<(Feed, Watch)>,
+}
+
+pub(super) struct Mirroring {
+    context: Context,
+    config: MirrorConfig,
+    /// Absent until the feed could be opened.
+    open: Option<OpenMirror>,
+}
+
+struct OpenMirror {
+    feed: Feed,
+    mirror: Mirror,
+    /// Keeps the peers dialled between attempts too.
+    peers: Demand,
+    /// The last version that was logged, with its number of conflicts.
+    logged: Option<(u64, usize)>,
+}
+
+impl Publishing {
+    /// Creates the feed if it is missing, so that it is there once the node has started.
+    pub async fn new(context: Context, config: PublishConfig) -> Self {
+        let mut publishing = Self { context, config, open: None };
+        // The first attempt reports a failure.
+        _ = publishing.open().await;
+        publishing
+    }
+
+    async fn open(&mut self) -> Result<&mut (Feed, Watch)> {
+        let (context, PublishConfig { name, dir }) = (&self.context, &self.config);
+        let open = match self.open.take() {
+            Some(open) => open,
+            None => {
+                let feed = match context.catalog.named(name) {
+                    Some(entry) => {
+                        Feed::open(context, entry.settings().key().into(), IfMissing::Fail).await?
+                    }
+                    None => {
+                        Feed::create(context, name, FeedKind::Folder, HashKind::default()).await?
+                    }
+                };
+                let watch = Watch::new(feed.folder(), dir.clone());
+                (feed, watch)
             }
-            result => result,
         };
-        tasks.push(context.tasks().spawn_owned(async move {
-            let (name, dir) = (&publish.name, &publish.dir);
-            let report = |result: Result<Committed>| match result {
-                Ok(done) => info!(
-                    feed = name,
+        Ok(self.open.insert(open))
+    }
+}
+
+impl Work for Publishing {
+    const LAST_RETRY: Duration = LAST_RETRY;
+
+    async fn attempt(&mut self) -> Condition {
+        let (feed, watch) = match self.open().await {
+            Ok(open) => open,
+            Err(error) => return Condition::Failing(error),
+        };
+        match watch.commit().await {
+            Ok(done) if done.changes == 0 => Condition::Working,
+            Ok(done) => {
+                info!(
+                    feed = feed.replica.label(),
                     version = done.commit.version,
                     changes = done.changes,
                     skipped = done.skipped.len(),
                     "folder committed"
-                ),
-                Err(error) => {
-                    warn!(feed = name, error = error.to_string(), "folder not committed")
-                }
-            };
-            give_up(name, async { Err(feed?.folder().watch(dir, report).await) }.await);
-        }));
+                );
+                Condition::Working
+            }
+            Err(error) if feed.is_final(&error) => Condition::Stopped(error),
+            Err(error) => Condition::Failing(error),
+        }
     }
-    for mirror in context.config().mirror.clone() {
-        let feed = Feed::open(&context, mirror.feed, IfMissing::AddCopy).await;
-        tasks.push(context.tasks().spawn_owned(async move {
-            let label = feed.as_ref().map_or(String::new(), |feed| feed.replica.label());
-            let report = |result: Result<CheckedOut>| match result {
-                Ok(done) => {
-                    info!(
-                        feed = label,
-                        version = done.version,
-                        written = done.written,
-                        removed = done.removed,
-                        "folder checked out"
-                    );
-                    if let Some(first) = done.conflicts.first() {
-                        warn!(
-                            feed = label,
-                            conflicts = done.conflicts.len(),
-                            path = first.path,
-                            reason = first.reason,
-                            "local files kept"
-                        );
-                    }
-                }
-                Err(error) => {
-                    warn!(feed = label, error = error.to_string(), "folder not checked out")
-                }
-            };
-            give_up(
-                &label,
-                async { Err(feed?.folder().follow(&mirror.dir, &mirror.path, report).await) }.await,
-            );
-        }));
+
+    async fn until_due(&mut self) {
+        match &self.open {
+            Some((_, watch)) => watch.wait_for_change().await,
+            None => std::future::pending().await,
+        }
     }
-    Ok(tasks)
 }
 
-fn give_up(feed: &str, result: Result<()>) {
-    if let Some(error) = result.err().filter(|error| error.kind() != ErrorKind::Closed) {
-        tracing::error!(feed, error = error.to_string(), "folder sync stopped");
+impl Mirroring {
+    /// Adds the feed if it is missing, so that it is there once the node has started.
+    pub async fn new(context: Context, config: MirrorConfig) -> Self {
+        let mut mirroring = Self { context, config, open: None };
+        // The first attempt reports a failure.
+        _ = mirroring.open().await;
+        mirroring
+    }
+
+    async fn open(&mut self) -> Result<&mut OpenMirror> {
+        let MirrorConfig { feed, dir, path } = &self.config;
+        let open = match self.open.take() {
+            Some(open) => open,
+            None => {
+                let feed = Feed::open(&self.context, feed.clone(), IfMissing::AddCopy).await?;
+                let mirror = Mirror::new(feed.folder(), dir.clone(), path.clone().into());
+                OpenMirror { peers: Demand::new(&feed), feed, mirror, logged: None }
+            }
+        };
+        Ok(self.open.insert(open))
+    }
+}
+
+impl Work for Mirroring {
+    const LAST_RETRY: Duration = LAST_RETRY;
+
+    async fn attempt(&mut self) -> Condition {
+        let open = match self.open().await {
+            Ok(open) => open,
+            Err(error) => return Condition::Failing(error),
+        };
+        if let Some(problem) =
+            open.feed.replica.problem().filter(|problem| open.feed.is_final(problem))
+        {
+            return Condition::Stopped(problem);
+        }
+        open.feed.find_peers().await;
+        open.peers = Demand::new(&open.feed);
+        let done = match open.mirror.checkout().await {
+            Ok(done) => done,
+            Err(error) if open.feed.is_final(&error) => return Condition::Stopped(error),
+            Err(error) => return Condition::after(error),
+        };
+        let outcome = Some((done.version, done.conflicts.len()));
+        if std::mem::replace(&mut open.logged, outcome) != outcome
+            || done.written + done.removed > 0
+        {
+            log_checkout(&open.feed, &done);
+        }
+        let Some(first) = done.conflicts.first() else { return Condition::Working };
+        Condition::Waiting(Obstacle::Other(format!(
+            "{} local files are in the way of version {}, such as {}: {}",
+            done.conflicts.len(),
+            done.version,
+            first.path,
+            first.reason
+        )))
+    }
+
+    async fn until_due(&mut self) {
+        match &self.open {
+            Some(open) => open.mirror.wait_for_version().await.unwrap_or(()),
+            None => std::future::pending().await,
+        }
+    }
+}
+
+fn log_checkout(feed: &Feed, done: &CheckedOut) {
+    let CheckedOut { version, written, removed, conflicts, .. } = done;
+    let feed = feed.replica.label();
+    info!(feed, version, written, removed, "folder checked out");
+    if let Some(Conflict { path, reason, .. }) = conflicts.first() {
+        warn!(feed, conflicts = conflicts.len(), path, reason, "local files kept");
     }
 }

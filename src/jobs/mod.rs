@@ -1,6 +1,21 @@
-//! Standing work.
+//! Standing work: subscriptions, published and mirrored directories, and the DHT.
+//!
+//! One [`Supervisor`] starts the jobs, tries them again after a failure, and holds the state of
+//! each. The log and every report read that state, so they cannot disagree.
+//!
+//! The swarm does a subscription's work, and its state is derived from the feed and its peers
+//! whenever those change. Each other job has a task of its own.
 
+mod board;
+mod condition;
 mod declared;
+mod dht;
+mod diagnosis;
+mod entry;
 mod folders;
-pub(crate) use declared::declare_subscriptions;
-pub(crate) use folders::run_declared_folders;
+mod retry;
+mod supervisor;
+mod worker;
+pub(crate) use declared::log_declarations;
+pub(crate) use entry::JobView;
+pub(crate) use supervisor::Supervisor;

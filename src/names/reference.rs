@@ -10,6 +10,8 @@ use crate::keys::Key;
 use crate::text::{KEY_LIKE_DIGITS, ParseError, is_invisible, serde_as_text};
 
 const MAX_NAME_BYTES: usize = 200;
+/// More digits than this are taken for a whole key that has lost some.
+const MAX_PREFIX: usize = 59;
 
 /// A feed's key, and peers that have the feed: `feedmesh://KEY?peer=HOST:PORT&peer=…`.
 ///
@@ -25,8 +27,8 @@ pub struct Link {
 
 /// Names a feed, and optionally peers to fetch it from.
 ///
-/// It parses from a local name, from a key (also behind `dat://` or `hyper://`), or from a
-/// [`Link`], and converts from the last two.
+/// It parses from a local name, from the first 4 or more digits of a local feed's key, from a key
+/// (also behind `dat://` or `hyper://`), or from a [`Link`], and converts from the last two.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FeedRef {
     pub(crate) target: Target,
@@ -122,6 +124,11 @@ impl FromStr for FeedRef {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let text = text.trim();
+        let is_prefix =
+            text.len() <= MAX_PREFIX && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        if is_prefix && !text.is_empty() {
+            return Ok(Self { target: Target::Name(text.to_owned()), peers: Vec::new() });
+        }
         if text.contains("://") || resembles_key(text.split('?').next().unwrap_or(text)) {
             return text.parse::<Link>().map(Self::from);
         }

@@ -9,9 +9,10 @@ use tokio::task::JoinSet;
 use super::Node;
 use crate::error::Result;
 use crate::handle::{Demand, Feed};
-use crate::names::{FeedRef, PeerAddr};
+use crate::home::Replica;
+use crate::jobs::JobView;
+use crate::names::{FeedRef, PeerAddr, Target};
 use crate::report::Finding;
-use crate::runs::Runs;
 use crate::swarm::SourceState;
 use crate::text::Escaped;
 
@@ -19,170 +20,171 @@ const LOW_SPACE: u64 = 64 << 20;
 const FEEDS_AT_ONCE: usize = 1024;
 
 impl Node {
-    /// Checks the node, and then `feed` or else every feed, and `peers`. It connects to the peers
-    /// to see for itself, and takes a few seconds if some do not answer.
+    /// Checks the node, and then `feed` or else every feed and job, and `peers`. It connects to the
+    /// peers to see for itself, and takes a few seconds if some do not answer.
     pub async fn doctor(
         &self,
         feed: Option<FeedRef>,
         peers: Vec<PeerAddr>,
     ) -> Result<Vec<Finding>> {
-        let mut findings = self.examine_node();
-        let mut checks = JoinSet::new();
-        match feed {
-            Some(feed) => _ = checks.spawn(self.feed(feed.with_peers(peers)).await?.examine()),
-            None => {
-                for info in self.list().await {
-                    match self.feed(info.key).await {
-                        Ok(feed) => _ = checks.spawn(feed.examine()),
-                        Err(error) => findings.push(finding(
-                            false,
-                            format_args!(
-                                "feed {}",
-                                info.name.unwrap_or(format!("{:.8}", info.key))
-                            ),
-                            error,
-                        )),
-                    }
-                    if checks.len() >= FEEDS_AT_ONCE {
-                        findings.extend(checks.join_next().await.into_iter().flatten().flatten());
-                    }
+        let mut checked = match feed {
+            Some(feed) => self.examine_feed(self.feed(feed.with_peers(peers)).await?).await,
+            None => self.examine_all(peers).await,
+        };
+        for shared in self.context.swarm.shared_identities().await {
+            checked.push(fault(format_args!("identity {:.16}", shared.id), &shared));
+        }
+        // An address that is down is so for all of its feeds.
+        checked.sort_by(|a, b| a.subject.cmp(&b.subject));
+        let mut seen = BTreeSet::new();
+        checked.retain(|finding| seen.insert((finding.subject.clone(), finding.detail.clone())));
+        Ok([self.examine_node(), checked].concat())
+    }
+
+    async fn examine_all(&self, peers: Vec<PeerAddr>) -> Vec<Finding> {
+        let (mut findings, mut checks) = (Vec::new(), JoinSet::new());
+        for info in self.list().await {
+            let node = self.clone();
+            checks.spawn(async move {
+                match node.feed(info.key).await {
+                    Ok(feed) => node.examine_feed(feed).await,
+                    Err(error) => vec![fault(
+                        format_args!("feed {}", info.key.label(info.name.as_deref())),
+                        error,
+                    )],
                 }
-                for address in peers {
-                    let swarm = self.context.swarm.clone();
-                    checks.spawn(async move {
-                        let reached = swarm.dialler.reach(&address).await.map(|peer| {
-                            format!(
-                                "answers as {} in {:.1?}",
-                                peer.connection.id(),
-                                peer.connection.rtt()
-                            )
-                        });
-                        vec![finding(
-                            reached.is_ok(),
-                            format_args!("peer {address}"),
-                            reached.unwrap_or_else(|error| error.to_string()),
-                        )]
-                    });
-                }
+            });
+            if checks.len() >= FEEDS_AT_ONCE {
+                findings.extend(checks.join_next().await.into_iter().flatten().flatten());
             }
         }
-        let mut checked: Vec<_> = checks.join_all().await.into_iter().flatten().collect();
-        checked.sort_by(|a, b| a.subject.cmp(&b.subject));
-        // An address that is down is so for all of its feeds.
-        let mut seen = BTreeSet::new();
-        findings.extend(
-            checked
-                .into_iter()
-                .filter(|finding| seen.insert((finding.subject.clone(), finding.detail.clone()))),
-        );
-        Ok(findings)
+        for address in peers {
+            let node = self.clone();
+            checks.spawn(async move { vec![node.examine_address(address).await] });
+        }
+        findings.extend(checks.join_all().await.into_iter().flatten());
+        findings
+            .extend(self.jobs.without_feed().await.iter().map(|job| job_finding(job, "joined")));
+        findings
+    }
+
+    async fn examine_address(&self, address: PeerAddr) -> Finding {
+        let subject = format!("peer {address}");
+        match self.context.swarm.dialler.reach(&address).await {
+            Ok(peer) => {
+                let (id, rtt) = (peer.connection.id(), peer.connection.rtt());
+                fine(subject, format_args!("answers as {id} in {rtt:.1?}"))
+            }
+            Err(error) => fault(subject, error),
+        }
+    }
+
+    async fn examine_feed(&self, mut feed: Feed) -> Vec<Finding> {
+        let (key, config) = (feed.key(), self.context.config());
+        let mirrors = config.mirror.iter().filter(|mirror| mirror.feed.target == Target::Key(key));
+        feed.peers.extend(mirrors.flat_map(|mirror| mirror.feed.peers.clone()));
+        let named =
+            [feed.peers.clone(), self.context.swarm.local.named_peers(feed.replica.settings())]
+                .concat();
+        let subject = format!("feed {}", feed.replica.label());
+
+        let demand = Demand::with_fresh_heads(&feed);
+        let answers =
+            demand.answers().await.into_iter().filter(|(address, _)| named.contains(address));
+        let mut findings: Vec<_> =
+            answers.map(|(address, state)| peer_finding(&subject, &address, state)).collect();
+
+        let jobs = self.jobs.of_feed(key).await;
+        let progress = self.describe_progress(&feed.replica, &jobs);
+        findings.extend(jobs.iter().map(|job| job_finding(job, &progress)));
+        if jobs.is_empty() {
+            findings.push(match feed.replica.problem() {
+                Some(problem) => fault(subject, problem),
+                None => fine(subject, progress),
+            });
+        }
+        findings
+    }
+
+    /// What to say of a feed that nothing holds back.
+    fn describe_progress(&self, replica: &Replica, jobs: &[JobView]) -> String {
+        let length = replica.store().summary().length;
+        let missing = replica.missing().count();
+        if jobs.is_empty() && !replica.is_kept() {
+            format!("not subscribed, so it stays at length {length} unless it is read with a peer")
+        } else if missing > 0 {
+            format!("{missing} blocks are still to be fetched")
+        } else if self.context.swarm.sessions.is_shared(replica.id()) {
+            format!("up to date at length {length}")
+        } else {
+            format!("length {length}; no peer is connected for it")
+        }
     }
 
     fn examine_node(&self) -> Vec<Finding> {
-        let swarm = &self.context.swarm.local;
         let mut findings = vec![match self.local_addr() {
-            None => finding(
-                false,
+            None => fault(
                 "daemon",
                 "not running, so nothing is served or followed; start `feedmesh daemon`",
             ),
-            Some(address) if address.ip().is_loopback() => finding(
-                true,
-                "daemon",
-                format_args!("listens on {address}, which only this host can reach"),
-            ),
-            Some(address) => finding(
-                true,
-                "daemon",
-                format_args!(
-                    "listens on {address}; other hosts need UDP port {} open to reach it",
-                    address.port()
-                ),
-            ),
+            Some(address) if address.ip().is_loopback() => {
+                fine("daemon", format_args!("listens on {address}, which only this host can reach"))
+            }
+            Some(address) => {
+                let port = address.port();
+                fine(
+                    "daemon",
+                    format_args!(
+                        "listens on {address}; other hosts need UDP port {port} open to reach it"
+                    ),
+                )
+            }
         }];
-        findings.extend(swarm.endpoint.buffer_advice().map(|fix| {
-            finding(
-                true,
-                "network",
-                format_args!("the UDP buffers are small, which slows fast links; run `{fix}`"),
-            )
-        }));
+        if let Some(fix) = self.context.swarm.local.endpoint.buffer_advice() {
+            let advice = format!("the UDP buffers are small, which slows fast links; run `{fix}`");
+            findings.push(fine("network", advice));
+        }
         if let Ok(disk) = rustix::fs::statvfs(self.context.catalog.home().path()) {
             let free = disk.f_bavail.saturating_mul(disk.f_frsize);
-            findings.push(finding(
-                free >= LOW_SPACE,
-                "disk",
-                format_args!("{} free", ByteSize(free)),
-            ));
-        }
-        findings
-    }
-}
-
-impl Feed {
-    async fn examine(self) -> Vec<Finding> {
-        let (demand, replica) = (Demand::with_fresh_heads(&self), &self.replica);
-        let subject = format!("feed {}", replica.label());
-        let mut findings = Vec::new();
-        let named =
-            [self.peers.clone(), self.swarm().local.named_peers(replica.settings())].concat();
-        for (address, state) in
-            demand.answers().await.into_iter().filter(|(address, _)| named.contains(address))
-        {
-            let peer = format!("peer {address}");
-            findings.push(match state {
-                SourceState::Heard => finding(true, peer, "connected"),
-                SourceState::Refused => {
-                    let causes =
-                        "lacks this feed, or an allowlist on either side excludes the other";
-                    finding(false, &subject, format_args!("{address} {causes}"))
-                }
-                SourceState::Resolving(_) => finding(false, peer, "the resolver does not answer"),
-                SourceState::Connecting | SourceState::Connected => {
-                    finding(false, peer, "connects, but sends no head that verifies")
-                }
-                SourceState::Unreachable(error) => finding(false, peer, error),
+            findings.push(Finding {
+                ok: free >= LOW_SPACE,
+                ..fine("disk", format_args!("{} free", ByteSize(free)))
             });
         }
-        let info = self.info();
-        let wanted = replica.wanted().unwrap_or_default().within(0..info.length).collect::<Runs>();
-        let missing = replica.store().held(|held| wanted.without(held));
-        let count = missing.count();
-        let unavailable = self.swarm().sessions.unavailable(replica.id(), missing);
-        let is_alone = !self.swarm().sessions.is_shared(replica.id());
-        let (is_ok, detail) = match (info.problem, unavailable.iter().next()) {
-            (Some(problem), _) => (false, problem),
-            _ if !replica.is_kept() => (
-                true,
-                format!(
-                    "not subscribed, so it stays at length {} unless it is read with a peer",
-                    info.length
-                ),
-            ),
-            _ if is_alone && !info.writable && named.is_empty() => {
-                (false, "no peer is known for it; subscribe again with a link or --peer".into())
-            }
-            _ if is_alone && !info.writable => {
-                (false, "no peer shares it, so it cannot move".into())
-            }
-            (_, Some(first)) => (
-                false,
-                format!(
-                    "no connected peer has {} of the missing blocks, such as {first:?}",
-                    unavailable.count()
-                ),
-            ),
-            _ if count > 0 => {
-                (true, format!("{count} blocks are still to be fetched, and peers have them"))
-            }
-            _ if is_alone => (true, format!("length {}; no peer is connected for it", info.length)),
-            _ => (true, format!("up to date at length {}", info.length)),
-        };
-        findings.push(finding(is_ok, subject, detail));
         findings
     }
 }
 
-fn finding(ok: bool, subject: impl Display, detail: impl Display) -> Finding {
-    Finding { ok, subject: Escaped(subject).to_string(), detail: Escaped(detail).to_string() }
+fn peer_finding(feed: &str, address: &PeerAddr, state: SourceState) -> Finding {
+    let peer = format!("peer {address}");
+    match state {
+        SourceState::Heard => fine(peer, "connected"),
+        SourceState::Refused => {
+            let causes = "lacks this feed, or an allowlist on either side excludes the other";
+            fault(feed, format_args!("{address} {causes}"))
+        }
+        SourceState::Resolving(_) => fault(peer, "the resolver does not answer"),
+        SourceState::Connecting => fault(peer, "does not answer"),
+        SourceState::Connected => fault(peer, "connects, but sends no head that verifies"),
+        SourceState::Unreachable(error) => fault(peer, error),
+    }
+}
+
+/// What is wrong with each peer has a finding of its own.
+fn job_finding(job: &JobView, progress: &str) -> Finding {
+    let subject = job.label.as_ref().map_or(job.kind.to_string(), |feed| format!("feed {feed}"));
+    let place = job.dir.as_ref().map(|dir| format!("{} {}: ", job.kind, dir.display()));
+    let place = place.unwrap_or_default();
+    match job.condition.brief_cause() {
+        Some(cause) => fault(subject, place + &cause),
+        None => fine(subject, place + progress),
+    }
+}
+
+fn fine(subject: impl Display, detail: impl Display) -> Finding {
+    Finding { ok: true, subject: Escaped(subject).to_string(), detail: Escaped(detail).to_string() }
+}
+
+fn fault(subject: impl Display, detail: impl Display) -> Finding {
+    Finding { ok: false, ..fine(subject, detail) }
 }

@@ -1,5 +1,7 @@
 //! Adds, finds and removes the feeds of a node.
 
+use tracing::info;
+
 use super::lifecycle::Node;
 use crate::config::Subscription;
 use crate::error::{Error, ErrorKind, Result};
@@ -48,7 +50,10 @@ impl Node {
     pub async fn remove(&self, feed: impl Into<FeedRef>, force: bool) -> Result<()> {
         let entry = self.context.catalog.find(&feed.into().target)?;
         let label = entry.settings().label();
-        entry.settings().check_not_declared()?;
+        // A declared feed that is damaged is removed so that it can be fetched anew.
+        if self.context.catalog.open(&entry).await.is_ok() {
+            entry.settings().check_not_declared()?;
+        }
         if !force && entry.settings().folder().join("secret_key").exists() {
             let message = format!(
                 "feed {label} has its secret key, without which nobody can append to it; \
@@ -56,6 +61,8 @@ impl Node {
             );
             return Err(Error::new(ErrorKind::Refused, message));
         }
-        self.context.catalog.remove(entry).await
+        self.context.catalog.remove(entry).await?;
+        info!(feed = label, "feed removed");
+        Ok(())
     }
 }

@@ -4,6 +4,8 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
+use tracing::info;
+
 use super::Node;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{Import, Meter, Store};
@@ -58,6 +60,7 @@ impl Node {
                 metered(async { tasks.blocking(work).await? }, &meter, &tasks.stop, progress)
                     .await?;
             self.context.catalog.install(staged, key, record).await?;
+            info!(feed = name, "feed imported");
             Ok(Imported { feed: self.feed(key).await?.info(), unproven_blocks })
         };
         import.await.map_err(|error: Error| {

@@ -13,11 +13,11 @@ use crate::config::Config;
 use crate::error::{Error, ErrorKind, Result};
 use crate::handle::Context;
 use crate::home::{Catalog, FeedEntry, Home};
-use crate::jobs::{declare_subscriptions, run_declared_folders};
+use crate::jobs::Supervisor;
 use crate::names::NodeId;
 use crate::net::{Endpoint, Identity};
 use crate::swarm::{LocalNode, Swarm};
-use crate::tasks::{OwnedTask, Tasks};
+use crate::tasks::Tasks;
 use crate::text::Quoted;
 
 /// How often a serving node retries feeds that an I/O error kept from opening.
@@ -32,8 +32,9 @@ const REOPEN_INTERVAL: Duration = Duration::from_secs(10);
 pub struct Node {
     pub(super) context: Context,
     pub(super) started: Instant,
-    /// The tasks of the config's folders. Held while the config is reloaded.
-    pub(super) declared_folders: Arc<tokio::sync::Mutex<Vec<OwnedTask>>>,
+    pub(super) jobs: Arc<Supervisor>,
+    /// Held while the config is reloaded.
+    pub(super) reloading: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// Whether a node listens and does standing work, or only what it is called for.
@@ -74,6 +75,7 @@ impl Node {
     /// either whole or absent. The error is the first feed that could not be flushed.
     pub async fn shutdown(&self) -> Result<()> {
         let Context { catalog, swarm, .. } = &self.context;
+        self.jobs.stop();
         let ((), closed) = tokio::join!(swarm.leave(), catalog.close_all());
         self.context.tasks().finish().await;
         catalog.home().unlock();
@@ -97,16 +99,14 @@ impl Node {
         }
         let swarm = Swarm::start(LocalNode::new(identity.id(), endpoint, tasks.clone()), config);
         let catalog = Catalog::new(home, tasks, swarm.clone()).await?;
-        let node = Self {
-            context: Context::new(catalog, swarm, running),
-            started: Instant::now(),
-            declared_folders: Arc::default(),
-        };
-        declare_subscriptions(&node.context).await?;
+        let context = Context::new(catalog, swarm, running);
+        let jobs = Supervisor::new(&context);
+        let node = Self { context, started: Instant::now(), jobs, reloading: Arc::default() };
+        node.jobs.declare_subscriptions().await?;
         if role == Role::Serving {
             node.serve().await;
-            *node.declared_folders.lock().await = run_declared_folders(&node.context).await?;
         }
+        node.jobs.assign_jobs().await;
         Ok(node)
     }
 
@@ -138,7 +138,6 @@ impl Node {
             "listening"
         );
         swarm.listen();
-        self.context.tasks().spawn(swarm.dht.clone().run());
         self.context.tasks().spawn(reopen(catalog.clone(), to_retry));
     }
 }

@@ -3,7 +3,7 @@
 use super::Node;
 use crate::config::Config;
 use crate::error::Result;
-use crate::jobs::{declare_subscriptions, run_declared_folders};
+use crate::jobs::log_declarations;
 
 impl Node {
     /// Switches to `config`, or fails and keeps the old one.
@@ -12,23 +12,20 @@ impl Node {
     /// sockets, and the log's format.
     pub async fn reload(&self, mut config: Config) -> Result<Vec<&'static str>> {
         let swarm = &self.context.swarm;
-        let mut folders = self.declared_folders.lock().await;
+        let _reloading = self.reloading.lock().await;
         for (link, subscription) in &config.subscriptions {
             self.context.catalog.check_name_is_free(link.key, subscription.name.as_deref())?;
         }
         let old = swarm.local.config();
         let kept = keep_fixed_keys(&mut config, &old);
-        let folders_differ = (&config.publish, &config.mirror) != (&old.publish, &old.mirror);
         swarm.set_config(config);
-        if let Err(error) = declare_subscriptions(&self.context).await {
+        if let Err(error) = self.jobs.declare_subscriptions().await {
             swarm.set_config(Config::clone(&old));
-            return declare_subscriptions(&self.context).await.and(Err(error));
+            return self.jobs.declare_subscriptions().await.and(Err(error));
         }
         swarm.reconfigure_feeds();
-        if folders_differ && swarm.local.is_serving() {
-            folders.clear();
-            *folders = run_declared_folders(&self.context).await?;
-        }
+        log_declarations(&old, &swarm.local.config());
+        self.jobs.assign_jobs().await;
         Ok(kept)
     }
 }

@@ -25,8 +25,9 @@ impl Node {
         self.context.swarm.peers()
     }
 
-    /// A summary of the node, with every feed that needs attention.
+    /// A summary of the node, with its jobs and every feed that needs attention.
     pub async fn status(&self) -> Status {
+        let jobs = self.jobs.report().await;
         let feeds = self.list().await;
         let connections = self.peers();
         let totals = self.context.swarm.traffic.totals();
@@ -45,6 +46,7 @@ impl Node {
             bytes_served: totals.bytes_served,
             proofs_rejected: totals.proofs_rejected,
             problems: feeds.into_iter().filter_map(Problem::of).collect(),
+            jobs,
         }
     }
 }

@@ -93,6 +93,14 @@ impl Dialler {
         self.dials.reach(address, None).await
     }
 
+    /// Every address that `feed` is wanted from, by whomever, and how it has answered.
+    pub fn states_of(&self, feed: DiscoveryKey) -> Vec<(PeerAddr, SourceState)> {
+        let dials = self.dials.by_address.lock();
+        let table = self.dials.sessions.lock();
+        let wanted = dials.iter().filter(|(_, dial)| dial.feeds.contains_key(&feed));
+        wanted.map(|(address, dial)| (address.clone(), state_of(dial, &table, feed))).collect()
+    }
+
     /// The addresses that are dialled in vain, with the reason if there is one yet.
     pub fn unconnected(&self) -> Vec<(PeerAddr, Option<String>)> {
         let dials = self.dials.by_address.lock();

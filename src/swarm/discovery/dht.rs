@@ -1,7 +1,6 @@
 //! Announces and looks up feeds on the BitTorrent Mainline DHT.
 
 use std::collections::HashMap;
-use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +14,7 @@ use tracing::{debug, warn};
 
 use super::learn::Discovery;
 use super::reachable::may_dial;
+use crate::error::{Error, ErrorKind, Result};
 use crate::home::Replica;
 use crate::keys::DiscoveryKey;
 use crate::names::PeerAddr;
@@ -72,7 +72,15 @@ impl Dht {
 
     /// Asks the DHT for a feed's peers, if that is switched on.
     pub async fn look_up(&self, replica: &Arc<Replica>) {
-        let Some(client) = self.client().await else { return };
+        if !self.local.config().discovery.dht {
+            return;
+        }
+        let client = match self.client().await {
+            Ok(client) => client,
+            // A serving node has a job that reports this.
+            Err(_) if self.local.is_serving() => return,
+            Err(error) => return warn!(error = error.to_string(), "cannot join the DHT"),
+        };
         let is_usable = |&address: &SocketAddr| {
             may_dial(address, client.ip) && Some(address) != self.local.endpoint.local_addr()
         };
@@ -86,14 +94,19 @@ impl Dht {
         self.discovery.learn(replica, found.into_iter().map(PeerAddr::from).collect());
     }
 
+    /// Joins the DHT, unless that is done.
+    pub async fn join(&self) -> Result<()> {
+        self.client().await.map(drop)
+    }
+
+    /// Whether any other node of the DHT answers now.
+    pub async fn is_answered(&self) -> bool {
+        let Some(client) = self.client.get() else { return false };
+        client.dht.bootstrapped().await
+    }
+
     /// Announces the feeds that this node keeps, and looks for peers of those that have none.
     pub async fn run(self: Arc<Self>) {
-        if !self.local.config().discovery.dht {
-            return;
-        }
-        while self.client().await.is_none() {
-            tokio::time::sleep(Duration::from_secs(60)).await;
-        }
         let (mut schedule, mut running) = (HashMap::<DiscoveryKey, Due>::new(), JoinSet::new());
         loop {
             let now = Instant::now();
@@ -149,29 +162,28 @@ impl Dht {
         }
     }
 
-    async fn client(&self) -> Option<&Client> {
-        if !self.local.config().discovery.dht {
-            return None;
-        }
-        let client = self.client.get_or_try_init(|| self.start_client()).await;
-        client.inspect_err(|error| warn!(error = error.to_string(), "cannot join the DHT")).ok()
+    async fn client(&self) -> Result<&Client> {
+        self.client.get_or_try_init(|| self.start_client()).await
     }
 
-    async fn start_client(&self) -> io::Result<Client> {
+    async fn start_client(&self) -> Result<Client> {
         let mut nodes = Vec::new();
         for node in &self.local.config().discovery.dht_bootstrap {
             let resolved = self.local.endpoint.resolve(node).await.unwrap_or_default();
             nodes.extend(resolved.into_iter().filter(SocketAddr::is_ipv4));
         }
         if nodes.is_empty() {
-            return Err(io::Error::other("no bootstrap node resolves to an IPv4 address"));
+            return Err(Error::new(
+                ErrorKind::Unavailable,
+                "no bootstrap node resolves to an IPv4 address",
+            ));
         }
         // A DHT on this host is joined on loopback only.
         let is_local = nodes.iter().all(|node| node.ip().is_loopback());
         let ip = if is_local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
         let build =
             move || mainline::Dht::builder().port(0).bind_address(ip).bootstrap(&nodes).build();
-        let dht = self.local.tasks.thread(build).await.map_err(io::Error::other)??;
+        let dht = self.local.tasks.thread(build).await??;
         Ok(Client { dht: dht.as_async(), ip: ip.into() })
     }
 }

@@ -1,10 +1,12 @@
 //! Counts what flows to and from each peer, and reports it.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use super::flow::Flow;
 use super::shared::Sessions;
-use super::table::{OpenFeed, Session, SessionTable};
+use super::table::{OpenFeed, Session, SessionTable, Share};
+use crate::home::Replica;
 use crate::keys::DiscoveryKey;
 use crate::replication::PeerId;
 use crate::report::{PeerInfo, SharedFeed};
@@ -28,6 +30,31 @@ impl Sessions {
     /// Whether any connected peer shares `feed`.
     pub fn is_shared(&self, feed: DiscoveryKey) -> bool {
         !self.lock().scheduler.peers_of(feed).is_empty()
+    }
+
+    /// Whether any connected peer has told a head of `feed` that verifies.
+    pub fn is_heard(&self, feed: DiscoveryKey) -> bool {
+        let table = self.lock();
+        let is_heard = |peer| {
+            matches!(
+                table.share(peer, feed),
+                Some(Share::Heard | Share::Confirming { was_heard: true })
+            )
+        };
+        table.scheduler.peers_of(feed).into_iter().any(is_heard)
+    }
+
+    /// The last request for `feed` that a connected peer failed, if there is one.
+    pub fn last_error(&self, feed: DiscoveryKey) -> Option<String> {
+        self.lock()
+            .sessions
+            .values()
+            .find_map(|session| session.flows.get(&feed)?.last_error.clone())
+    }
+
+    /// The open feed with this discovery key.
+    pub fn replica(&self, feed: DiscoveryKey) -> Option<Arc<Replica>> {
+        self.lock().replica(feed)
     }
 
     /// Those of `blocks` that no connected peer claims to have.

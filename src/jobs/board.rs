@@ -1,0 +1,212 @@
+//! The state of every job. Everything that reports on jobs reads it from here.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use tokio::sync::Notify;
+use tracing::info;
+
+use super::condition::Condition;
+use super::declared::{Unapplied, declare, declare_all};
+use super::diagnosis::{self, Download};
+use super::entry::{JobEntry, JobView};
+use super::worker::{Assignment, Worker};
+use crate::error::{ErrorKind, Result};
+use crate::handle::Context;
+use crate::home::FeedEntry;
+use crate::keys::Key;
+use crate::names::Target;
+use crate::report::{JobKind, JobState};
+
+/// When one cause hits many jobs at once, the log names this many and counts the rest.
+const LINES_FOR_EACH_STATE: usize = 20;
+
+pub(super) struct Board {
+    context: Context,
+    subscriptions: BTreeMap<Key, (JobEntry, Download)>,
+    unapplied: HashMap<Key, Unapplied>,
+    workers: Vec<(Worker, JobEntry)>,
+    /// The subscriptions whose condition or log line may change with time alone.
+    unsettled: HashSet<Key>,
+    /// The feeds that have been told of a failing job.
+    with_failure: Vec<Arc<FeedEntry>>,
+}
+
+impl Board {
+    pub fn new(context: Context) -> Self {
+        Self {
+            context,
+            subscriptions: BTreeMap::new(),
+            unapplied: HashMap::new(),
+            workers: Vec::new(),
+            unsettled: HashSet::new(),
+            with_failure: Vec::new(),
+        }
+    }
+
+    /// Applies the subscriptions of the node's config.
+    pub async fn declare_subscriptions(&mut self) -> Result<()> {
+        let unapplied = declare_all(&self.context).await?;
+        self.unapplied =
+            unapplied.into_iter().map(|unapplied| (unapplied.link.key, unapplied)).collect();
+        Ok(())
+    }
+
+    pub fn has_unapplied(&self) -> bool {
+        !self.unapplied.is_empty()
+    }
+
+    pub async fn retry_unapplied(&mut self) {
+        for (key, unapplied) in std::mem::take(&mut self.unapplied) {
+            let outcome = declare(&self.context, &unapplied.link, &unapplied.subscription).await;
+            self.unapplied
+                .extend(outcome.err().map(|error| (key, Unapplied { error, ..unapplied })));
+            self.unsettled.insert(key);
+        }
+    }
+
+    /// Starts and stops workers as the node's config says. Those that it still has go on.
+    pub async fn assign_workers(&mut self, changed: &Arc<Notify>) {
+        let assignments = Assignment::all_of(&self.context.config());
+        self.workers.retain(|(worker, _)| assignments.iter().any(|other| worker.is_doing(other)));
+        for assignment in assignments {
+            if !self.workers.iter().any(|(worker, _)| worker.is_doing(&assignment)) {
+                let worker = Worker::start(&self.context, assignment, changed.clone()).await;
+                let entry = JobEntry::new(worker.view(&self.context));
+                self.workers.push((worker, entry));
+            }
+        }
+    }
+
+    /// Every feed that has a job, or may have got one.
+    pub fn all_feeds(&self) -> HashSet<Key> {
+        let listed = self.context.catalog.entries().into_iter().map(|entry| entry.settings().key());
+        listed
+            .chain(self.subscriptions.keys().copied())
+            .chain(self.unapplied.keys().copied())
+            .collect()
+    }
+
+    /// The feeds to look at again soon, even if they do not change.
+    pub fn unsettled(&self) -> HashSet<Key> {
+        self.unsettled.clone()
+    }
+
+    /// Whether something may change with time alone.
+    pub fn is_settled(&self) -> bool {
+        self.unsettled.is_empty() && !self.workers.iter().any(|(_, entry)| entry.has_news())
+    }
+
+    /// Brings the workers and the subscriptions of `feeds` up to date, and logs what is due.
+    pub async fn refresh(&mut self, feeds: &HashSet<Key>) {
+        for &key in feeds {
+            self.refresh_subscription(key).await;
+            tokio::task::consume_budget().await;
+        }
+        for (worker, entry) in &mut self.workers {
+            entry.update(worker.view(&self.context));
+        }
+        self.tell_feeds_of_failures();
+        if self.context.swarm.local.is_serving() {
+            self.log(feeds);
+        }
+        for &key in feeds {
+            let job = self.subscriptions.get(&key);
+            if job.is_some_and(|(entry, download)| entry.has_news() || download.is_running()) {
+                self.unsettled.insert(key);
+            } else {
+                self.unsettled.remove(&key);
+            }
+        }
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &JobEntry> {
+        let subscriptions = self.subscriptions.values().map(|(entry, _)| entry);
+        subscriptions.chain(self.workers.iter().map(|(_, entry)| entry))
+    }
+
+    pub fn entries_of(&self, key: Key) -> impl Iterator<Item = &JobEntry> {
+        let workers = self.workers.iter().map(|(_, entry)| entry);
+        let subscription = self.subscriptions.get(&key).map(|(entry, _)| entry);
+        subscription.into_iter().chain(workers.filter(move |entry| entry.view().key == Some(key)))
+    }
+
+    async fn refresh_subscription(&mut self, key: Key) {
+        let (entry, mut download) = match self.subscriptions.remove(&key) {
+            Some((entry, download)) => (Some(entry), download),
+            None => (None, Download::default()),
+        };
+        let Some(view) = self.view_subscription(key, &mut download).await else { return };
+        let mut entry = entry.unwrap_or_else(|| JobEntry::new(view.clone()));
+        entry.update(view);
+        self.subscriptions.insert(key, (entry, download));
+    }
+
+    /// `None` if the feed has no subscription.
+    async fn view_subscription(&self, key: Key, download: &mut Download) -> Option<JobView> {
+        let Context { catalog, swarm, .. } = &self.context;
+        let listed = catalog.find(&Target::Key(key)).ok();
+        let (label, condition) = if let Some(unapplied) = self.unapplied.get(&key) {
+            (
+                key.label(unapplied.subscription.name.as_deref()),
+                Condition::Failing(unapplied.error.clone()),
+            )
+        } else {
+            let feed = listed.as_ref().filter(|feed| feed.settings().following().is_some())?;
+            let condition = match catalog.open(feed).await {
+                Ok(replica) => diagnosis::of_subscription(swarm, &replica, download),
+                Err(error) if error.kind() == ErrorKind::Closed => return None,
+                Err(error) => Condition::Failing(error),
+            };
+            (feed.settings().label(), condition)
+        };
+        let key = listed.map(|_| key);
+        Some(JobView { kind: JobKind::Subscription, key, label: Some(label), dir: None, condition })
+    }
+
+    /// A feed's own report then shows the failure too.
+    fn tell_feeds_of_failures(&mut self) {
+        let mut failing = Vec::new();
+        for JobView { key, condition, .. } in self.workers.iter().map(|(_, entry)| entry.view()) {
+            if let (Some(key), Condition::Failing(error) | Condition::Stopped(error)) =
+                (key, condition)
+                && let Ok(feed) = self.context.catalog.find(&Target::Key(*key))
+            {
+                feed.settings().set_job_failure(Some(error.clone()));
+                failing.push(feed);
+            }
+        }
+        for feed in std::mem::replace(&mut self.with_failure, failing) {
+            if !self.with_failure.iter().any(|other| Arc::ptr_eq(other, &feed)) {
+                feed.settings().set_job_failure(None);
+            }
+        }
+    }
+
+    fn log(&mut self, feeds: &HashSet<Key>) {
+        let mut counts = BTreeMap::<JobState, usize>::new();
+        let mut log = |entry: &mut JobEntry| {
+            if entry.take_due_line() {
+                let count = counts.entry(entry.view().condition.state()).or_default();
+                *count += 1;
+                if *count <= LINES_FOR_EACH_STATE {
+                    entry.log();
+                }
+            }
+        };
+        self.workers.iter_mut().for_each(|(_, entry)| log(entry));
+        for key in feeds {
+            if let Some((entry, _)) = self.subscriptions.get_mut(key) {
+                log(entry);
+            }
+        }
+        for (state, count) in counts.into_iter().filter(|&(_, count)| count > LINES_FOR_EACH_STATE)
+        {
+            info!(
+                state = state.to_string(),
+                jobs = count - LINES_FOR_EACH_STATE,
+                "more jobs changed state"
+            );
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! The jobs that have a task of their own: what the config asks for, and how each is doing.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::condition::{Condition, Obstacle};
+use super::dht::Announcing;
+use super::diagnosis::lack_of_peers;
+use super::entry::JobView;
+use super::folders::{Mirroring, Publishing};
+use super::retry::keep_trying;
+use crate::config::{Config, MirrorConfig, PublishConfig};
+use crate::handle::Context;
+use crate::home::Replica;
+use crate::names::Target;
+use crate::report::{JobKind, JobState};
+use crate::swarm::Swarm;
+use crate::tasks::OwnedTask;
+
+#[derive(Clone, PartialEq)]
+pub(super) enum Assignment {
+    Publish(PublishConfig),
+    Mirror(MirrorConfig),
+    Dht,
+}
+
+pub(super) struct Worker {
+    assignment: Assignment,
+    /// How the last attempt ended.
+    outcome: Arc<Mutex<Condition>>,
+    _task: Option<OwnedTask>,
+}
+
+impl Assignment {
+    pub fn all_of(config: &Config) -> Vec<Self> {
+        let published = config.publish.iter().cloned().map(Self::Publish);
+        let mirrored = config.mirror.iter().cloned().map(Self::Mirror);
+        published.chain(mirrored).chain(config.discovery.dht.then_some(Self::Dht)).collect()
+    }
+}
+
+impl Worker {
+    /// A node that does not serve only knows of the job. `changed` is told of each new outcome.
+    pub async fn start(context: &Context, assignment: Assignment, changed: Arc<Notify>) -> Self {
+        if !context.swarm.local.is_serving() {
+            let outcome = Arc::new(Mutex::new(Condition::Waiting(Obstacle::NoDaemon)));
+            return Self { assignment, outcome, _task: None };
+        }
+        let outcome = Arc::new(Mutex::new(Condition::Working));
+        let reported = outcome.clone();
+        let report = move |condition| {
+            *reported.lock() = condition;
+            changed.notify_one();
+        };
+        let (tasks, context) = (context.tasks(), context.clone());
+        let task = match assignment.clone() {
+            Assignment::Publish(config) => {
+                tasks.spawn_owned(keep_trying(Publishing::new(context, config).await, report))
+            }
+            Assignment::Mirror(config) => {
+                tasks.spawn_owned(keep_trying(Mirroring::new(context, config).await, report))
+            }
+            Assignment::Dht => tasks.spawn_owned(keep_trying(Announcing::new(context), report)),
+        };
+        Self { assignment, outcome, _task: Some(task) }
+    }
+
+    /// Whether this worker does `assignment`, and has not stopped for good.
+    pub fn is_doing(&self, assignment: &Assignment) -> bool {
+        self.assignment == *assignment && !matches!(*self.outcome.lock(), Condition::Stopped(_))
+    }
+
+    pub fn view(&self, context: &Context) -> JobView {
+        let catalog = &context.catalog;
+        let (kind, entry, label, dir) = match &self.assignment {
+            Assignment::Publish(PublishConfig { name, dir }) => {
+                (JobKind::Publish, catalog.named(name), Some(name.clone()), Some(dir.clone()))
+            }
+            Assignment::Mirror(MirrorConfig { feed, dir, .. }) => {
+                let label = match &feed.target {
+                    Target::Name(name) => name.clone(),
+                    Target::Key(key) => key.label(None),
+                };
+                (JobKind::Mirror, catalog.find(&feed.target).ok(), Some(label), Some(dir.clone()))
+            }
+            Assignment::Dht => (JobKind::Dht, None, None, None),
+        };
+        let key = entry.as_ref().map(|entry| entry.settings().key());
+        let label = entry.map(|entry| entry.settings().label()).or(label);
+        let replica = key.and_then(|key| context.swarm.sessions.replica(key.discovery_key()));
+        JobView { kind, key, label, dir, condition: self.condition(&context.swarm, replica) }
+    }
+
+    /// Between two attempts, the feed or its peers may have changed for the worse.
+    fn condition(&self, swarm: &Swarm, replica: Option<Arc<Replica>>) -> Condition {
+        let outcome = self.outcome.lock().clone();
+        let Some(replica) = replica.filter(|_| outcome.state() != JobState::Failing) else {
+            return outcome;
+        };
+        if let Some(problem) = replica.problem() {
+            return Condition::Failing(problem);
+        }
+        let needs_peers = matches!(self.assignment, Assignment::Mirror(_))
+            && swarm.local.is_serving()
+            && !replica.store().is_writable();
+        let obstacle = needs_peers.then(|| lack_of_peers(swarm, &replica)).flatten();
+        obstacle.map_or(outcome, Condition::Waiting)
+    }
+}

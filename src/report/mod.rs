@@ -1,0 +1,12 @@
+//! What a node reports. The field names are those of the command line's JSON.
+
+mod feed;
+mod job;
+mod json;
+mod node;
+mod peer;
+
+pub use feed::{FeedInfo, Imported, Progress, Verified};
+pub use job::{Job, JobKind, JobState};
+pub use node::{Finding, Problem, Status};
+pub use peer::{PeerInfo, SharedFeed};
