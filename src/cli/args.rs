@@ -7,7 +7,7 @@ use clap::Parser;
 use super::commands::Command;
 
 const AFTER_HELP: &str = "\
-FEED is a local name, a key, or a link: feedmesh://KEY?peer=HOST:PORT
+FEED is a local name, a key or its start, or feedmesh://KEY?peer=HOST:PORT
 RANGE is A..B (without B), A.. or ..B. Sizes take units: 64KiB, 5GB.
 
 Exit codes: 0 done, 1 failed, 2 wrong usage, 3 failed verification or a fork, \
@@ -26,7 +26,7 @@ pub struct Args {
         help_heading = "Global options"
     )]
     pub home: Option<PathBuf>,
-    /// The config file [default: feedmesh.toml in the home, if it exists]
+    /// The config file [default: that of the home's daemon, or feedmesh.toml in the home]
     #[arg(
         long,
         global = true,

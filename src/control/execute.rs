@@ -1,8 +1,6 @@
 //! Carries out a request with the library.
 
-use std::time::Duration;
-
-use feedmesh::{Error, ErrorKind, Feed, Node, Progress, Result, Span, Subscription};
+use feedmesh::{Error, ErrorKind, Node, Progress, Result, Span};
 use serde_json::Value;
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::OwnedReadHalf;
@@ -10,6 +8,8 @@ use tokio::net::unix::OwnedReadHalf;
 use super::find_lines::find_lines;
 use super::output::{Outgoing, Output, value};
 use super::request::{Reply, Request, Target};
+use super::subscribe::subscribe;
+use super::target::open;
 use super::trees;
 use super::upload::{Input, Upload};
 
@@ -70,11 +70,23 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
         Request::Peers => value(node.peers()),
         Request::Create { name, kind, hash } => value(node.create(&name, kind, hash).await?.info()),
         Request::Info(target) => value(info(node, target, output).await?),
-        Request::Link(feed) => value(node.feed(feed).await?.link()),
+        Request::Link(feed) => {
+            let link = node.feed(feed).await?.link();
+            if node.local_addr().is_none() {
+                let advice = "start `feedmesh daemon` before others use the link";
+                output.warn(format!("no daemon is running; {advice}")).await;
+            }
+            value(link)
+        }
         Request::Subscribe { target, subscription, wait } => {
-            value(subscribe(node, target, subscription, wait, output, progress).await?.info())
+            value(subscribe(node, target, subscription, wait, output).await?.info())
         }
         Request::Unsubscribe(feed) => value(node.unsubscribe(feed).await?),
+        Request::Rename { feed, name } => value(node.feed(feed).await?.rename(&name).await?),
+        Request::AddPeer { feed, peer } => value(node.feed(feed).await?.add_peer(peer).await?),
+        Request::RemovePeer { feed, peer } => {
+            value(node.feed(feed).await?.remove_peer(peer).await?)
+        }
         Request::Remove { feed, force } => value(node.remove(feed, force).await?),
         Request::Allow { feed, nodes } => value(node.feed(feed).await?.allow(nodes).await?),
         Request::Read { target, span, follow } => {
@@ -104,17 +116,6 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
     }
 }
 
-async fn open(node: &Node, Target { feed, timeout }: Target) -> Result<Feed> {
-    Ok(limited(node.feed(feed).await?, timeout))
-}
-
-fn limited(feed: Feed, timeout: Option<Duration>) -> Feed {
-    match timeout {
-        Some(timeout) => feed.with_timeout(timeout),
-        None => feed,
-    }
-}
-
 async fn info(node: &Node, target: Target, output: &Output) -> Result<feedmesh::FeedInfo> {
     let names_peers = !target.feed.peers().is_empty();
     let feed = open(node, target).await?;
@@ -128,30 +129,6 @@ async fn info(node: &Node, target: Target, output: &Output) -> Result<feedmesh::
         }
     }
     Ok(feed.info())
-}
-
-async fn subscribe(
-    node: &Node,
-    target: Target,
-    subscription: Subscription,
-    wait: bool,
-    output: &Output,
-    progress: impl FnMut(Progress),
-) -> Result<Feed> {
-    let timeout = target.timeout;
-    // A peer must answer before anything is recorded, so that a typo leaves nothing behind.
-    let mut reached = None;
-    if wait && !target.feed.peers().is_empty() {
-        reached.insert(open(node, target.clone()).await?).refresh().await?;
-    }
-    let feed = limited(node.subscribe(target.feed, subscription).await?, timeout);
-    if wait {
-        feed.sync(progress).await?;
-    } else if node.local_addr().is_none() {
-        let advice = "start `feedmesh daemon` to follow the feed, or use --wait to fetch it once";
-        output.warn(format!("no daemon is running; {advice}")).await;
-    }
-    Ok(feed)
 }
 
 async fn read(

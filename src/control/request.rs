@@ -1,7 +1,6 @@
 //! What a client can ask, and what comes back.
 
 use std::ffi::OsString;
-use std::path::Path;
 use std::time::Duration;
 
 use feedmesh::{
@@ -68,6 +67,18 @@ pub enum Request {
         wait: bool,
     },
     Unsubscribe(FeedRef),
+    Rename {
+        feed: FeedRef,
+        name: String,
+    },
+    AddPeer {
+        feed: FeedRef,
+        peer: PeerAddr,
+    },
+    RemovePeer {
+        feed: FeedRef,
+        peer: PeerAddr,
+    },
     Remove {
         feed: FeedRef,
         force: bool,
@@ -218,132 +229,4 @@ pub enum Reply {
 pub struct Reloaded {
     /// The keys that have changed, and take effect only at the next start.
     pub needs_restart: Vec<String>,
-}
-
-impl Request {
-    /// An append that is sent only once.
-    pub fn append(feed: FeedRef, chunking: Chunking) -> Self {
-        Self::Append { feed, chunking, tells_length: false }
-    }
-
-    /// Whether data frames follow the request.
-    pub fn has_upload(&self) -> bool {
-        matches!(
-            self,
-            Self::Append { .. }
-                | Self::FindLines { .. }
-                | Self::Map(_, MapRequest::Put(_) | MapRequest::Load)
-        )
-    }
-
-    /// Whether a stopping node breaks the request off at once. Clients of every version carry on
-    /// after that, so this set grows only by requests that ask for it.
-    pub fn is_resumable(&self) -> bool {
-        use FolderRequest::{Checkout, Follow, Read, Watch};
-        matches!(
-            self,
-            Self::Read { .. }
-                | Self::Wait { .. }
-                | Self::Subscribe { wait: true, .. }
-                | Self::Map(_, MapRequest::Watch { .. })
-                | Self::Folder(
-                    _,
-                    Watch { .. } | Checkout { .. } | Follow { .. } | Read { resumes: true, .. }
-                )
-        )
-    }
-
-    /// Whether it does no harm to send the request again, as long as it has had no output.
-    pub fn is_repeatable(&self) -> bool {
-        self.is_resumable()
-            || self.is_reading()
-            || matches!(
-                self,
-                Self::Status | Self::List | Self::Peers | Self::Link(_) | Self::Folder(..)
-            )
-    }
-
-    /// Whether the request reads feeds, and fetches what the home lacks of them.
-    pub fn is_reading(&self) -> bool {
-        match self {
-            Self::Info(_) | Self::Read { .. } | Self::Prove { .. } => true,
-            Self::Verify { .. } | Self::Wait { .. } | Self::Doctor { .. } => true,
-            Self::Map(_, request) => {
-                !matches!(request, MapRequest::Put(_) | MapRequest::Delete(_) | MapRequest::Load)
-            }
-            Self::Folder(_, request) => {
-                !matches!(request, FolderRequest::Commit { .. } | FolderRequest::Watch { .. })
-            }
-            _ => false,
-        }
-    }
-
-    /// Whether the request ends quietly once nobody reads its output. One whose exit code says
-    /// that something was done or found must not.
-    pub fn ends_with_its_reader(&self) -> bool {
-        match self {
-            Self::Info(_) | Self::Read { .. } | Self::Prove { .. } => true,
-            Self::Map(..) => self.is_reading(),
-            Self::Folder(_, request) => {
-                !matches!(request, FolderRequest::Commit { .. } | FolderRequest::Checkout { .. })
-            }
-            _ => false,
-        }
-    }
-
-    pub fn timeout(&self) -> Option<Duration> {
-        self.target()?.timeout
-    }
-
-    /// The feed that the request is about.
-    pub fn feed(&self) -> Option<&FeedRef> {
-        match self {
-            Self::Doctor { feed, .. } => feed.as_ref(),
-            Self::Link(feed)
-            | Self::Unsubscribe(feed)
-            | Self::Append { feed, .. }
-            | Self::Remove { feed, .. }
-            | Self::Allow { feed, .. }
-            | Self::Clear { feed, .. }
-            | Self::Export { feed, .. } => Some(feed),
-            _ => self.target().map(|target| &target.feed),
-        }
-    }
-
-    /// The path outside the home that the request reads or writes, and what the client sees there.
-    pub fn local_path(&mut self) -> Option<(&Path, &mut Option<View>)> {
-        use FolderRequest::{Checkout, Commit, Follow, Watch};
-        match self {
-            Self::Import { folder: path, view, .. }
-            | Self::Export { folder: path, view, .. }
-            | Self::Folder(
-                _,
-                Commit { directory: path, view, .. }
-                | Watch { directory: path, view }
-                | Checkout { directory: path, view, .. }
-                | Follow { directory: path, view, .. },
-            ) => Some((Path::new(path), view)),
-            _ => None,
-        }
-    }
-
-    /// Call this before each sending, since a directory may have been replaced.
-    pub fn renew_view(&mut self) {
-        if let Some((path, view)) = self.local_path() {
-            *view = View::of(path);
-        }
-    }
-
-    fn target(&self) -> Option<&Target> {
-        match self {
-            Self::Info(target)
-            | Self::Wait { target, .. }
-            | Self::Subscribe { target, .. }
-            | Self::Read { target, .. }
-            | Self::Prove { target, .. }
-            | Self::Verify { target, .. } => Some(target),
-            Self::Map(tree, _) | Self::Folder(tree, _) => Some(&tree.target),
-            _ => None,
-        }
-    }
 }

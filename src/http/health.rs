@@ -1,12 +1,22 @@
 //! `/health`.
 
-use feedmesh::Node;
+use feedmesh::{JobState, Node};
 use hyper::StatusCode;
 
-/// The causes name paths and keys, so they are left to `feedmesh status`.
+/// The causes name paths, so they are left to `feedmesh status`.
 pub async fn health(node: &Node) -> (StatusCode, String) {
-    match node.status().await.problems.len() {
-        0 => (StatusCode::OK, "ok\n".into()),
-        count => (StatusCode::SERVICE_UNAVAILABLE, format!("{count} feeds need attention\n")),
+    let status = node.status().await;
+    let failing_jobs = status.jobs.iter().filter(|job| job.state == JobState::Failing).count();
+    let mut faults = String::new();
+    if !status.problems.is_empty() {
+        faults += &format!("{} feeds need attention\n", status.problems.len());
+    }
+    if failing_jobs > 0 {
+        faults += &format!("{failing_jobs} jobs are failing\n");
+    }
+    if faults.is_empty() {
+        (StatusCode::OK, "ok\n".into())
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, faults)
     }
 }

@@ -1,8 +1,9 @@
 //! `/metrics`, for Prometheus.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use feedmesh::{FeedInfo, Key, Node, PeerInfo, SharedFeed};
+use feedmesh::{FeedInfo, Job, JobState, Key, Node, PeerInfo, SharedFeed};
 
 /// A page in Prometheus's text format.
 #[derive(Default)]
@@ -33,9 +34,11 @@ pub async fn metrics(node: &Node) -> String {
     page.add("feed_held_blocks", "Blocks that are here.", by_feed(|feed| feed.held_blocks));
     page.add(
         "feed_problem",
-        "1 if the feed is paused, forked, damaged or behind.",
+        "1 if the feed is paused, forked, damaged or behind, or its job fails.",
         by_feed(|feed| feed.problem.is_some().into()),
     );
+
+    add_jobs(&mut page, &status.jobs);
 
     // Two processes may share an identity, and a series must not repeat.
     let mut peers: Vec<_> = status
@@ -56,13 +59,31 @@ pub async fn metrics(node: &Node) -> String {
     page.0
 }
 
+fn add_jobs(page: &mut Page, jobs: &[Job]) {
+    let counts = [JobState::Working, JobState::Waiting, JobState::Failing].map(|state| {
+        (label("state", state), jobs.iter().filter(|job| job.state == state).count() as f64)
+    });
+    page.add("jobs", "Jobs in each state.", counts);
+
+    // One folder may have two mirrors, and a series must not repeat.
+    let mut longest = BTreeMap::<String, f64>::new();
+    for job in jobs.iter().filter(|job| job.state != JobState::Working) {
+        let feed = job.feed.as_deref().unwrap_or_default();
+        let labels = [label("kind", job.kind), label("feed", feed), label("state", job.state)];
+        let seconds = longest.entry(labels.join(",")).or_default();
+        *seconds = seconds.max(job.since.elapsed().unwrap_or_default().as_secs() as f64);
+    }
+    page.add("job_stuck_seconds", "How long a job has been waiting or failing.", longest);
+}
+
 /// Never the whole key, which would let whoever reads the metrics read the feed.
 fn feed_label(name: Option<&str>, key: Key) -> String {
-    let name = name.map_or_else(
-        || format!("{key:.8}"),
-        |name| name.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"),
-    );
-    format!("feed=\"{name}\"")
+    label("feed", name.map_or_else(|| format!("{key:.8}"), String::from))
+}
+
+fn label(name: &str, value: impl ToString) -> String {
+    let value = value.to_string().replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+    format!("{name}=\"{value}\"")
 }
 
 impl Page {

@@ -8,6 +8,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::handle::{Feed, IfMissing};
 use crate::merkle::HashKind;
 use crate::names::{FeedRef, check_name};
+use crate::report::FeedInfo;
 use crate::trees::versions::FeedKind;
 
 impl Node {
@@ -22,6 +23,11 @@ impl Node {
     /// What is fetched stays in the home. A feed of which nothing arrives leaves no trace.
     pub async fn feed(&self, feed: impl Into<FeedRef>) -> Result<Feed> {
         Feed::find(&self.context, feed.into()).await
+    }
+
+    /// What this node holds and knows of one of its feeds. No peer is asked.
+    pub async fn info(&self, feed: impl Into<FeedRef>) -> Result<FeedInfo> {
+        Ok(Feed::open(&self.context, feed.into(), IfMissing::Fail).await?.info())
     }
 
     /// Records a subscription that outlives restarts. A node from [`Node::start`] follows it.

@@ -1,4 +1,4 @@
-//! `subscribe`, `unsubscribe`, `remove` and `cat`.
+//! `subscribe`, `unsubscribe`, `rename`, `remove` and `cat`.
 
 use clap::Subcommand;
 use feedmesh::{FeedInfo, FeedRef, Interval, Result, Span, Subscription, parse_size};
@@ -32,6 +32,8 @@ pub enum Command {
     },
     /// Stop following a feed, and keep what is held
     Unsubscribe { feed: FeedRef },
+    /// Give a feed another local name
+    Rename { feed: FeedRef, name: String },
     /// Delete the local copy of a feed
     Remove {
         feed: FeedRef,
@@ -69,6 +71,7 @@ impl Command {
                 context.show(request, render::nothing::<FeedInfo>)
             }
             Self::Unsubscribe { feed } => context.call(Request::Unsubscribe(feed)),
+            Self::Rename { feed, name } => context.call(Request::Rename { feed, name }),
             Self::Remove { feed, force } => context.call(Request::Remove { feed, force }),
             Self::Cat { source, blocks, bytes, follow } => {
                 if follow {

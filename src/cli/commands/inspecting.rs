@@ -1,7 +1,7 @@
-//! `list`, `info`, `peers`, `status`, `doctor` and `wait`.
+//! `list`, `info`, `status`, `doctor` and `wait`.
 
 use clap::Subcommand;
-use feedmesh::{Error, ErrorKind, FeedInfo, FeedRef, Finding, PeerAddr, PeerInfo, Result};
+use feedmesh::{Error, ErrorKind, FeedInfo, FeedRef, Finding, PeerAddr, Result};
 
 use crate::cli::context::Context;
 use crate::cli::render;
@@ -14,8 +14,6 @@ pub enum Command {
     List,
     /// Describe a feed
     Info(Source),
-    /// List the peers
-    Peers,
     /// Describe the node, and the feeds that need attention
     Status,
     /// Explain why a peer cannot be reached, or a feed is not moving
@@ -43,9 +41,6 @@ impl Command {
                 context.survey(Request::List, |feeds: &Vec<FeedInfo>| render::feeds(feeds))
             }
             Self::Info(source) => context.show(Request::Info(source.into()), render::feed),
-            Self::Peers => {
-                context.survey(Request::Peers, |peers: &Vec<PeerInfo>| render::peers(peers))
-            }
             Self::Status => context.survey(Request::Status, render::status),
             Self::Doctor { feed, peers } => doctor(feed, peers, context),
             Self::Wait { source, replicas } => {

@@ -45,7 +45,7 @@ pub enum Command {
         #[command(flatten)]
         prefix: Prefix,
     },
-    /// Print the root link in hex
+    /// Print the root hash in hex
     Root(Version),
     /// Prove the value or the absence of keys, or that a listing is complete
     Prove {

@@ -12,6 +12,7 @@ mod inspecting;
 mod kv;
 mod maintaining;
 mod manual;
+mod peers;
 mod proving;
 mod versions;
 mod writing;
@@ -31,6 +32,8 @@ pub enum Command {
     Following(following::Command),
     #[command(flatten)]
     Inspecting(inspecting::Command),
+    /// List the peers, or change those of a feed
+    Peers(peers::Command),
     /// Work with the config file
     #[command(subcommand)]
     Config(config::Command),
@@ -60,6 +63,7 @@ impl Command {
             Self::Writing(command) => command.run(context),
             Self::Following(command) => command.run(context),
             Self::Inspecting(command) => command.run(context),
+            Self::Peers(command) => command.run(context),
             Self::Config(command) => command.run(context),
             Self::Manual(command) => command.run(grammar(), &mut context.console),
             Self::Access(command) => command.run(context),

@@ -1,8 +1,11 @@
 //! `feedmesh info`.
 
-use feedmesh::FeedInfo;
+use feedmesh::{FeedInfo, Interval};
 
 use super::layout::{fields, joined, size};
+
+/// Of a list of ranges, this many are shown.
+const MAX_RANGES: usize = 6;
 
 pub fn feed(feed: &FeedInfo) -> String {
     fields([
@@ -13,14 +16,35 @@ pub fn feed(feed: &FeedInfo) -> String {
         ("state", Some(state(feed).into())),
         ("length", Some(format!("{} blocks", feed.length))),
         ("size", Some(format!("{} ({} bytes)", size(feed.byte_length), feed.byte_length))),
-        ("held", Some(format!("{} blocks", feed.held_blocks))),
-        ("wants", feed.wanted_blocks.map(|blocks| format!("blocks {blocks}"))),
+        ("held", Some(held(feed))),
+        ("cleared", ranges(&feed.cleared)),
+        ("wants", feed.wanted_blocks.map(|blocks| wants(blocks, &feed.cleared))),
         ("size cap", feed.max_size.map(size)),
         ("peers", joined(&feed.peers)),
         ("allowed", joined(&feed.allow)),
         ("path", Some(feed.path.display().to_string())),
         ("problem", feed.problem.clone()),
     ])
+}
+
+fn held(feed: &FeedInfo) -> String {
+    let which = ranges(&feed.held).map(|ranges| format!(": {ranges}"));
+    format!("{} blocks{}", feed.held_blocks, which.unwrap_or_default())
+}
+
+fn wants(blocks: Interval, cleared: &[Interval]) -> String {
+    if blocks.end == Some(blocks.start) {
+        "only blocks that are read".into()
+    } else if cleared.is_empty() {
+        format!("blocks {blocks}")
+    } else {
+        format!("blocks {blocks}, except those cleared")
+    }
+}
+
+fn ranges(ranges: &[Interval]) -> Option<String> {
+    let shown = joined(&ranges[..ranges.len().min(MAX_RANGES)])?;
+    Some(if ranges.len() > MAX_RANGES { shown + ", and more" } else { shown })
 }
 
 pub fn state(feed: &FeedInfo) -> &'static str {

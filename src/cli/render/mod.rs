@@ -1,5 +1,6 @@
 //! Reports as text for people, a file for each.
 
+mod causes;
 mod doctor;
 mod info;
 mod layout;
@@ -7,6 +8,7 @@ mod list;
 mod peers;
 mod status;
 mod verify;
+mod wrap;
 
 pub use doctor::findings;
 pub use info::feed;

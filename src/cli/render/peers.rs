@@ -1,22 +1,27 @@
 //! `feedmesh peers`.
 
+use std::cmp::Reverse;
+
 use feedmesh::{PeerInfo, SharedFeed};
 
-use super::layout::{or_dash, paragraphs, size, table};
+use super::causes::{Remark, by_cause};
+use super::layout::{feed_label, lines, or_dash, paragraphs, size, table};
+
+/// The table of shared feeds has at most this many rows.
+const MAX_ROWS: usize = 40;
 
 pub fn peers(peers: &[PeerInfo]) -> String {
-    let rows = peers.iter().map(|peer| {
-        let state = match (&peer.error, peer.connected, peer.outbound) {
-            (Some(error), ..) => error,
-            (None, false, _) => "connecting",
-            (None, true, true) => "outbound",
-            (None, true, false) => "inbound",
+    let rows = peers.iter().filter(|peer| peer.error.is_none()).map(|peer| {
+        let state = match (peer.connected, peer.outbound) {
+            (false, _) => "dialling",
+            (true, true) => "outbound",
+            (true, false) => "inbound",
         };
         [
-            or_dash(peer.id.map(|id| format!("{id:.16}"))),
-            peer.address.to_string(),
+            short_id(peer),
+            address(peer),
             peer.feeds.to_string(),
-            or_dash(peer.rtt_ms.map(|rtt| format!("{rtt:.1} ms"))),
+            rtt(peer),
             size(peer.bytes_sent),
             size(peer.bytes_received),
             state.into(),
@@ -24,37 +29,71 @@ pub fn peers(peers: &[PeerInfo]) -> String {
     });
     paragraphs([
         table(["PEER", "ADDRESS", "FEEDS", "RTT", "SENT", "RECEIVED", "STATE"], rows),
+        unreachable(peers),
         shared_feeds(peers),
     ])
+}
+
+pub fn unreachable(peers: &[PeerInfo]) -> String {
+    by_cause(peers.iter().filter_map(|peer| {
+        let name = address(peer);
+        Some(Remark { label: "no peer   ", noun: "peer".into(), name, text: peer.error.clone()? })
+    }))
 }
 
 /// A row for each peer and feed. Of many, only those are shown where something goes on.
 pub fn shared_feeds(peers: &[PeerInfo]) -> String {
     let all: Vec<_> =
         peers.iter().flat_map(|peer| peer.shared.iter().map(move |feed| (peer, feed))).collect();
-    let is_quiet = |feed: &SharedFeed| {
-        feed.lag + feed.download_rate + feed.upload_rate == 0 && feed.last_error.is_none()
-    };
-    let shown: Vec<_> = all.iter().filter(|(_, feed)| all.len() <= 40 || !is_quiet(feed)).collect();
-    let rows = shown.iter().map(|(peer, feed)| {
+    let mut shown = all.clone();
+    let mut notes = Vec::new();
+    if all.len() > MAX_ROWS {
+        shown.retain(|(_, feed)| !is_quiet(feed));
+        shown.sort_by_key(|(_, feed)| Reverse(feed.lag));
+        if shown.len() > MAX_ROWS {
+            notes.push(format!("{} more lag less; --json has them all", shown.len() - MAX_ROWS));
+        }
+        if shown.len() < all.len() {
+            let more = if shown.is_empty() { "shared feeds" } else { "more" };
+            notes.push(format!("{} {more} are level and idle", all.len() - shown.len()));
+        }
+    }
+    let rows = shown.iter().take(MAX_ROWS).map(|(peer, feed)| {
         [
-            or_dash(peer.id.map(|id| format!("{id:.16}"))),
-            feed.name.clone().unwrap_or_else(|| format!("{:.8}", feed.key)),
+            short_id(peer),
+            feed_label(feed.name.as_deref(), feed.key),
             feed.lag.to_string(),
             if feed.durable { "yes" } else { "no" }.into(),
             size(feed.download_rate) + "/s",
             size(feed.upload_rate) + "/s",
-            or_dash(peer.rtt_ms.map(|rtt| format!("{rtt:.1} ms"))),
-            or_dash(feed.last_error.as_ref()),
+            rtt(peer),
         ]
     });
-    let rest = if shown.len() < all.len() {
-        format!("{} more are level and idle", all.len() - shown.len())
-    } else {
-        String::new()
-    };
+    let errors = all.iter().filter_map(|(peer, feed)| {
+        let text = format!("{}: {}", address(peer), feed.last_error.as_ref()?);
+        let name = feed_label(feed.name.as_deref(), feed.key);
+        Some(Remark { label: "last error  ", noun: "feed".into(), name, text })
+    });
     paragraphs([
-        table(["PEER", "FEED", "LAG", "DURABLE", "DOWN", "UP", "RTT", "LAST ERROR"], rows),
-        rest,
+        table(["PEER", "FEED", "LAG", "DURABLE", "DOWN", "UP", "RTT"], rows),
+        lines(notes),
+        by_cause(errors),
     ])
+}
+
+fn is_quiet(feed: &SharedFeed) -> bool {
+    [feed.lag, feed.download_rate, feed.upload_rate] == [0; 3] && feed.last_error.is_none()
+}
+
+/// Without the identity that it may be pinned to.
+fn address(peer: &PeerInfo) -> String {
+    peer.address.to_string().rsplit('@').take(1).collect()
+}
+
+fn short_id(peer: &PeerInfo) -> String {
+    or_dash(peer.id.map(|id| format!("{id:.8}")))
+}
+
+fn rtt(peer: &PeerInfo) -> String {
+    or_dash(peer.rtt_ms.map(|ms| format!("{ms:.*} ms", usize::from(ms < 10.0))))
 }

@@ -1,0 +1,68 @@
+//! Carries out `subscribe`, and warns of what its user may not expect.
+
+use bytesize::ByteSize;
+use feedmesh::{Feed, FeedInfo, Interval, Node, Result, Subscription};
+
+use super::output::Output;
+use super::request::Target;
+use super::target::open;
+
+pub async fn subscribe(
+    node: &Node,
+    target: Target,
+    subscription: Subscription,
+    wait: bool,
+    output: &Output,
+) -> Result<Feed> {
+    // A peer must answer before anything is recorded, so that a typo leaves nothing behind.
+    let mut reached = None;
+    if wait && !target.feed.peers().is_empty() {
+        reached.insert(open(node, target.clone()).await?).refresh().await?;
+    }
+    let before = node.info(target.feed.clone()).await;
+    let mut feed = node.subscribe(target.feed, subscription).await?;
+    if let Some(timeout) = target.timeout {
+        feed = feed.with_timeout(timeout);
+    }
+    let after = feed.info();
+    for warning in before.map(|before| lifted_limits(&before, &after)).unwrap_or_default() {
+        output.warn(warning).await;
+    }
+
+    if wait {
+        feed.sync(|progress| output.progress(progress)).await?;
+    } else if node.local_addr().is_none() {
+        let advice = "start `feedmesh daemon` to follow the feed, or use --wait to fetch it once";
+        output.warn(format!("no daemon is running; {advice}")).await;
+    } else if feed.peers().is_empty() && !after.writable {
+        output.warn("no peer is known for the feed yet; name one with `feedmesh peers add`").await;
+    }
+    Ok(feed)
+}
+
+/// Subscribing again replaces the limits, also with none.
+fn lifted_limits(before: &FeedInfo, after: &FeedInfo) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let all = Some(Interval::default());
+    if let Some(blocks) = before.wanted_blocks
+        && before.wanted_blocks != all
+        && after.wanted_blocks == all
+    {
+        let (was, flag) = if blocks.end == Some(blocks.start) {
+            ("was sparse".into(), "--sparse".into())
+        } else {
+            (format!("kept only blocks {blocks}"), format!("--blocks {blocks}"))
+        };
+        warnings.push(format!(
+            "the subscription {was}, and now fetches every block; \
+             to undo that, subscribe again with {flag}"
+        ));
+    }
+    if let (Some(cap), None) = (before.max_size, after.max_size) {
+        warnings.push(format!(
+            "the size cap of {} is lifted; to undo that, subscribe again with --max-size {cap}",
+            ByteSize(cap)
+        ));
+    }
+    warnings
+}
