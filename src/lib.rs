@@ -24,19 +24,23 @@
 //!
 //! # Layers
 //!
-//! Each module imports only from those below it. The `feedmesh` binary adds `cli` and `control`
-//! on top, and uses nothing but this public API.
+//! Each module imports only from those below it. The `feedmesh` binary adds `cli`, `control` and
+//! `http` on top, and uses nothing but this public API.
 //!
-//! | Module | Its job | May touch |
-//! | --- | --- | --- |
-//! | `node` | Feeds, subscriptions, peers, config | tokio |
-//! | `net` | QUIC endpoint, identity, framing | quinn |
-//! | `replication` | Who has what, and what to ask of whom | nothing |
-//! | `question` | Questions about maps and folders, and their evidence | `feed` |
-//! | `kv`, `folder`, `versions` | Versioned trees kept in a feed | `folder` the user's files |
-//! | `feed` | Append, read, prove, accept, recover | `storage` |
-//! | `storage` | The SLEEP files, behind a file trait | files |
-//! | `merkle`, `radix`, `directory`, `witness` | Trees, hashes, signed heads, proofs | nothing |
+//! | Module | Its job |
+//! | --- | --- |
+//! | `node` | [`Node`]: opens a home, wires the parts together, and reports on them |
+//! | `jobs` | Standing work, and its one supervisor |
+//! | `handle` | [`Feed`], [`Reader`], [`Map`] and [`Folder`] |
+//! | `swarm` | Peers: sessions, transfers, the dialler and discovery |
+//! | `home` | The lock, the catalog, open feeds and their records |
+//! | `net`, `report` | QUIC and framing, and the types that reports are made of |
+//! | `replication` | Who has what, and what to ask of whom, without I/O |
+//! | `trees` | Maps and folders, and proofs about them |
+//! | `feed` | One feed on disk: append, read, prove, accept, recover |
+//! | `storage` | The SLEEP files, behind a file trait |
+//! | `merkle` | A feed's tree, hashes, signed heads and proofs, without I/O |
+//! | `config`, `names`, `text`, `error` and other small ones | What all may use |
 
 #![warn(missing_docs, missing_debug_implementations)]
 
