@@ -5,10 +5,9 @@ mod settings;
 mod subscription;
 mod values;
 
-pub(crate) use settings::MirrorConfig;
-pub(crate) use settings::PublishConfig;
 pub use settings::{
     Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig,
     NetworkConfig,
 };
+pub(crate) use settings::{MirrorConfig, PublishConfig};
 pub use subscription::Subscription;

@@ -7,7 +7,6 @@ mod span;
 
 pub use address::{Address, PeerAddr};
 pub use node_id::NodeId;
-pub(crate) use reference::Target;
-pub(crate) use reference::check_name;
 pub use reference::{FeedRef, Link};
+pub(crate) use reference::{Target, check_name};
 pub use span::{Interval, Span, parse_size};

@@ -260,3 +260,50 @@ fn the_input_may_be_far_larger_than_the_memory_allowed() {
     assert!(append.0.wait().unwrap().success());
     assert_eq!(host.json("verify log")["verified_blocks"], 131_072);
 }
+
+/// On a full disk, `clear` frees the bytes before the bitfield can record their loss.
+#[test]
+fn a_clear_that_was_cut_off_is_finished_before_anything_is_read() {
+    let content = random_bytes(5, 10 * 4096);
+    let (host, key) = Host::with_feed(&content);
+    let path = host.feed_file(&key, "feed.json");
+    let mut record: serde_json::Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
+    record["cleared"] = serde_json::json!([{"start": 0, "end": 4}]);
+    record["clearing"] = record["cleared"].clone();
+    fs::write(&path, record.to_string()).unwrap();
+    fs::write(host.feed_file(&key, "data"), [&[0; 4 * 4096], &content[4 * 4096..]].concat())
+        .unwrap();
+
+    assert_eq!(host.json("info log")["held"], serde_json::json!(["4..10"]));
+    assert_eq!(host.json("verify log")["intact"], true);
+    assert!(!fs::read_to_string(&path).unwrap().contains("clearing"));
+}
+
+#[test]
+fn a_command_that_fails_halfway_has_changed_nothing() {
+    let (mut host, key) = Host::with_feed(&random_bytes(6, 1 << 20));
+    let (other, _) = Host::with_feed(&random_bytes(7, 1 << 20));
+    other.ok(&format!("export log {}", host.path("exported").display()));
+    host.ok("create map --kind kv");
+    host.ok("create site --kind folder");
+    fs::create_dir(host.path("site")).unwrap();
+    fs::write(host.path("site/large"), random_bytes(8, 1 << 20)).unwrap();
+    let before = (host.json("list"), snapshot(&host.home().join("feeds").join(&key)));
+
+    host.prelude = "ulimit -S -f 512";
+    for line in [
+        "import exported --name imported",
+        "export log backups/today",
+        "prove log --blocks 0.. -o proof",
+        "append log site/large",
+        "folder commit site site",
+    ] {
+        host.fails(line, 1, "File too large");
+    }
+    host.fails_on("kv put map key", &random_bytes(9, 1 << 20), 1, "File too large");
+    host.fails_on("kv load map -", b"{\"key\": \"a\", \"value\": \"b\"}\nbad", 1, "line 2");
+    host.fails("subscribe log --name map --max-size 1MB", 1, "exists already");
+
+    assert!(before == (host.json("list"), snapshot(&host.home().join("feeds").join(&key))));
+    assert!(!host.path("backups").exists() && !host.path("proof").exists());
+}

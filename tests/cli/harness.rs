@@ -1,7 +1,8 @@
 //! Homes, daemons and commands for the tests.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdin, Command, Output, Stdio};
@@ -74,7 +75,11 @@ pub fn snapshot(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
 
 impl Host {
     pub fn new() -> Self {
-        Self { folder: TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap(), prelude: "" }
+        Self::inside(env!("CARGO_TARGET_TMPDIR").as_ref())
+    }
+
+    pub fn inside(parent: &Path) -> Self {
+        Self { folder: TempDir::new_in(parent).unwrap(), prelude: "" }
     }
 
     /// A host with a feed named "log" that holds `content` in 4 KiB blocks.
@@ -165,6 +170,12 @@ impl Host {
         serde_json::from_slice(&self.ok(&format!("{line} --json"))).unwrap()
     }
 
+    /// What a command that succeeds prints on stderr.
+    #[track_caller]
+    pub fn warnings(&self, line: &str) -> String {
+        String::from_utf8(self.fails(line, 0, "").stderr).unwrap()
+    }
+
     #[track_caller]
     pub fn append(&self, feed: &str, content: &[u8]) {
         self.feed(&format!("append {feed}"), content);
@@ -248,6 +259,16 @@ impl Daemon {
     pub fn wait_for_event(&self, message: &str) -> Value {
         eventually(message, || !self.events(message).is_empty());
         self.events(message).remove(0)
+    }
+
+    /// The whole response of the port that `[metrics]` names.
+    pub fn get(&self, path: &str) -> String {
+        let event = self.wait_for_event("serving metrics");
+        let mut stream = TcpStream::connect(event["address"].as_str().unwrap()).unwrap();
+        write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        let mut response = String::new();
+        stream.read_to_string(&mut response).unwrap();
+        response
     }
 
     /// Stops it cleanly, and returns its address.

@@ -1,5 +1,6 @@
 //! The real binary, as separate processes on loopback.
 
+mod administration;
 mod commands;
 mod config;
 mod descriptors;
@@ -10,11 +11,15 @@ mod hangs;
 mod harness;
 mod homes;
 mod hypercore;
+mod input;
+mod jobs;
 mod maps;
 mod replication;
+mod reports;
 mod restarts;
 mod root;
 mod running;
+mod secrecy;
 mod service;
 mod swarm;
 mod writers;

@@ -1,8 +1,6 @@
 //! Running as a service: reloads, metrics, systemd and generated help.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 
@@ -75,35 +73,24 @@ fn metrics_and_health_are_served_only_when_configured() {
     host.append(&key, b"12345");
     assert!(host.daemon().events("serving metrics").is_empty());
     host.configure("[metrics]\nlisten = '127.0.0.1:0'");
-    let get = |daemon: &Daemon, path: &str| {
-        let mut stream = TcpStream::connect(
-            daemon.wait_for_event("serving metrics")["address"].as_str().unwrap(),
-        )
-        .unwrap();
-        let mut response = String::new();
-        write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n")
-            .and_then(|()| stream.read_to_string(&mut response))
-            .unwrap();
-        response
-    };
     let daemon = host.daemon();
     Host::new().ok(&format!("cat {}", daemon.link(&key)));
     eventually("the bytes are counted", || {
-        get(&daemon, "/metrics").contains("\nfeedmesh_served_bytes_total 5\n")
+        daemon.get("/metrics").contains("\nfeedmesh_served_bytes_total 5\n")
     });
-    let page = get(&daemon, "/metrics");
+    let page = daemon.get("/metrics");
     assert!(
         page.contains(r#"feedmesh_feed_length_bytes{feed="a\"b\\c"} 5"#) && !page.contains(&key),
         "{page}"
     );
     assert!(
-        get(&daemon, "/health").starts_with("HTTP/1.1 200")
-            && get(&daemon, "/").starts_with("HTTP/1.1 404")
+        daemon.get("/health").starts_with("HTTP/1.1 200")
+            && daemon.get("/").starts_with("HTTP/1.1 404")
     );
 
     daemon.stop();
     fs::remove_file(host.feed_file(&key, "tree")).unwrap();
-    assert!(get(&host.daemon(), "/health").starts_with("HTTP/1.1 503"));
+    assert!(host.daemon().get("/health").starts_with("HTTP/1.1 503"));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Writers that were restored or copied.
+//! Homes that were restored or copied.
 
 use crate::harness::*;
 
@@ -49,4 +49,81 @@ fn two_copies_of_a_writer_are_reported_as_a_fork_with_evidence() {
     let evidence = replica.json("info log")["fork_evidence"].as_str().unwrap().to_owned();
     let output = Host::new().run(&format!("check-proof {evidence} --key {key}"), &[]);
     assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("a fork"));
+}
+
+#[test]
+fn a_restored_writer_asks_its_recorded_peers_before_its_first_append() {
+    for with_daemon in [false, true] {
+        let ((writer, key), mirror) = (Host::with_feed(b"old "), Host::new());
+        let (source, follower) = (writer.daemon(), mirror.daemon());
+        mirror.ok(&format!("subscribe {key} --name log"));
+        writer.ok(&format!("peers add log {}", follower.address));
+        let address = source.stop();
+        let restored = writer.duplicate();
+        let source = writer.daemon_at(&address);
+        writer.append("log", b"new ");
+        mirror.wait_for("log", "held_blocks", 2);
+        source.stop();
+
+        let _daemon = with_daemon.then(|| restored.daemon());
+        restored.append("log", b"newest");
+        assert_eq!(restored.ok("cat log"), b"old new newest");
+    }
+}
+
+#[test]
+fn a_writer_whose_peers_are_away_warns_and_appends() {
+    let (writer, _) = Host::with_feed(b"old ");
+    writer.ok("peers add log 127.0.0.1:1");
+    let daemon = writer.daemon();
+    writer.append("log", b"new");
+    writer.append("log", b"er");
+    daemon.wait_for_event("appending before any peer has told its head");
+    assert_eq!(writer.ok("cat log"), b"old newer");
+    assert_eq!(daemon.events("appending before any peer has told its head").len(), 1);
+}
+
+#[track_caller]
+fn assert_reports_clone(host: &Host, daemon: &Daemon, clone: &Host) {
+    assert_eq!(
+        daemon.wait_for_event("two hosts have one identity")["peer"],
+        clone.text("id")[..16]
+    );
+    let findings = String::from_utf8(host.fails("doctor --json", 1, "").stdout).unwrap();
+    assert!(findings.contains("has the same identity as"), "{findings}");
+}
+
+#[test]
+fn a_node_that_meets_two_clones_says_so() {
+    let ((writer, key), first) = (Host::with_feed(b"content"), Host::new());
+    let source = writer.daemon();
+    first.ok(&format!("subscribe {}", source.link(&key)));
+    let second = first.duplicate();
+    let _daemons = [first.daemon(), second.daemon()];
+    assert_reports_clone(&writer, &source, &first);
+}
+
+#[test]
+fn a_node_that_meets_its_own_clone_says_so() {
+    let first = Host::new();
+    first.ok("id");
+    let second = first.duplicate();
+    let key = first.text("create log");
+    let (source, daemon) = (first.daemon(), second.daemon());
+    second.ok(&format!("subscribe {}", source.link(&key)));
+    assert_reports_clone(&second, &daemon, &first);
+    assert_reports_clone(&first, &source, &second);
+}
+
+#[test]
+fn a_peer_that_was_killed_and_is_back_is_no_clone() {
+    let ((writer, key), host) = (Host::with_feed(b"content"), Host::new());
+    let (source, daemon) = (writer.daemon(), host.daemon());
+    host.ok(&format!("subscribe {} --wait", source.link(&key)));
+    daemon.kill();
+    let _daemon = host.daemon();
+    eventually("it has joined again", || source.events("peer joined").len() >= 2);
+    assert!(!writer.text("doctor").contains("identity"));
+    source.wait_for_event("peer left");
+    assert_eq!(source.events("two hosts have one identity").len(), 0);
 }

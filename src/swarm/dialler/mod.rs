@@ -6,7 +6,4 @@
 mod backoff;
 mod dial;
 mod sources;
-pub(crate) use sources::Dialler;
-pub(crate) use sources::Heads;
-pub(crate) use sources::SourceState;
-pub(crate) use sources::Sources;
+pub(crate) use sources::{Dialler, Heads, SourceState, Sources};

@@ -1,4 +1,7 @@
 //! Tests that need root, for other users and for mounts: `cargo test --test cli -- --ignored root::`.
 
+mod full_disk;
 mod mounts;
+mod namespace;
+mod resolver;
 mod users;

@@ -2,19 +2,9 @@
 
 use std::fs;
 
+use super::namespace::with_private_mounts;
 use crate::harness::*;
 use crate::running::*;
-
-/// Runs a shell `script` beside the home with private mounts, and with the binary as `$0`.
-fn with_private_mounts(host: &Host, script: &str) -> Running {
-    let mut command = std::process::Command::new("unshare");
-    command.args(["--mount", "bash", "-ec", script, env!("CARGO_BIN_EXE_feedmesh")]);
-    command
-        .current_dir(host.path(""))
-        .env("FEEDMESH_HOME", host.home())
-        .env_remove("FEEDMESH_CONFIG");
-    Running::piped(command)
-}
 
 #[test]
 #[ignore = "needs root"]

@@ -1,0 +1,151 @@
+//! A home on a real, small file system that has no free block.
+
+use std::fs::{self, File, Permissions};
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+
+use super::namespace::Mounts;
+use crate::harness::*;
+
+const TMPFS: &str = "mount -t tmpfs -o size=16m none home";
+const EXT4: &str = "truncate -s 24M image; mkfs.ext4 -q -b 4096 image; mount -o loop image home";
+/// Root fills the blocks that ext4 reserves too, and the node runs as the home's owner.
+const EXT4_OF_A_USER: &str = "truncate -s 24M image; mkfs.ext4 -q -b 4096 image
+    mount -o loop image home; chown 61001:61001 home";
+
+const SIZE: usize = 4 << 20;
+
+struct SmallDisk {
+    mounts: Mounts,
+    host: Host,
+}
+
+impl SmallDisk {
+    fn new(mount: &str) -> Self {
+        // Another user may not be let into the folder of the build.
+        let mut host = Host::inside(&std::env::temp_dir());
+        fs::set_permissions(host.path(""), Permissions::from_mode(0o755)).unwrap();
+        fs::create_dir(host.home()).unwrap();
+        Self { mounts: Mounts::enter(&mut host, mount), host }
+    }
+
+    fn fill(&self) {
+        let path = self.mounts.outside(&self.host.home().join("filler"));
+        let mut filler = File::options().append(true).create(true).open(path).unwrap();
+        // ext4 gives back a few blocks when it writes a file out.
+        for size in [1 << 20, 4096, 4096, 4096] {
+            while filler.write_all(&vec![0; size]).is_ok() {}
+            rustix::fs::syncfs(&filler).unwrap();
+        }
+        assert_eq!(rustix::fs::fstatvfs(&filler).unwrap().f_bavail, 0);
+    }
+
+    fn free_bytes(&self) -> usize {
+        let home = File::open(self.mounts.outside(&self.host.home())).unwrap();
+        rustix::fs::syncfs(&home).unwrap();
+        let disk = rustix::fs::fstatvfs(&home).unwrap();
+        (disk.f_bfree * disk.f_frsize) as usize
+    }
+
+    /// Runs `line` without a free block, and returns how many bytes that has freed.
+    #[track_caller]
+    fn when_full(&self, line: &str) -> usize {
+        self.fill();
+        let before = self.free_bytes();
+        self.host.ok(line);
+        self.free_bytes().saturating_sub(before)
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_daemon_starts_and_serves() {
+    for mount in [TMPFS, EXT4, EXT4_OF_A_USER] {
+        let (disk, content) = (SmallDisk::new(mount), random_bytes(1, SIZE));
+        let key = disk.host.text("create log");
+        disk.host.append("log", &content);
+        // The first start follows a clean exit, and the second a kill.
+        for _ in 0..2 {
+            disk.fill();
+            let daemon = disk.host.daemon();
+            assert!(Host::new().ok(&format!("cat {}", daemon.link(&key))) == content);
+            disk.host.fails_on("append log", &content, 1, "No space left");
+            daemon.kill();
+        }
+        disk.fill();
+        disk.host.daemon().stop();
+        assert!(disk.host.ok("cat log") == content);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn every_command_that_frees_space_or_stops_a_download_works() {
+    let content = random_bytes(2, SIZE);
+    let (writer, key) = Host::with_feed(&content);
+    let source = writer.daemon();
+    for mount in [TMPFS, EXT4, EXT4_OF_A_USER] {
+        for with_daemon in [false, true] {
+            let disk = SmallDisk::new(mount);
+            let host = &disk.host;
+            host.ok(&format!("subscribe {} --name log --wait", source.link(&key)));
+            let daemon = with_daemon.then(|| host.daemon());
+
+            disk.when_full("subscribe log --sparse");
+            disk.when_full(&format!("peers remove log {}", source.address));
+            assert!(disk.when_full("clear log --blocks ..256") > SIZE / 5);
+            assert!(disk.when_full("clear log --blocks 256..512") > SIZE / 5);
+            disk.when_full("unsubscribe log");
+            daemon.map(Daemon::kill);
+
+            let info = host.json("info log");
+            assert!(info["subscribed"] == false && info["held_blocks"] == 512, "{info}");
+            assert!(host.ok("cat log --blocks 512..") == content[SIZE / 2..]);
+            assert_eq!(host.json("verify log")["intact"], true);
+            let _daemon = with_daemon.then(|| host.daemon());
+            assert!(disk.when_full("remove log") > SIZE / 3);
+            assert_eq!(host.text("list --json"), "[]");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_download_that_has_filled_the_disk_can_be_stopped_and_cleared() {
+    let (writer, key) = Host::with_feed(&random_bytes(3, 32 << 20));
+    let source = writer.daemon();
+    for mount in [TMPFS, EXT4] {
+        let disk = SmallDisk::new(mount);
+        let (host, daemon) = (&disk.host, disk.host.daemon());
+        host.ok(&format!("subscribe {} --name log", source.link(&key)));
+        daemon.wait_for_event("feed paused");
+        disk.when_full("subscribe log --blocks 8000..");
+        host.ok("clear log --blocks ..8000");
+        host.wait_for("log", "held", serde_json::json!(["8000..8192"]));
+        host.wait_for("log", "problem", serde_json::Value::Null);
+        assert_eq!(host.json("verify log")["intact"], true);
+    }
+}
+
+/// The released version made no spare.
+#[test]
+#[ignore = "needs root"]
+fn a_home_that_was_full_before_it_had_a_spare_can_be_cleared() {
+    let disk = SmallDisk::new(EXT4);
+    disk.host.ok("create log");
+    disk.host.append("log", &random_bytes(4, SIZE));
+    fs::remove_file(disk.mounts.outside(&disk.host.home().join("spare"))).unwrap();
+    assert!(disk.when_full("clear log --blocks ..512 --force") > SIZE / 3);
+    assert_eq!(disk.host.json("verify log")["verified_blocks"], 512);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn where_holes_cannot_be_punched_clear_changes_nothing() {
+    let disk = SmallDisk::new("mount -t ramfs none home");
+    disk.host.ok("create log");
+    disk.host.append("log", &random_bytes(5, 10 * 4096));
+    let before = disk.host.json("info log");
+    disk.host.fails("clear log --blocks ..5 --force", 1, "not supported");
+    assert_eq!(disk.host.json("info log"), before);
+}
