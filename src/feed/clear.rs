@@ -22,21 +22,28 @@ impl Store {
 
     /// Stops holding `blocks`, and frees their disk space. Their tree nodes stay.
     pub fn clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
-        {
-            let _pin = self.pin.write();
-            let mut state = self.state.lock();
-            let released = state.held.blocks.within(blocks.clone()).collect();
-            state.lose(&released);
-        }
+        self.release(blocks.clone());
         // No bit may still claim the blocks once their bytes are gone.
         self.checkpoint()?;
         self.free(blocks)
     }
 
+    /// Like [`Self::clear`], for a disk that has no room for a checkpoint. Until one succeeds, the
+    /// caller must clear the blocks again after a crash.
+    pub fn clear_unrecorded(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+        self.release(blocks.clone());
+        self.free(blocks)
+    }
+
+    fn release(&self, blocks: Range<u64>) {
+        let _pin = self.pin.write();
+        let mut state = self.state.lock();
+        let released = state.held.blocks.within(blocks).collect();
+        state.lose(&released);
+    }
+
     /// Frees the disk space of those of `blocks` that are not held.
-    ///
-    /// Unless a checkpoint has recorded their loss, the caller must clear them again after a crash.
-    pub fn free(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+    fn free(&self, blocks: Range<u64>) -> Result<(), StorageError> {
         let (_pin, _writing) = (self.pin.write(), self.writing.lock());
         let data = self.folder.open(Name::Data, Mode::Write)?;
         let gaps = self.gaps_around(&self.held(Runs::clone), blocks)?;

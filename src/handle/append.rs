@@ -91,7 +91,7 @@ impl Feed {
         let mut receiver = self.replica.appends().push(blocks);
         // Whoever gets the turn commits for all who wait, so another may do it for us.
         let commit = async {
-            let turn = self.replica.appends().turn().await;
+            let turn = self.turn_to_append().await;
             let work = move |replica: &Replica| {
                 let _turn = turn;
                 commit_waiting(replica);

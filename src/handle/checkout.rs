@@ -13,7 +13,7 @@ use super::retry::{LastFailure, RETRY};
 use super::walk::Walker;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Meter;
-use crate::home::{CheckoutRecord, Subtree};
+use crate::home::{CheckoutRecord, Subtree, Written};
 use crate::report::Progress;
 use crate::trees::directory::Tree;
 use crate::trees::folder::{self, CheckedOut, Compare};
@@ -119,6 +119,11 @@ impl Mirror {
         Ok(checked_out)
     }
 
+    /// Makes the next checkout look at every file, and not only at those that the feed changes.
+    pub fn rescan(&mut self) {
+        self.compare = Compare::Everything;
+    }
+
     /// Waits until the feed has grown since the last attempt.
     pub async fn wait_for_version(&self) -> Result<()> {
         self.folder.0.wait_beyond(self.length).await
@@ -147,19 +152,22 @@ fn checkout(
     }
 
     let record = CheckoutRecord::of(walker.feed.replica.settings(), &directory);
-    let mut trees = record.read()?;
-    let earlier = trees
+    let mut begun = record.read()?;
+    let earlier = begun
+        .trees
         .iter()
         .filter_map(|subtree| find_subtree(walker, subtree).transpose())
         .collect::<Result<Vec<_>>>()?;
-    if !trees.contains(&wanted) {
-        trees.push(wanted.clone());
-        record.write(trees.clone())?;
+    if !begun.trees.contains(&wanted) {
+        begun.trees.push(wanted.clone());
+        record.write(begun.clone())?;
     }
     let compare = if earlier.len() == 1 { compare } else { Compare::Everything };
-    let result = folder::checkout(walker, &directory, &earlier, tree, compare)?;
-    if trees.len() > 1 {
-        record.write(vec![wanted])?;
+    let mut look_alikes = begun.look_alikes.clone();
+    let result = folder::checkout(walker, &directory, &earlier, tree, compare, &mut look_alikes)?;
+    let done = Written { trees: vec![wanted], look_alikes };
+    if done != begun {
+        record.write(done)?;
     }
     Ok(CheckedOut { version: version.number, ..result })
 }

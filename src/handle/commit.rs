@@ -12,8 +12,9 @@ use tokio::time::timeout;
 use super::folder::Folder;
 use super::progress::metered;
 use super::retry::{LastFailure, RETRY};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Meter;
+use crate::home::Replica;
 use crate::report::Progress;
 use crate::trees::folder::{self, CommitOptions, Committed};
 
@@ -33,6 +34,13 @@ pub(crate) struct Watch {
     watcher: Option<RecommendedWatcher>,
 }
 
+/// Who wants a commit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Trigger {
+    Caller { force: bool },
+    Watch,
+}
+
 impl Folder {
     /// Records `directory` as a new version, if it differs from the newest.
     ///
@@ -45,24 +53,14 @@ impl Folder {
         force: bool,
         progress: impl FnMut(Progress),
     ) -> Result<Committed> {
-        let (feed, meter) = (&self.0.feed, Arc::<Meter>::default());
-        let directory = directory.as_ref().to_owned();
-        let home = feed.replica.home().path().to_owned();
-        let work = feed.walk_to_commit(meter.clone(), move |walker| {
-            let committed =
-                folder::commit(walker, &directory, &CommitOptions { force, home: &home })?;
-            if committed.changes > 0 {
-                walker.commit()?;
-            }
-            Ok(committed)
-        });
-        metered(work, &meter, feed.replica.closing(), progress)
-            .await
-            .map_err(feed.failed("commit to"))
+        self.commit_for(Trigger::Caller { force }, directory.as_ref(), progress).await
     }
 
     /// Commits `directory` now and whenever it changes. `report` gets each new version and each
     /// new failure. Returns only with an error that trying again cannot cure.
+    ///
+    /// A writer that has fetched newer versions of its own back commits nothing here until
+    /// [`Folder::commit`] has been called, since the directory may be from the same backup.
     pub async fn watch(
         &self,
         directory: impl AsRef<Path>,
@@ -89,6 +87,45 @@ impl Folder {
             }
         }
     }
+
+    async fn commit_for(
+        &self,
+        trigger: Trigger,
+        directory: &Path,
+        progress: impl FnMut(Progress),
+    ) -> Result<Committed> {
+        let (feed, meter) = (&self.0.feed, Arc::<Meter>::default());
+        let (directory, replica) = (directory.to_owned(), feed.replica.clone());
+        let work = feed.walk_to_commit(meter.clone(), move |walker| {
+            if trigger == Trigger::Watch {
+                check_not_restored(&replica)?;
+            }
+            let force = trigger == Trigger::Caller { force: true };
+            let options = CommitOptions { force, home: replica.home().path() };
+            let committed = folder::commit(walker, &directory, &options)?;
+            if committed.changes > 0 {
+                walker.commit()?;
+            }
+            if trigger != Trigger::Watch {
+                // The commit stands either way, and a watch that still refuses says what to do.
+                _ = replica.settings().update(|record| record.restored = false);
+            }
+            Ok(committed)
+        });
+        metered(work, &meter, feed.replica.closing(), progress)
+            .await
+            .map_err(feed.failed("commit to"))
+    }
+}
+
+/// An old directory would undo the newer versions on every mirror.
+fn check_not_restored(replica: &Replica) -> Result<()> {
+    if !replica.settings().read(|record| record.restored) {
+        return Ok(());
+    }
+    let message = "this home was restored, and its peers had newer versions than the directory \
+                   may hold; bring it up to date, and run `feedmesh folder commit` once";
+    Err(Error::new(ErrorKind::Refused, message))
 }
 
 impl Watch {
@@ -104,7 +141,7 @@ impl Watch {
         let watcher =
             self.folder.0.feed.swarm().local.tasks.thread(move || watch_directory(&path, changed));
         self.watcher = watcher.await.ok().and_then(Result::ok);
-        self.folder.commit(&self.directory, false, |_| {}).await
+        self.folder.commit_for(Trigger::Watch, &self.directory, |_| {}).await
     }
 
     /// Waits until the directory may differ from the last commit, or the feed closes.

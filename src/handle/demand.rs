@@ -16,7 +16,9 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// Without a timeout of the caller's, how long peers get to answer for the first time.
 const FIRST_CONTACT: Duration = Duration::from_secs(10);
 /// Once one peer has told its head, how long the others get to tell a longer one.
-const STRAGGLERS: Duration = Duration::from_secs(1);
+pub(super) const STRAGGLERS: Duration = Duration::from_secs(1);
+/// Of many peers that fail, an error names this many.
+const MAX_NAMED_PEERS: usize = 8;
 /// Stands for no timeout, and is far from overflowing an `Instant`.
 const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
@@ -58,6 +60,10 @@ impl Demand {
         self.sources.states()
     }
 
+    pub fn states_by_peer(&self) -> Vec<(PeerAddr, SourceState)> {
+        self.sources.addresses().iter().cloned().zip(self.sources.states()).collect()
+    }
+
     pub fn has_peers(&self) -> bool {
         !self.sources.addresses().is_empty()
             || self.feed.swarm().sessions.is_shared(self.feed.replica.id())
@@ -90,7 +96,7 @@ impl Demand {
             while !self.have_all_answered() && changed.changed().await.is_ok() {}
         })
         .await;
-        self.sources.addresses().iter().cloned().zip(self.sources.states()).collect()
+        self.states_by_peer()
     }
 
     /// Fetches `blocks` ahead of background work, and waits until all are held.
@@ -191,8 +197,12 @@ impl Demand {
             }
             SourceState::Unreachable(error) => format!("{address} is unreachable: {error}"),
         };
-        let reasons = self.sources.addresses().iter().zip(states).map(reason);
-        let message = match reasons.collect::<Vec<_>>().join(". ") {
+        let mut reasons: Vec<_> = self.sources.addresses().iter().zip(states).map(reason).collect();
+        if reasons.len() > MAX_NAMED_PEERS {
+            let others = reasons.split_off(MAX_NAMED_PEERS).len();
+            reasons.push(format!("`feedmesh doctor` tells of the other {others} peers"));
+        }
+        let message = match reasons.join(". ") {
             reasons if reasons.is_empty() => {
                 format!("this copy lacks {what}; use --peer to say where to fetch from")
             }

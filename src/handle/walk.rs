@@ -1,11 +1,16 @@
 //! Runs blocking walks over a map's or a folder's tree, and fetches the blocks that they miss.
 
 use std::collections::VecDeque;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::runtime::Handle;
+use tokio::sync::OwnedMutexGuard;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
+use tracing::warn;
 
 use super::Feed;
 use super::demand::Demand;
@@ -23,6 +28,7 @@ use crate::trees::witness::TreeError;
 /// A few, so that a jump back to shared content does not cost the read-ahead.
 const CACHED_READS: usize = 4;
 const WRITE_BATCH: usize = 1 << 20;
+const LONG_WAIT: Duration = Duration::from_secs(5);
 
 /// A feed as it was when a walk began. Its methods block.
 pub(crate) struct Walker {
@@ -87,7 +93,7 @@ impl Feed {
     ) -> Result<T> {
         self.replica.store().check_writable()?;
         self.hear_peers_before_first_append().await;
-        let turn = self.replica.appends().turn().await;
+        let turn = self.turn_to_append().await;
         let work = move |walker: &mut Walker| {
             let _turn = turn;
             let result = work(walker);
@@ -95,6 +101,16 @@ impl Feed {
             result
         };
         self.walk(meter, work).await
+    }
+
+    /// Whoever holds this is the feed's only writer. A stream holds it until its input ends.
+    pub(super) async fn turn_to_append(&self) -> OwnedMutexGuard<()> {
+        let mut turn = pin!(self.replica.appends().turn());
+        if let Ok(turn) = timeout(LONG_WAIT, &mut turn).await {
+            return turn;
+        }
+        warn!(feed = self.replica.label(), "an append waits for another to end");
+        turn.await
     }
 }
 

@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 use super::files::{create_folders, read_file, replace_file};
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
+use crate::trees::folder::LookAlikes;
 
 const VERSION: u32 = 1;
 
@@ -19,10 +20,19 @@ pub(crate) struct CheckoutRecord {
     file: PathBuf,
 }
 
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Written {
+    /// The last complete checkout, and those that were begun since.
+    pub trees: Vec<Subtree>,
+    #[serde(default, skip_serializing_if = "LookAlikes::is_empty")]
+    pub look_alikes: LookAlikes,
+}
+
 #[derive(Serialize, Deserialize)]
-struct Written {
+struct Versioned {
     version: u32,
-    trees: Vec<Subtree>,
+    #[serde(flatten)]
+    written: Written,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -39,11 +49,10 @@ impl CheckoutRecord {
         Self { file: settings.folder().join(format!("checkouts/{name}.json")) }
     }
 
-    /// The last complete checkout, and those that were begun since.
-    pub fn read(&self) -> Result<Vec<Subtree>> {
-        let Some(bytes) = read_file(&self.file)? else { return Ok(Vec::new()) };
+    pub fn read(&self) -> Result<Written> {
+        let Some(bytes) = read_file(&self.file)? else { return Ok(Written::default()) };
         match serde_json::from_slice(&bytes) {
-            Ok(Written { version: VERSION, trees }) => Ok(trees),
+            Ok(Versioned { version: VERSION, written }) => Ok(written),
             _ => Err(Error::new(
                 ErrorKind::Damaged,
                 format_args!(
@@ -54,11 +63,11 @@ impl CheckoutRecord {
         }
     }
 
-    pub fn write(&self, trees: Vec<Subtree>) -> Result<()> {
+    pub fn write(&self, written: Written) -> Result<()> {
         if let Some(folder) = self.file.parent() {
             create_folders(folder).map_err(Error::io("create the folder of", &self.file))?;
         }
-        let json = serde_json::to_vec(&Written { version: VERSION, trees });
+        let json = serde_json::to_vec(&Versioned { version: VERSION, written });
         replace_file(&self.file, &json.map_err(io::Error::from)?)
     }
 }

@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use crate::error::{Error, Result};
 use crate::storage::sync_folder;
 
-const MAX_FILE: u64 = 64 << 20;
+pub(super) const MAX_FILE: u64 = 64 << 20;
 
 /// Atomically and durably gives a file new content, readable by its owner only.
 pub(crate) fn replace_file(path: &Path, bytes: &[u8]) -> Result<()> {

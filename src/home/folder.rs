@@ -34,7 +34,7 @@ impl Home {
         let path = std::path::absolute(path).map_err(Error::io("use the home", path))?;
         check_owner(&path)?;
         create_folders(&path).map_err(Error::io("create the home", &path))?;
-        let lock = File::create(path.join("lock")).map_err(Error::io("lock the home", &path))?;
+        let lock = open_lock(&path.join("lock")).map_err(Error::io("lock the home", &path))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Error::new(
                 ErrorKind::HomeInUse,
@@ -52,7 +52,7 @@ impl Home {
         // Whatever is in staging was being made or deleted when its process ended.
         _ = fs::remove_dir_all(home.staging());
         create_folders(&home.feeds()).map_err(Error::io("create", &home.feeds()))?;
-        home.spare.refill();
+        home.spare.refill(0);
         Ok(home)
     }
 
@@ -156,6 +156,16 @@ impl Home {
 
     fn staging(&self) -> PathBuf {
         self.path.join("feeds/.staging")
+    }
+}
+
+/// A disk that has turned read-only is when the feeds most need to be read.
+fn open_lock(path: &Path) -> io::Result<File> {
+    match File::create(path) {
+        Err(error) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => {
+            File::open(path).map_err(|_| error)
+        }
+        opened => opened,
     }
 }
 

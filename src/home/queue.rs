@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{OnceCell, oneshot};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use crate::error::Result;
 use crate::merkle::Blocks;
@@ -14,15 +15,28 @@ pub(crate) type Receipt = oneshot::Sender<Result<Range<u64>>>;
 
 #[derive(Default)]
 pub(crate) struct AppendQueue {
-    before_first: OnceCell<()>,
+    head_check: tokio::sync::Mutex<HeadCheck>,
     turn: Arc<tokio::sync::Mutex<()>>,
     waiting: Mutex<Vec<(Blocks, Receipt)>>,
 }
 
+/// How far a writer has come with asking its peers whether they have a longer head.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum HeadCheck {
+    #[default]
+    Due,
+    /// Nobody had answered by then, and the feed had this length.
+    Unanswered {
+        at: Instant,
+        length: u64,
+    },
+    Done,
+}
+
 impl AppendQueue {
-    /// Set once all that must precede the first append is done.
-    pub fn before_first(&self) -> &OnceCell<()> {
-        &self.before_first
+    /// Appends wait while the peers are asked.
+    pub async fn head_check(&self) -> tokio::sync::MutexGuard<'_, HeadCheck> {
+        self.head_check.lock().await
     }
 
     /// Whoever holds this is the feed's only writer.

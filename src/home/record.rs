@@ -25,6 +25,9 @@ pub(crate) struct Record {
     pub subscription: Option<Following>,
     /// Peers that were learned from other peers or from the DHT.
     pub peers: Vec<PeerAddr>,
+    /// On a writer, some of the daemons that have come for the feed.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub followers: Vec<PeerAddr>,
     /// If not empty, the only nodes that the feed is shared with.
     pub allow: Vec<NodeId>,
     /// Blocks that were given up on purpose, and are not wanted back.
@@ -37,6 +40,10 @@ pub(crate) struct Record {
     pub damaged: Vec<Range<u64>>,
     /// A writer's own blocks that a peer has shown it, and that it must fetch before it appends.
     pub owed: Option<Range<u64>>,
+    /// A folder's writer has been shown newer versions of its own, so the directory that it
+    /// publishes may be as old as the backup. A commit by hand says that it is not.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub restored: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -78,21 +85,18 @@ impl Record {
     }
 
     pub fn write(&self, folder: &Path) -> Result<()> {
-        let json = serde_json::to_string_pretty(&Versioned { version: VERSION, record: self })
-            .map_err(io::Error::from)?;
-        replace_file(&folder.join(FILE), (json + "\n").as_bytes())
+        replace_file(&folder.join(FILE), &self.to_json()?)
     }
 
     /// Like [`Self::write`], and also on a full disk.
     pub fn rewrite(&self, folder: &Path, spare: &Spare) -> Result<()> {
-        match self.write(folder) {
+        let (path, json) = (folder.join(FILE), self.to_json()?);
+        match replace_file(&path, &json) {
             Err(error) if error.is_out_of_space() => {
                 let compact = serde_json::to_vec(&Versioned { version: VERSION, record: self });
-                let replaced =
-                    spare.replace(&folder.join(FILE), &compact.map_err(io::Error::from)?);
-                replaced.map_err(|_| error)
+                spare.replace(&path, &compact.map_err(io::Error::from)?).map_err(|_| error)
             }
-            written => written.inspect(|()| spare.refill()),
+            written => written.inspect(|()| spare.refill(json.len())),
         }
     }
 
@@ -104,5 +108,10 @@ impl Record {
         let mut cleared = self.cleared();
         change(&mut cleared);
         self.cleared = cleared.iter().collect();
+    }
+
+    fn to_json(&self) -> io::Result<Vec<u8>> {
+        let json = serde_json::to_string_pretty(&Versioned { version: VERSION, record: self })?;
+        Ok((json + "\n").into())
     }
 }

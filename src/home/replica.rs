@@ -9,6 +9,7 @@ use tokio::sync::{RwLock, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::folder::Home;
+use super::followers::Followers;
 use super::queue::AppendQueue;
 use super::record::Record;
 use super::settings::Settings;
@@ -37,8 +38,9 @@ pub(crate) struct Replica {
     pause: Mutex<Option<Pause>>,
     /// Blocks that were dropped as damaged and are not back yet.
     damaged: Mutex<Runs>,
-    /// The next checkpoint records these.
+    /// The next checkpoint records these two.
     learned_peers: Mutex<Vec<PeerAddr>>,
+    followers: Mutex<Followers>,
 }
 
 /// Why nothing is fetched for a feed.
@@ -91,6 +93,7 @@ impl Replica {
             catching_up: Mutex::new(()),
             pause: Mutex::new(None),
             learned_peers: Mutex::new(record.peers),
+            followers: Mutex::new(Followers::new(record.followers)),
         }
     }
 
@@ -244,6 +247,22 @@ impl Replica {
         *peers != before
     }
 
+    /// On a writer, some of the daemons that have come for the feed.
+    pub fn followers(&self) -> Vec<PeerAddr> {
+        let length = self.store.summary().length;
+        self.followers.lock().at(length)
+    }
+
+    pub fn add_follower(&self, peer: PeerAddr) {
+        self.followers.lock().add(peer);
+    }
+
+    /// Notes which followers did not answer. They are forgotten if the feed grows without them.
+    pub fn set_silent_followers(&self, silent: Vec<PeerAddr>) {
+        let length = self.store.summary().length;
+        self.followers.lock().set_silent(silent, length);
+    }
+
     /// Runs `accept`, which may store a head. Blocks.
     ///
     /// A writer that is shown a longer head was restored from a backup. That is recorded at once,
@@ -263,6 +282,7 @@ impl Replica {
             let owe = |record: &mut Record| {
                 let owed = record.owed.get_or_insert(ours..shown);
                 owed.end = owed.end.max(shown);
+                record.restored = record.kind == FeedKind::Folder;
             };
             self.settings.update(owe).map_err(NotStored::Unwritten)?;
         }
@@ -294,15 +314,10 @@ impl Replica {
     pub fn finish_clearing(&self) -> Result<()> {
         let mut outcome = Ok(());
         for blocks in self.settings.read(|record| record.clearing.clone()) {
-            let freed = match self.store.clear(blocks.clone()).map_err(Error::from) {
-                Err(error) if error.is_out_of_space() => {
-                    self.store.free(blocks.clone()).map_err(Error::from)
-                }
-                cleared => cleared,
-            };
-            outcome = outcome.and(freed);
+            outcome = outcome.and(self.give_up(blocks.clone()));
             // The record stands in for the checkpoint until there is room for one.
-            if self.store.checkpoint().is_ok() {
+            let is_held = || self.store.held(|held| held.within(blocks.clone()).next().is_some());
+            if self.store.checkpoint().is_ok() && !is_held() {
                 _ = self.settings.update(|record| record.clearing.retain(|other| *other != blocks));
             }
         }
@@ -310,12 +325,14 @@ impl Replica {
     }
 
     pub fn needs_checkpoint(&self) -> bool {
-        let peers = self.learned_peers();
-        self.store.needs_checkpoint()
-            || self.settings.read(|record| record.peers != peers || !record.clearing.is_empty())
+        let (peers, followers) = (self.learned_peers(), self.followers());
+        let is_outdated = |record: &Record| {
+            record.peers != peers || record.followers != followers || !record.clearing.is_empty()
+        };
+        self.store.needs_checkpoint() || self.settings.read(is_outdated)
     }
 
-    /// Makes durable what the feed holds, its damaged blocks and its learned peers. Blocks.
+    /// Makes durable what the feed holds, its damaged blocks and its peers. Blocks.
     pub fn checkpoint(&self) -> Result<()> {
         // Space that cannot be freed is no reason to hold back the checkpoint.
         _ = self.finish_clearing();
@@ -323,6 +340,7 @@ impl Replica {
         self.settings.update(|record| {
             record.damaged = self.damaged().iter().collect();
             record.peers = self.learned_peers();
+            record.followers = self.followers();
         })
     }
 
@@ -359,6 +377,13 @@ impl Replica {
             self.fork_evidence().display()
         );
         Error::new(ErrorKind::Forked, message)
+    }
+
+    fn give_up(&self, blocks: Range<u64>) -> Result<()> {
+        match self.store.clear(blocks.clone()).map_err(Error::from) {
+            Err(error) if error.is_out_of_space() => Ok(self.store.clear_unrecorded(blocks)?),
+            cleared => cleared,
+        }
     }
 
     fn check_caught_up(&self) -> Result<()> {

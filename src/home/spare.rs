@@ -11,53 +11,58 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
+use super::files::MAX_FILE;
 use crate::storage::sync_folder;
 
-const SIZE: u64 = 16 << 10;
-/// A disk writes this much whole or not at all.
-const SECTOR: usize = 512;
+const LEAST_SIZE: u64 = 16 << 10;
+/// The kernel hands this much of a file to the disk in one write.
+const PAGE: u64 = 4096;
 
 /// A file in the home whose content means nothing.
 pub(crate) struct Spare {
     home: PathBuf,
-    /// Whether it has its size. Held while it is used.
-    is_whole: Mutex<bool>,
+    /// The size that it is known to have. Held while it is used.
+    size: Mutex<u64>,
 }
 
 impl Spare {
     pub fn new(home: &Path) -> Self {
-        Self { home: home.to_owned(), is_whole: Mutex::new(false) }
+        Self { home: home.to_owned(), size: Mutex::new(0) }
     }
 
-    /// Gives the spare its size, if there is room. Blocks.
-    pub fn refill(&self) {
-        let mut is_whole = self.is_whole.lock();
+    /// Makes the spare large enough for a file of `length` to grow, if there is room. Blocks.
+    pub fn refill(&self, length: usize) {
+        let (mut size, wanted) = (self.size.lock(), LEAST_SIZE.max(2 * length as u64));
         let refill = || {
             let file = File::options().append(true).create(true).mode(0o600).open(self.path())?;
-            let lacking = SIZE.saturating_sub(file.metadata()?.len());
+            let lacking = wanted.saturating_sub(file.metadata()?.len());
             io::copy(&mut io::Read::take(io::repeat(b' '), lacking), &mut &file)
         };
-        *is_whole = *is_whole || refill().is_ok();
+        if *size < wanted && refill().is_ok() {
+            *size = wanted;
+        }
     }
 
     /// Atomically and durably gives the JSON file at `path` new content. Blocks.
     pub fn replace(&self, path: &Path, json: &[u8]) -> io::Result<()> {
-        let mut is_whole = self.is_whole.lock();
-        *is_whole = false;
-        match self.fill(json).and_then(|()| swap(&self.path(), path)) {
-            Ok(()) => sync_folder(path.parent().unwrap_or(path)),
-            // A home that was full before it had a spare.
-            Err(error) => overwrite_sector(path, json).map_err(|_| error),
+        let mut size = self.size.lock();
+        *size = 0;
+        if let Err(error) = self.fill_and_swap(path, json) {
+            return overwrite_page(path, json).map_err(|_| error);
         }
+        let folder = path.parent().unwrap_or(path);
+        sync_folder(folder)?;
+        // The same again gives the large file back to the home, for the next record. Both files
+        // then hold the new content, so the outcome does not matter to this one.
+        _ = self.fill_and_swap(path, json).and_then(|()| sync_folder(folder));
+        Ok(())
     }
 
-    fn fill(&self, bytes: &[u8]) -> io::Result<()> {
-        // Until the last swap is durable, a crash could make this a feed's record again.
+    fn fill_and_swap(&self, path: &Path, json: &[u8]) -> io::Result<()> {
+        // Until the last swap is durable, a crash could make the spare a feed's record again.
         sync_folder(&self.home)?;
-        let file = File::options().write(true).open(self.path())?;
-        file.write_all_at(bytes, 0)?;
-        file.set_len(bytes.len() as u64)?;
-        file.sync_all()
+        overwrite(&File::options().write(true).open(self.path())?, json)?;
+        swap(&self.path(), path)
     }
 
     fn path(&self) -> PathBuf {
@@ -65,7 +70,7 @@ impl Spare {
     }
 }
 
-/// The file that is replaced becomes the next spare, where the system can do that.
+/// The file that is replaced becomes the spare, where the system can do that.
 fn swap(spare: &Path, path: &Path) -> io::Result<()> {
     #[cfg(target_os = "linux")]
     {
@@ -77,17 +82,27 @@ fn swap(spare: &Path, path: &Path) -> io::Result<()> {
     fs::rename(spare, path)
 }
 
-/// JSON may end in spaces, so the file is valid after each of the two writes.
-fn overwrite_sector(path: &Path, json: &[u8]) -> io::Result<()> {
+/// The last resort, for a home that was full before it had a spare.
+fn overwrite_page(path: &Path, json: &[u8]) -> io::Result<()> {
     let file = File::options().write(true).open(path)?;
-    let old_length = file.metadata()?.len();
-    let mut padded = json.to_vec();
-    if old_length.max(json.len() as u64) > SECTOR as u64 {
+    let (old_length, length) = (file.metadata()?.len(), json.len() as u64);
+    if old_length.max(length) > PAGE {
         return Err(io::ErrorKind::StorageFull.into());
     }
-    padded.resize(SECTOR, b' ');
-    file.write_all_at(&[b' '; SECTOR][old_length as usize..], old_length)?;
+    // The file grows first, since that may fail, and a crash may lose its new length.
+    file.write_all_at(&vec![b' '; length.saturating_sub(old_length) as usize], old_length)?;
     file.sync_all()?;
+    overwrite(&file, json)
+}
+
+/// JSON may end in spaces, so the file keeps its length and its blocks.
+fn overwrite(file: &File, json: &[u8]) -> io::Result<()> {
+    let old_length = file.metadata()?.len();
+    if old_length > MAX_FILE {
+        return Err(io::ErrorKind::FileTooLarge.into());
+    }
+    let mut padded = json.to_vec();
+    padded.resize(json.len().max(old_length as usize), b' ');
     file.write_all_at(&padded, 0)?;
     file.sync_all()
 }

@@ -9,12 +9,23 @@ use crate::home::Replica;
 use crate::runs::Runs;
 use crate::swarm::Swarm;
 
-/// Blocks that peers claim, and of which none arrives for this long, are waited for.
+/// A download that has not moved for this long is waiting.
 const STALL: Duration = Duration::from_secs(30);
+/// On a slow link one answer takes longer than that. Keep-alives bring less than this meanwhile.
+const LEAST_BYTES: u64 = 16 << 10;
+/// A download limit leaves a pause after each answer, which has up to this size.
+const ANSWER_BYTES: u64 = 2 << 20;
 
 /// Remembers when a download last moved.
 #[derive(Default)]
-pub(super) struct Download(Option<(u64, Instant)>);
+pub(super) struct Download(Option<Mark>);
+
+#[derive(Clone, Copy)]
+struct Mark {
+    held_blocks: u64,
+    bytes_received: u64,
+    at: Instant,
+}
 
 impl Download {
     /// Whether blocks are due, so that time alone can change the diagnosis.
@@ -22,10 +33,19 @@ impl Download {
         self.0.is_some()
     }
 
-    fn is_stalled(&mut self, held: u64) -> bool {
-        let unchanged = self.0.filter(|&(before, _)| before == held);
-        let (_, moved) = self.0.insert(unchanged.unwrap_or((held, Instant::now())));
-        moved.elapsed() >= STALL
+    fn is_stalled(&mut self, swarm: &Swarm, replica: &Replica) -> bool {
+        let now = Mark {
+            held_blocks: replica.store().held(Runs::count),
+            bytes_received: swarm.sessions.bytes_from_peers_of(replica.id()),
+            at: Instant::now(),
+        };
+        let is_unmoved = |last: &Mark| {
+            last.held_blocks == now.held_blocks
+                && last.bytes_received.abs_diff(now.bytes_received) < LEAST_BYTES
+        };
+        let moved = self.0.insert(self.0.filter(is_unmoved).unwrap_or(now)).at;
+        let pause = ANSWER_BYTES.checked_div(swarm.local.config().network.download_limit);
+        moved.elapsed() >= STALL + Duration::from_secs(pause.unwrap_or(0))
     }
 }
 
@@ -53,7 +73,7 @@ pub(super) fn of_subscription(
     if let Some(first) = unavailable.iter().next() {
         return Condition::Waiting(Obstacle::Unavailable { blocks: unavailable.count(), first });
     }
-    let is_stalled = earlier.is_stalled(replica.store().held(Runs::count));
+    let is_stalled = earlier.is_stalled(swarm, replica);
     *download = earlier;
     if is_stalled {
         return Condition::Waiting(Obstacle::Stalled(swarm.sessions.last_error(replica.id())));

@@ -9,7 +9,7 @@ use tracing::{error, info, warn};
 use super::condition::Condition;
 use crate::keys::Key;
 use crate::report::{Job, JobKind, JobState};
-use crate::text::Quoted;
+use crate::text::{KEY_LIKE_DIGITS, Quoted, shorten_keys};
 
 /// Peers come and go, and a first attempt to reach one takes up to four seconds to fail.
 const WAIT_BEFORE_LOGGING: Duration = Duration::from_secs(5);
@@ -33,6 +33,14 @@ pub(super) struct JobEntry {
     changed: Instant,
     logged: Condition,
     logged_at: Instant,
+}
+
+impl JobView {
+    /// A mirror's directory may well be named after its feed's key.
+    pub fn shown_dir(&self) -> Option<String> {
+        let quoted = Quoted(self.dir.as_ref()?.as_os_str().as_encoded_bytes());
+        Some(shorten_keys(&quoted.to_string(), KEY_LIKE_DIGITS))
+    }
 }
 
 impl JobEntry {
@@ -94,10 +102,10 @@ impl JobEntry {
     }
 
     pub fn log(&self) {
-        let JobView { kind, label: feed, dir, condition, .. } = &self.view;
+        let JobView { kind, label: feed, condition, .. } = &self.view;
         let (job, state, error) =
             (kind.to_string(), condition.state().to_string(), condition.cause());
-        let dir = dir.as_ref().map(|dir| Quoted(dir.as_os_str().as_encoded_bytes()).to_string());
+        let dir = self.view.shown_dir();
         let event = match (kind, condition) {
             (_, Condition::Working) => return info!(job, state, feed, dir, "job working"),
             (_, Condition::Stopped(_)) => {

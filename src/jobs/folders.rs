@@ -2,18 +2,21 @@
 
 use std::time::Duration;
 
+use tokio::time::{Instant, timeout_at};
 use tracing::{info, warn};
 
 use super::condition::{Condition, Obstacle};
 use super::retry::Work;
 use crate::config::{MirrorConfig, PublishConfig};
-use crate::error::Result;
+use crate::error::{Error, ErrorKind, Result};
 use crate::handle::{Context, Demand, Feed, IfMissing, Mirror, Watch};
 use crate::merkle::HashKind;
 use crate::trees::folder::{CheckedOut, Conflict};
 use crate::trees::versions::FeedKind;
 
 const LAST_RETRY: Duration = Duration::from_secs(5);
+/// How often a mirror looks for files that were deleted or edited on this host.
+const RESCAN: Duration = Duration::from_secs(60);
 
 pub(super) struct Publishing {
     context: Context,
@@ -36,6 +39,7 @@ struct OpenMirror {
     peers: Demand,
     /// The last version that was logged, with its number of conflicts.
     logged: Option<(u64, usize)>,
+    rescan_at: Instant,
 }
 
 impl Publishing {
@@ -72,6 +76,11 @@ impl Work for Publishing {
     const LAST_RETRY: Duration = LAST_RETRY;
 
     async fn attempt(&mut self) -> Condition {
+        if let Some((feed, _)) = &self.open
+            && is_reopened(&self.context, feed).await
+        {
+            self.open = None;
+        }
         let (feed, watch) = match self.open().await {
             Ok(open) => open,
             Err(error) => return Condition::Failing(error),
@@ -88,6 +97,10 @@ impl Work for Publishing {
                 );
                 Condition::Working
             }
+            Err(error) if error.kind() == ErrorKind::Closed => Condition::Stopped(Error::new(
+                error.kind(),
+                "its feed was removed, and a new one would have another key",
+            )),
             Err(error) if feed.is_final(&error) => Condition::Stopped(error),
             Err(error) => Condition::Failing(error),
         }
@@ -117,7 +130,8 @@ impl Mirroring {
             None => {
                 let feed = Feed::open(&self.context, feed.clone(), IfMissing::AddCopy).await?;
                 let mirror = Mirror::new(feed.folder(), dir.clone(), path.clone().into());
-                OpenMirror { peers: Demand::new(&feed), feed, mirror, logged: None }
+                let (peers, rescan_at) = (Demand::new(&feed), Instant::now() + RESCAN);
+                OpenMirror { feed, mirror, peers, logged: None, rescan_at }
             }
         };
         Ok(self.open.insert(open))
@@ -128,6 +142,11 @@ impl Work for Mirroring {
     const LAST_RETRY: Duration = LAST_RETRY;
 
     async fn attempt(&mut self) -> Condition {
+        if let Some(open) = &self.open
+            && is_reopened(&self.context, &open.feed).await
+        {
+            self.open = None;
+        }
         let open = match self.open().await {
             Ok(open) => open,
             Err(error) => return Condition::Failing(error),
@@ -139,7 +158,15 @@ impl Work for Mirroring {
         }
         open.feed.find_peers().await;
         open.peers = Demand::new(&open.feed);
-        let done = match open.mirror.checkout().await {
+        let is_rescan_due = Instant::now() >= open.rescan_at;
+        if is_rescan_due {
+            open.mirror.rescan();
+        }
+        let checked_out = open.mirror.checkout().await;
+        if is_rescan_due {
+            open.rescan_at = Instant::now() + RESCAN;
+        }
+        let done = match checked_out {
             Ok(done) => done,
             Err(error) if open.feed.is_final(&error) => return Condition::Stopped(error),
             Err(error) => return Condition::after(error),
@@ -162,10 +189,16 @@ impl Work for Mirroring {
 
     async fn until_due(&mut self) {
         match &self.open {
-            Some(open) => open.mirror.wait_for_version().await.unwrap_or(()),
+            Some(open) => _ = timeout_at(open.rescan_at, open.mirror.wait_for_version()).await,
             None => std::future::pending().await,
         }
     }
+}
+
+/// A `remove` that fails has closed the feed, and opened it anew.
+async fn is_reopened(context: &Context, feed: &Feed) -> bool {
+    feed.replica.closing().is_cancelled()
+        && Feed::open(context, feed.key().into(), IfMissing::Fail).await.is_ok()
 }
 
 fn log_checkout(feed: &Feed, done: &CheckedOut) {

@@ -75,10 +75,9 @@ impl Supervisor {
         board.entries_of(key).map(|entry| entry.view().clone()).collect()
     }
 
-    /// The jobs that have no feed, or whose feed is not in the home.
-    pub async fn without_feed(&self) -> Vec<JobView> {
-        let board = self.current().await;
-        board.entries().map(JobEntry::view).filter(|view| view.key.is_none()).cloned().collect()
+    /// Every job as it is now.
+    pub async fn views(&self) -> Vec<JobView> {
+        self.current().await.entries().map(JobEntry::view).cloned().collect()
     }
 
     async fn current(&self) -> tokio::sync::MutexGuard<'_, Board> {

@@ -12,6 +12,7 @@ use super::entry::JobView;
 use super::folders::{Mirroring, Publishing};
 use super::retry::keep_trying;
 use crate::config::{Config, MirrorConfig, PublishConfig};
+use crate::error::{Error, ErrorKind};
 use crate::handle::Context;
 use crate::home::Replica;
 use crate::names::Target;
@@ -39,14 +40,23 @@ impl Assignment {
         let mirrored = config.mirror.iter().cloned().map(Self::Mirror);
         published.chain(mirrored).chain(config.discovery.dht.then_some(Self::Dht)).collect()
     }
+
+    /// Two directories that are committed to one feed would each undo the other.
+    fn clash(&self, config: &Config) -> Option<Error> {
+        let Self::Publish(own) = self else { return None };
+        let first = config.publish.iter().find(|table| table.name == own.name)?;
+        let message = format!("an earlier table publishes {} to this feed", first.dir.display());
+        (first != own).then(|| Error::new(ErrorKind::Config, message))
+    }
 }
 
 impl Worker {
     /// A node that does not serve only knows of the job. `changed` is told of each new outcome.
     pub async fn start(context: &Context, assignment: Assignment, changed: Arc<Notify>) -> Self {
-        if !context.swarm.local.is_serving() {
-            let outcome = Arc::new(Mutex::new(Condition::Waiting(Obstacle::NoDaemon)));
-            return Self { assignment, outcome, _task: None };
+        let clash = assignment.clash(&context.config()).map(Condition::Stopped);
+        let no_daemon = !context.swarm.local.is_serving();
+        if let Some(idle) = clash.or(no_daemon.then_some(Condition::Waiting(Obstacle::NoDaemon))) {
+            return Self { assignment, outcome: Mutex::new(idle).into(), _task: None };
         }
         let outcome = Arc::new(Mutex::new(Condition::Working));
         let reported = outcome.clone();

@@ -57,6 +57,14 @@ impl FeedRef {
         self
     }
 
+    /// The local name or the start of a key, unless the feed was given by its whole key.
+    pub fn name(&self) -> Option<&str> {
+        match &self.target {
+            Target::Name(name) => Some(name),
+            Target::Key(_) => None,
+        }
+    }
+
     /// The peers that were named with the feed.
     pub fn peers(&self) -> &[PeerAddr] {
         &self.peers

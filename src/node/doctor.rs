@@ -1,9 +1,10 @@
 //! Explains why a peer cannot be reached, or a feed is not moving.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 
 use bytesize::ByteSize;
+use rustix::fs::{StatVfs, StatVfsMountFlags};
 use tokio::task::JoinSet;
 
 use super::Node;
@@ -17,6 +18,8 @@ use crate::swarm::SourceState;
 use crate::text::Escaped;
 
 const LOW_SPACE: u64 = 64 << 20;
+/// A feed takes about ten.
+const LOW_INODES: u64 = 32;
 const FEEDS_AT_ONCE: usize = 1024;
 
 impl Node {
@@ -43,15 +46,20 @@ impl Node {
 
     async fn examine_all(&self, peers: Vec<PeerAddr>) -> Vec<Finding> {
         let (mut findings, mut checks) = (Vec::new(), JoinSet::new());
-        for info in self.list().await {
+        // A mirror's feed is not listed until something of it has arrived.
+        let jobs = self.jobs.views().await;
+        let listed = self
+            .list()
+            .await
+            .into_iter()
+            .map(|feed| (feed.key, feed.key.label(feed.name.as_deref())));
+        let of_jobs = jobs.iter().filter_map(|job| job.key.zip(job.label.clone()));
+        for (key, label) in listed.chain(of_jobs).collect::<BTreeMap<_, _>>() {
             let node = self.clone();
             checks.spawn(async move {
-                match node.feed(info.key).await {
+                match node.feed(key).await {
                     Ok(feed) => node.examine_feed(feed).await,
-                    Err(error) => vec![fault(
-                        format_args!("feed {}", info.key.label(info.name.as_deref())),
-                        error,
-                    )],
+                    Err(error) => vec![fault(format_args!("feed {label}"), error)],
                 }
             });
             if checks.len() >= FEEDS_AT_ONCE {
@@ -63,8 +71,8 @@ impl Node {
             checks.spawn(async move { vec![node.examine_address(address).await] });
         }
         findings.extend(checks.join_all().await.into_iter().flatten());
-        findings
-            .extend(self.jobs.without_feed().await.iter().map(|job| job_finding(job, "joined")));
+        let without_feed = jobs.iter().filter(|job| job.key.is_none());
+        findings.extend(without_feed.map(|job| job_finding(job, "joined")));
         findings
     }
 
@@ -144,14 +152,27 @@ impl Node {
             let advice = format!("the UDP buffers are small, which slows fast links; run `{fix}`");
             findings.push(fine("network", advice));
         }
-        if let Ok(disk) = rustix::fs::statvfs(self.context.catalog.home().path()) {
-            let free = disk.f_bavail.saturating_mul(disk.f_frsize);
-            findings.push(Finding {
-                ok: free >= LOW_SPACE,
-                ..fine("disk", format_args!("{} free", ByteSize(free)))
-            });
-        }
+        let disk = rustix::fs::statvfs(self.context.catalog.home().path());
+        findings.extend(disk.as_ref().map(disk_finding));
         findings
+    }
+}
+
+fn disk_finding(disk: &StatVfs) -> Finding {
+    let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+    // A file system without a fixed number of inodes reports none at all.
+    let lacks_inodes = disk.f_files > 0 && disk.f_favail < LOW_INODES;
+    if disk.f_flag.contains(StatVfsMountFlags::RDONLY) {
+        fault("disk", "it is mounted read-only")
+    } else if free < LOW_SPACE {
+        fault(
+            "disk",
+            format_args!("{} free, which is under {}", ByteSize(free), ByteSize(LOW_SPACE)),
+        )
+    } else if lacks_inodes {
+        fault("disk", format_args!("{} free, but only {} inodes", ByteSize(free), disk.f_favail))
+    } else {
+        fine("disk", format_args!("{} free", ByteSize(free)))
     }
 }
 
@@ -173,7 +194,7 @@ fn peer_finding(feed: &str, address: &PeerAddr, state: SourceState) -> Finding {
 /// What is wrong with each peer has a finding of its own.
 fn job_finding(job: &JobView, progress: &str) -> Finding {
     let subject = job.label.as_ref().map_or(job.kind.to_string(), |feed| format!("feed {feed}"));
-    let place = job.dir.as_ref().map(|dir| format!("{} {}: ", job.kind, dir.display()));
+    let place = job.shown_dir().map(|dir| format!("{} {dir}: ", job.kind));
     let place = place.unwrap_or_default();
     match job.condition.brief_cause() {
         Some(cause) => fault(subject, place + &cause),

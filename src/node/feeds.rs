@@ -11,6 +11,9 @@ use crate::names::{FeedRef, check_name};
 use crate::report::FeedInfo;
 use crate::trees::versions::FeedKind;
 
+/// With fewer digits, a name such as `2024` that is gone already could hit another feed.
+const LEAST_PREFIX_TO_REMOVE: usize = 8;
+
 impl Node {
     /// Creates an empty feed with a new key.
     pub async fn create(&self, name: &str, kind: FeedKind, hash: HashKind) -> Result<Feed> {
@@ -54,8 +57,19 @@ impl Node {
     /// Deletes a feed's files, also those of a damaged feed. A feed with its secret key is
     /// deleted only with `force`, since nobody could append to it again.
     pub async fn remove(&self, feed: impl Into<FeedRef>, force: bool) -> Result<()> {
-        let entry = self.context.catalog.find(&feed.into().target)?;
+        let feed = feed.into();
+        let entry = self.context.catalog.find(&feed.target)?;
         let label = entry.settings().label();
+        if let Some(text) = feed.name()
+            && text.len() < LEAST_PREFIX_TO_REMOVE
+            && self.context.catalog.named(text).is_none()
+        {
+            let message = format!(
+                "this home has no feed named \"{text}\"; to remove feed {label} by its key, \
+                 give at least {LEAST_PREFIX_TO_REMOVE} digits"
+            );
+            return Err(Error::new(ErrorKind::NoSuchFeed, message));
+        }
         // A declared feed that is damaged is removed so that it can be fetched anew.
         if self.context.catalog.open(&entry).await.is_ok() {
             entry.settings().check_not_declared()?;

@@ -12,11 +12,12 @@ use tracing::info;
 use super::clones::SharedIdentity;
 use super::local::LocalNode;
 use super::peer::{Outgoing, Peer};
+use super::upkeep::Upkeep;
 use crate::error::Result;
 use crate::home::Replica;
 use crate::keys::DiscoveryKey;
 use crate::merkle::Malformed;
-use crate::names::NodeId;
+use crate::names::{NodeId, PeerAddr};
 use crate::net::{Connection, Control, Goodbye, NetError};
 use crate::replication::PeerId;
 use crate::swarm::sessions::{Hello, NextMessage, Sessions};
@@ -29,6 +30,7 @@ const IDLE: Duration = Duration::from_secs(30);
 pub(super) struct Connections {
     local: Arc<LocalNode>,
     sessions: Arc<Sessions>,
+    upkeep: Arc<Upkeep>,
     fetcher: Arc<Fetcher>,
     responder: Arc<Responder>,
     introductions: mpsc::Sender<Introduction>,
@@ -46,6 +48,7 @@ impl Connections {
     pub fn new(
         local: Arc<LocalNode>,
         sessions: Arc<Sessions>,
+        upkeep: Arc<Upkeep>,
         fetcher: Arc<Fetcher>,
         responder: Arc<Responder>,
         introductions: mpsc::Sender<Introduction>,
@@ -53,6 +56,7 @@ impl Connections {
         Arc::new(Self {
             local,
             sessions,
+            upkeep,
             fetcher,
             responder,
             introductions,
@@ -106,6 +110,7 @@ impl Connections {
                 Control::Hello { .. } => return Err(Malformed("second Hello").into()),
                 Control::Open { feed, capability, port } => {
                     self.sessions.change(|table| table.handle_open(peer, feed, &capability, port));
+                    self.note_follower(peer, feed, port);
                 }
                 Control::Close { feed } => {
                     self.sessions.change(|table| table.handle_close(peer, feed))
@@ -138,6 +143,26 @@ impl Connections {
             }
         });
         Ok(())
+    }
+
+    /// A writer records who comes for its feed, so that a restored copy of it has someone to ask.
+    fn note_follower(&self, peer: &Peer, feed: DiscoveryKey, port: u16) {
+        let Some(replica) = self.sessions.lock().shared_replica(peer.id, feed) else { return };
+        if peer.connection.is_outbound() || !replica.store().is_writable() {
+            return;
+        }
+        let mut address = peer.connection.address();
+        // A command names no port, and neither does a daemon with an allowlist. Where this node
+        // has one too, its peers are few, and are taken to listen where they send from.
+        if port != 0 {
+            address.set_port(port);
+        } else if replica.settings().allowed().is_empty() && self.local.config().allow.is_empty() {
+            return;
+        }
+        replica.add_follower(PeerAddr::from(address).with_id(peer.connection.id()));
+        if replica.needs_checkpoint() {
+            self.upkeep.wake(&replica);
+        }
     }
 
     async fn handle_peers(

@@ -44,6 +44,7 @@ impl Swarm {
         let connections = Connections::new(
             local.clone(),
             sessions.clone(),
+            upkeep.clone(),
             fetcher.clone(),
             responder,
             introduce,

@@ -52,6 +52,13 @@ impl Sessions {
             .find_map(|session| session.flows.get(&feed)?.last_error.clone())
     }
 
+    /// All that has arrived on the connections that share `feed`, whichever feed it was for.
+    pub fn bytes_from_peers_of(&self, feed: DiscoveryKey) -> u64 {
+        let table = self.lock();
+        let received = |peer| Some(table.sessions.get(&peer)?.peer.connection.traffic().1);
+        table.scheduler.peers_of(feed).into_iter().filter_map(received).sum()
+    }
+
     /// The open feed with this discovery key.
     pub fn replica(&self, feed: DiscoveryKey) -> Option<Arc<Replica>> {
         self.lock().replica(feed)

@@ -3,7 +3,7 @@
 //! A local file is replaced or removed only if it is one that an earlier checkout wrote, as the
 //! trees of those checkouts show. Anything else is kept, and named if it is in the way.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -48,9 +48,14 @@ struct Checkout<'a> {
     at: Position,
     /// Whether entries that are the same in all trees are looked at too.
     compare: Compare,
+    look_alikes: &'a mut LookAlikes,
     pending: Vec<Pending>,
     result: CheckedOut,
 }
+
+/// The quoted paths of local files that have the size and time of the folder's, and other content.
+/// A later checkout would take them for its own without reading them.
+pub(crate) type LookAlikes = BTreeSet<String>;
 
 /// What earlier checkouts had under a name, and what this one has.
 #[derive(Default)]
@@ -74,6 +79,7 @@ pub(crate) fn checkout(
     earlier: &[Pointer],
     tree: Pointer,
     compare: Compare,
+    look_alikes: &mut LookAlikes,
 ) -> Result<CheckedOut, FolderError> {
     let root =
         LocalDir::open(directory).map_err(failed("open", directory.as_os_str().as_bytes()))?;
@@ -81,6 +87,7 @@ pub(crate) fn checkout(
         pages: Pages::new(blocks),
         at: Position::default(),
         compare,
+        look_alikes,
         pending: Vec::new(),
         result: CheckedOut::default(),
     };
@@ -145,6 +152,8 @@ impl Checkout<'_> {
         }
         let new = slot.new.map(|child| load_entry(&mut self.pages, child)).transpose()?;
         let mut found = parent.inspect(name).map_err(self.at.failed("inspect"))?;
+        let was_look_alike =
+            !self.look_alikes.is_empty() && self.look_alikes.remove(&self.quoted_path());
         let old_directories: Vec<_> =
             slot.old.iter().filter_map(|child| child.directory()).collect();
         match (&found, &new) {
@@ -174,7 +183,8 @@ impl Checkout<'_> {
             (Some(Local::File(stamp)), Some(Entry::File(file)))
                 if stamp.fits(file)
                     && slot.old.iter().all(|old| slot.new == Some(*old))
-                    && !slot.old.is_empty() =>
+                    && !slot.old.is_empty()
+                    && !was_look_alike =>
             {
                 return Ok(());
             }
@@ -189,6 +199,11 @@ impl Checkout<'_> {
                     is_ours = is_ours || self.holds(parent, name, local, Some(&old), &mut hash)?;
                 }
                 if !is_ours {
+                    if let (Local::File(stamp), Some(Entry::File(file))) = (local, &new)
+                        && stamp.fits(file)
+                    {
+                        self.look_alikes.insert(self.quoted_path());
+                    }
                     let reason = if slot.old.is_empty() {
                         "checkout did not write what is there"
                     } else {
@@ -263,6 +278,10 @@ impl Checkout<'_> {
             set_modified(&handle, file.modified)
         };
         if stamp.fits(file) { Ok(()) } else { touch().map_err(self.at.failed("update")) }
+    }
+
+    fn quoted_path(&self) -> String {
+        Quoted(&self.at.path).to_string()
     }
 
     fn conflict(&mut self, reason: &str) -> Result<(), FolderError> {

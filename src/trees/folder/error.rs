@@ -28,7 +28,7 @@ pub(crate) enum FolderError {
     IgnoreFile(Vec<u8>, String),
     #[error(
         "the folder is empty, and committing it would delete everything; \
-         use --force if that is meant"
+         use --force with `folder commit` if that is meant"
     )]
     Emptied,
     #[error(transparent)]

@@ -21,6 +21,6 @@ pub use checkout::{CheckedOut, Conflict};
 pub use commit::Committed;
 
 pub(crate) use changes::diff;
-pub(crate) use checkout::{Compare, checkout};
+pub(crate) use checkout::{Compare, LookAlikes, checkout};
 pub(crate) use commit::{CommitOptions, commit};
 pub(crate) use content::read_content;

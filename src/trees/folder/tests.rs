@@ -65,7 +65,8 @@ impl Setup {
     }
 
     fn checkout(&mut self, earlier: &[Pointer], root: Pointer) -> Result<CheckedOut, FolderError> {
-        checkout(&mut self.feed, &self.target, earlier, root, super::checkout::Compare::Everything)
+        let (compare, mut look_alikes) = (super::Compare::Everything, super::LookAlikes::new());
+        checkout(&mut self.feed, &self.target, earlier, root, compare, &mut look_alikes)
     }
 
     fn meddle(&mut self, mut action: impl FnMut() + 'static) {

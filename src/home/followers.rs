@@ -1,0 +1,46 @@
+//! The daemons that have come to a writer for its feed. A restored copy asks them for their heads.
+
+use crate::names::PeerAddr;
+
+/// A few are enough, and each that has gone delays a first append.
+const MAX_FOLLOWERS: usize = 8;
+
+#[derive(Default)]
+pub(crate) struct Followers {
+    known: Vec<PeerAddr>,
+    /// Those that did not answer when they were asked, and the feed's length at that time.
+    silent: Vec<PeerAddr>,
+    asked_at_length: u64,
+}
+
+impl Followers {
+    pub fn new(known: Vec<PeerAddr>) -> Self {
+        Self { known, ..Self::default() }
+    }
+
+    /// A silent follower is dropped once an append has gone ahead without it. Otherwise one that
+    /// has gone for good would delay every command that opens the home.
+    pub fn at(&self, length: u64) -> Vec<PeerAddr> {
+        let is_dropped =
+            |peer: &&PeerAddr| length > self.asked_at_length && self.silent.contains(peer);
+        self.known.iter().filter(|peer| !is_dropped(peer)).cloned().collect()
+    }
+
+    /// Call this when `peer` has opened the feed. In a full list it replaces a silent follower.
+    pub fn add(&mut self, peer: PeerAddr) {
+        self.silent.retain(|silent| *silent != peer);
+        let is_same = |known: &PeerAddr| known.id == peer.id || known.address == peer.address;
+        if let Some(place) = self.known.iter().position(is_same) {
+            self.known[place] = peer;
+        } else if self.known.len() < MAX_FOLLOWERS {
+            self.known.push(peer);
+        } else if let Some(place) = self.known.iter().position(|known| self.silent.contains(known))
+        {
+            self.known[place] = peer;
+        }
+    }
+
+    pub fn set_silent(&mut self, silent: Vec<PeerAddr>, length: u64) {
+        (self.silent, self.asked_at_length) = (silent, length);
+    }
+}
