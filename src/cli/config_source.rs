@@ -1,11 +1,12 @@
 //! Finds the config file, and reads it.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use feedmesh::{Config, Error, ErrorKind, Quoted, Result};
 
 use super::config_record;
-use super::stdio::{self, Blocking};
+use super::stdio;
 use crate::control::Observer;
 
 const SERVICE_HOME: &str = "/var/lib/feedmesh";
@@ -20,14 +21,8 @@ pub struct ConfigSource {
 
 /// Without a `path`, the defaults.
 pub fn load(path: Option<&Path>) -> Result<Config> {
-    match path {
-        Some(path) if stdio::names_stdin(path) => {
-            let stdin = stdio::take_stdin().map_err(|error| unreadable(path, error))?;
-            Config::from_reader(Blocking(stdin), path)
-        }
-        Some(path) => Config::load(path),
-        None => Ok(Config::default()),
-    }
+    let Some(path) = path else { return Ok(Config::default()) };
+    Config::from_reader(stdio::open(path).map_err(|error| unreadable(path, error))?, path)
 }
 
 impl ConfigSource {
@@ -45,6 +40,12 @@ impl ConfigSource {
             && let Some(recorded) = config_record::read(&self.home)?
         {
             if !is_missing(&recorded) {
+                // Going on without it could skip its allowlist.
+                File::open(&recorded).map_err(|error| {
+                    let advice = "the last daemon was started with it, so make it readable, \
+                                  or name another with --config";
+                    unreadable(&recorded, format_args!("{error}; {advice}"))
+                })?;
                 return Ok(Some(recorded));
             }
             let recorded = Quoted(recorded.as_os_str().as_encoded_bytes());

@@ -23,6 +23,8 @@ pub struct Console {
     pub bar: Bar,
     /// Reports one round of a command that keeps going.
     pub round: fn(&mut Self, serde_json::Value) -> Result<()>,
+    /// From then on, a failure to print must not read as if nothing had been done.
+    pub has_made_change: bool,
     is_piped: bool,
     is_pipe_closed: bool,
 }
@@ -42,6 +44,7 @@ impl Console {
             file: None,
             bar: Bar { bar: ProgressBar::hidden(), show_at },
             round: |_, _| Ok(()),
+            has_made_change: false,
             is_piped: stdio::is_stdout_piped(),
             is_pipe_closed: false,
         }
@@ -63,6 +66,16 @@ impl Console {
             return Ok(());
         }
         self.data(format!("{text}\n").as_bytes())
+    }
+
+    /// Like [`Self::report`], where the exit code has a verdict to give even if nobody reads this.
+    pub fn report_verdict<T: Serialize>(
+        &mut self,
+        value: &T,
+        text: impl FnOnce(&T) -> String,
+    ) -> Result<()> {
+        let reported = self.report(value, text);
+        if std::mem::take(&mut self.is_pipe_closed) { Ok(()) } else { reported }
     }
 
     /// Says something on stderr that is neither a result nor a problem.
@@ -111,7 +124,8 @@ impl Write for Console {
 impl Observer for Console {
     fn data(&mut self, bytes: &[u8]) -> Result<()> {
         self.write_all(bytes).map_err(|error| {
-            Error::new(ErrorKind::Io, format_args!("cannot write the output: {error}"))
+            let outcome = if self.has_made_change { "; the change itself is stored" } else { "" };
+            Error::new(ErrorKind::Io, format_args!("cannot write the output: {error}{outcome}"))
         })
     }
 
@@ -124,6 +138,8 @@ impl Observer for Console {
     }
 
     fn warning(&mut self, message: &str) {
+        // The command goes on after a warning, also if nobody reads it.
+        stderr::start_queue();
         self.note(format_args!("warning: {message}"));
     }
 

@@ -65,7 +65,8 @@ impl Context {
 
     pub fn call<T: DeserializeOwned>(&mut self, request: Request) -> Result<T> {
         let (client, console) = self.client(&request)?;
-        client.call(request, console)
+        let is_change = request.is_change();
+        client.call(request, console).inspect(|_| console.has_made_change |= is_change)
     }
 
     /// Prints the answer to `request` as JSON, or else the text that `text` makes of it.
@@ -101,7 +102,8 @@ impl Context {
         known_length: u64,
     ) -> Result<Range<u64>> {
         let (client, console) = self.client(&Request::append(feed.clone(), Chunking::Lines))?;
-        client.append_lines(feed, lines, known_length, console)
+        let blocks = client.append_lines(feed, lines, known_length, console);
+        blocks.inspect(|_| console.has_made_change = true)
     }
 
     /// Sends `request` with all of `input`. `sent` is told the size of each piece.
@@ -112,7 +114,7 @@ impl Context {
         sent: impl FnMut(usize),
     ) -> Result<T> {
         let (client, console) = self.client(&request)?;
-        client.upload(request, input, console, sent)
+        client.upload(request, input, console, sent).inspect(|_| console.has_made_change = true)
     }
 
     /// Writes a request's data to `path`. A regular file appears whole or not at all.
@@ -121,7 +123,8 @@ impl Context {
             return self.call(request);
         }
         if path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file()) {
-            self.console.file = Some(File::create(path).map_err(file_error("write", path))?);
+            let file = stdio::open_or_inherit(path, |path| File::create(path));
+            self.console.file = Some(file.map_err(file_error("write", path))?);
             return self.call(request);
         }
         let folder =

@@ -11,8 +11,7 @@ use super::stdio::{self, Blocking};
 
 /// Opens `path`, or takes stdin if `path` names that.
 pub fn open_input(path: &Path) -> Result<Blocking<File>> {
-    let file = if stdio::names_stdin(path) { stdio::take_stdin() } else { File::open(path) };
-    file.map(Blocking).map_err(file_error("open", path))
+    stdio::open(path).map_err(file_error("open", path))
 }
 
 /// The daemon has another working folder than this process.

@@ -8,13 +8,14 @@ use serde_json::json;
 use super::console::Console;
 use crate::control::Request;
 
-/// Fails unless `request` reads a feed that it has somewhere to fetch from.
+/// Fails unless `request` reads or subscribes to a feed that it has somewhere to fetch from.
 pub fn check_can_fetch(request: &Request, home: &Path, config: &Config) -> Result<()> {
     let feed = match request {
         Request::Doctor { feed, peers } => feed.clone().map(|feed| feed.with_peers(peers.clone())),
         _ => request.feed().cloned(),
     };
-    if request.is_reading() && feed.as_ref().is_some_and(|feed| config.can_fetch(feed)) {
+    let may_fetch = request.is_reading() || matches!(request, Request::Subscribe { .. });
+    if may_fetch && feed.as_ref().is_some_and(|feed| config.can_fetch(feed)) {
         return Ok(());
     }
     Err(error(home, feed.as_ref()))

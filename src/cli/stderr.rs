@@ -1,4 +1,4 @@
-//! Writes to stderr. In a process that runs a node, a reader that hangs holds nothing up.
+//! Writes to stderr. A reader that hangs holds up neither a node nor a command that warns.
 //!
 //! There, lines go through a bounded queue to a thread of their own. Those that do not fit, or
 //! cannot be written, are dropped and counted.

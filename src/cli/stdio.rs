@@ -1,6 +1,6 @@
-//! The inherited stdin and stdout, whatever they are.
+//! Inherited descriptors, whatever they are.
 //!
-//! They are never opened anew by name, which fails for a socket and for another user's pipe.
+//! Opening one anew by its name fails for a socket and for another user's pipe.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -16,7 +16,7 @@ use rustix::io::{Errno, retry_on_intr};
 /// non-blocking. That flag is shared with the parent, so it is left as it is.
 pub struct Blocking<T>(pub T);
 
-pub fn names_stdin(path: &Path) -> bool {
+fn names_stdin(path: &Path) -> bool {
     ["-", "/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"].map(Path::new).contains(&path)
 }
 
@@ -30,12 +30,44 @@ pub fn names_descriptor(path: &Path) -> bool {
 }
 
 /// Fails the second time, when the reader would take the used-up input for an empty one.
-pub fn take_stdin() -> io::Result<File> {
+fn take_stdin() -> io::Result<File> {
     static IS_TAKEN: AtomicBool = AtomicBool::new(false);
     if IS_TAKEN.swap(true, Ordering::Relaxed) {
         return Err(io::Error::other("stdin can be read only once"));
     }
     Ok(io::stdin().as_fd().try_clone_to_owned()?.into())
+}
+
+/// Opens `path` to read it, or takes stdin if `path` names that.
+pub fn open(path: &Path) -> io::Result<Blocking<File>> {
+    let file = if names_stdin(path) {
+        take_stdin()
+    } else {
+        open_or_inherit(path, |path| File::open(path))
+    };
+    file.map(Blocking)
+}
+
+/// Opens `path` with `open`. If that fails and `path` is `/dev/fd/N`, copies that descriptor.
+pub fn open_or_inherit(path: &Path, open: fn(&Path) -> io::Result<File>) -> io::Result<File> {
+    open(path).or_else(|error| inherited(path).ok_or(error))
+}
+
+#[cfg(target_os = "linux")]
+fn inherited(path: &Path) -> Option<File> {
+    use rustix::process::{PidfdFlags, PidfdGetfdFlags, getpid, pidfd_getfd, pidfd_open};
+    let number = path.strip_prefix("/dev/fd").or_else(|_| path.strip_prefix("/proc/self/fd"));
+    let number = number.ok()?.to_str()?.parse().ok()?;
+    // The descriptor must be there before this opens one of its own.
+    path.symlink_metadata().ok()?;
+    let this_process = pidfd_open(getpid(), PidfdFlags::empty()).ok()?;
+    pidfd_getfd(this_process, number, PidfdGetfdFlags::empty()).ok().map(File::from)
+}
+
+/// Elsewhere, opening `/dev/fd/N` copies the descriptor already.
+#[cfg(not(target_os = "linux"))]
+fn inherited(_path: &Path) -> Option<File> {
+    None
 }
 
 pub fn is_stdout_piped() -> bool {

@@ -1,5 +1,7 @@
 //! Carries out a request with the library.
 
+use std::time::Duration;
+
 use feedmesh::{Error, ErrorKind, Node, Progress, Result, Span};
 use serde_json::Value;
 use tokio::io::AsyncReadExt;
@@ -11,7 +13,7 @@ use super::request::{Reply, Request, Target};
 use super::subscribe::subscribe;
 use super::target::open;
 use super::trees;
-use super::upload::{Input, Upload};
+use super::upload::{Input, Upload, until_hung_up};
 
 pub async fn execute(
     node: &Node,
@@ -24,14 +26,20 @@ pub async fn execute(
             .await
             .map_err(std::io::Error::other)??;
     }
+    let interrupted = || Error::new(ErrorKind::Closed, "the command was interrupted");
     if request.has_upload() {
-        return run(node, request, &mut Upload::new(input), output).await;
+        let (gone, mut upload) = (until_hung_up(input.as_ref())?, Upload::new(input));
+        return tokio::select! {
+            result = run(node, request, &mut upload, output) => result,
+            // An append that still waits for its turn must not land long after its command died.
+            () = gone => Err(interrupted()),
+        };
     }
     let mut no_upload = tokio::io::empty();
     tokio::select! {
         result = run(node, request, &mut no_upload, output) => result,
         // The client sends nothing more, so this read returns only when it has gone.
-        _ = input.read_u8() => Err(Error::new(ErrorKind::Closed, "the command was interrupted")),
+        _ = input.read_u8() => Err(interrupted()),
     }
 }
 
@@ -64,8 +72,8 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
         Request::Status => value(node.status().await),
         Request::List => value(node.list().await),
         Request::Doctor { feed, peers } => value(node.doctor(feed, peers).await?),
-        Request::Wait { target, replicas } => {
-            value(open(node, target).await?.wait_for_replicas(replicas).await?)
+        Request::Wait { target, replicas, is_resumed } => {
+            value(wait(node, target, replicas, is_resumed, output).await?)
         }
         Request::Peers => value(node.peers()),
         Request::Create { name, kind, hash } => value(node.create(&name, kind, hash).await?.info()),
@@ -114,6 +122,23 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
             value(node.feed(feed).await?.export(folder, with_secret, progress).await?)
         }
     }
+}
+
+async fn wait(
+    node: &Node,
+    target: Target,
+    replicas: usize,
+    is_resumed: bool,
+    output: &Output,
+) -> Result<()> {
+    let patience = target.timeout.unwrap_or(Duration::MAX);
+    let feed = open(node, target).await?;
+    if is_resumed && replicas > 0 && node.local_addr().is_none() && feed.peers().is_empty() {
+        output.warn("no daemon is running for replicas to connect to; waiting for it").await;
+        // A daemon that starts breaks this request off.
+        tokio::time::sleep(patience).await;
+    }
+    feed.wait_for_replicas(replicas).await
 }
 
 async fn info(node: &Node, target: Target, output: &Output) -> Result<feedmesh::FeedInfo> {

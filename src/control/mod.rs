@@ -8,6 +8,7 @@ mod client;
 mod execute;
 mod find_lines;
 mod frame;
+mod mounts;
 mod output;
 mod owner;
 mod request;

@@ -7,8 +7,9 @@ use std::path::Path;
 use feedmesh::{Error, ErrorKind, Result};
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 use rustix::io::Errno;
-use rustix::process::{Gid, Uid, geteuid};
+use rustix::process::{Gid, Signal, Uid, geteuid};
 use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
 
 #[derive(Clone, Copy)]
 struct Owner {
@@ -48,7 +49,11 @@ pub fn runtime_as_owner(home: &Path) -> Result<Runtime> {
             owner.take_over_thread().unwrap_or_else(|_| std::process::abort());
         });
     }
-    Ok(builder.enable_all().build()?)
+    let runtime = builder.enable_all().build()?;
+    let _entered = runtime.enter();
+    // With a handler, a file over `ulimit -f` is a write error and not the end of the process.
+    _ = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()));
+    Ok(runtime)
 }
 
 impl Owner {

@@ -40,6 +40,9 @@ pub enum Request {
     Wait {
         target: Target,
         replicas: usize,
+        /// A daemon had begun this and has gone, so its absence is no mistake of the user's.
+        #[serde(default)]
+        is_resumed: bool,
     },
     Create {
         name: String,

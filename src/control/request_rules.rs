@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use feedmesh::{Chunking, FeedRef};
 
-use super::request::{FolderRequest, MapRequest, Request, Target};
+use super::request::{FolderRequest, MapRequest, Request, Target, TreeTarget};
 use super::view::View;
 
 impl Request {
@@ -48,6 +48,15 @@ impl Request {
             || matches!(
                 self,
                 Self::Status | Self::List | Self::Peers | Self::Link(_) | Self::Folder(..)
+            )
+    }
+
+    /// Whether the request is made for what it changes, and not for what it reports.
+    pub fn is_change(&self) -> bool {
+        !self.is_repeatable()
+            || matches!(
+                self,
+                Self::Subscribe { .. } | Self::Folder(_, FolderRequest::Commit { .. })
             )
     }
 
@@ -101,6 +110,21 @@ impl Request {
         }
     }
 
+    /// The feed of a request that may be sent again, or be followed by others.
+    pub fn lasting_feed(&mut self) -> Option<&mut FeedRef> {
+        match self {
+            Self::Append { feed, tells_length: true, .. } | Self::FindLines { feed, .. } => {
+                Some(feed)
+            }
+            Self::Read { target, .. }
+            | Self::Wait { target, .. }
+            | Self::Subscribe { target, wait: true, .. }
+            | Self::Map(TreeTarget { target, .. }, MapRequest::Watch { .. })
+            | Self::Folder(TreeTarget { target, .. }, _) => Some(&mut target.feed),
+            _ => None,
+        }
+    }
+
     /// The path outside the home that the request reads or writes, and what the client sees there.
     pub fn local_path(&mut self) -> Option<(&Path, &mut Option<View>)> {
         use FolderRequest::{Checkout, Commit, Follow, Watch};
@@ -116,6 +140,18 @@ impl Request {
             ) => Some((Path::new(path), view)),
             _ => None,
         }
+    }
+
+    /// Call this when a node has gone away in the middle of the request.
+    pub fn mark_resumed(&mut self) {
+        if let Self::Wait { is_resumed, .. } = self {
+            *is_resumed = true;
+        }
+    }
+
+    /// Whether the request lasts as long as its input, and would lose that if it were broken off.
+    pub fn is_one_long_append(&self) -> bool {
+        matches!(self, Self::Append { tells_length: false, .. })
     }
 
     /// Call this before each sending, since a directory may have been replaced.

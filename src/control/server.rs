@@ -10,7 +10,6 @@ use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -25,6 +24,7 @@ use super::socket::{self, Access};
 /// How long a stopping daemon waits for requests that cannot be resumed.
 const GRACE: Duration = Duration::from_secs(5);
 const REBIND: Duration = Duration::from_secs(1);
+const SOCKET_CHECK: Duration = Duration::from_secs(5);
 
 /// Asks the daemon to reload its config, and to send the outcome here.
 pub type ReloadOrder = oneshot::Sender<Result<Reloaded>>;
@@ -49,12 +49,12 @@ pub struct Server {
     /// Breaks off the requests that have outlasted the grace.
     closing: CancellationToken,
     requests: TaskTracker,
+    /// Those of them that last as long as their input.
+    long_appends: TaskTracker,
 }
 
 impl Server {
     pub fn new(node: Node, home: &Path, role: Role) -> Self {
-        // With a handler, a file over `ulimit -f` is a write error and not the end of the process.
-        _ = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()));
         Self {
             node,
             role,
@@ -62,6 +62,7 @@ impl Server {
             stop: CancellationToken::new(),
             closing: CancellationToken::new(),
             requests: TaskTracker::new(),
+            long_appends: TaskTracker::new(),
         }
     }
 
@@ -119,11 +120,19 @@ impl Server {
         }
     }
 
-    async fn accept(&self, listener: Option<UnixListener>) {
-        let listener = match listener {
-            Some(listener) => listener,
-            None => self.bind_when_possible().await,
-        };
+    /// Never returns. The socket is made anew if someone deletes it.
+    async fn accept(&self, mut listener: Option<UnixListener>) {
+        loop {
+            let current = match listener.take() {
+                Some(listener) => listener,
+                None => self.bind_when_possible().await,
+            };
+            futures_lite::future::or(self.accept_on(&current), self.until_socket_is_gone()).await;
+            warn!("the control socket was deleted");
+        }
+    }
+
+    async fn accept_on(&self, listener: &UnixListener) {
         loop {
             match listener.accept().await {
                 Ok((stream, _)) => self.serve(stream),
@@ -131,6 +140,17 @@ impl Server {
                     warn!(error = %error, "cannot accept a control connection");
                     tokio::time::sleep(Duration::from_millis(250)).await;
                 }
+            }
+        }
+    }
+
+    async fn until_socket_is_gone(&self) {
+        loop {
+            tokio::time::sleep(SOCKET_CHECK).await;
+            let home = self.home.clone();
+            let is_gone = tokio::task::spawn_blocking(move || socket::is_gone(&home));
+            if is_gone.await.unwrap_or(false) {
+                return;
             }
         }
     }
@@ -167,10 +187,14 @@ impl Server {
 
     async fn answer(&self, request: Request, input: OwnedReadHalf, output: &Output) -> Reply {
         let break_off = if request.is_resumable() { &self.stop } else { &self.closing };
+        let _long_append = request.is_one_long_append().then(|| self.long_appends.token());
         let work = async {
             match (request, &self.role) {
                 (Request::Yield, Role::Command) => {
-                    self.stop.cancel();
+                    // The daemon asks again. Until it can have the home, others are still served.
+                    if self.long_appends.is_empty() {
+                        self.stop.cancel();
+                    }
                     value(())
                 }
                 (Request::Reload, Role::Daemon { reloads, .. }) => reload(reloads).await,

@@ -64,6 +64,10 @@ pub fn remove(home: &Path) {
     keep_spare_inode(home);
 }
 
+pub fn is_gone(home: &Path) -> bool {
+    path(home).try_exists().is_ok_and(|exists| !exists)
+}
+
 /// Never blocks.
 pub fn connect(home: &Path) -> Result<Connected> {
     use io::ErrorKind::{ConnectionRefused, ConnectionReset, NotADirectory, NotFound, WouldBlock};

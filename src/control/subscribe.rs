@@ -1,7 +1,7 @@
 //! Carries out `subscribe`, and warns of what its user may not expect.
 
 use bytesize::ByteSize;
-use feedmesh::{Feed, FeedInfo, Interval, Node, Result, Subscription};
+use feedmesh::{Error, Feed, FeedInfo, Interval, Node, Result, Subscription};
 
 use super::output::Output;
 use super::request::Target;
@@ -30,7 +30,12 @@ pub async fn subscribe(
     }
 
     if wait {
-        feed.sync(|progress| output.progress(progress)).await?;
+        feed.sync(|progress| output.progress(progress)).await.map_err(|error| {
+            Error::new(
+                error.kind(),
+                format_args!("{error}; the subscription is recorded, and stays"),
+            )
+        })?;
     } else if node.local_addr().is_none() {
         let advice = "start `feedmesh daemon` to follow the feed, or use --wait to fetch it once";
         output.warn(format!("no daemon is running; {advice}")).await;

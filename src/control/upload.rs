@@ -1,13 +1,19 @@
 //! Reads what a client uploads.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
+use tokio::net::UnixStream;
 use tokio::net::unix::OwnedReadHalf;
 
 use super::frame::{self, Tag};
+
+const HANG_UP_CHECK: Duration = Duration::from_millis(100);
 
 /// What a request reads. It is empty unless the request has an upload.
 pub type Input<'a> = &'a mut (dyn AsyncRead + Send + Unpin);
@@ -19,6 +25,20 @@ pub struct Upload {
     header: Vec<u8>,
     /// What is left of the current frame, or `None` after the last.
     remaining: Option<usize>,
+}
+
+/// Returns once `client` has closed its end, also if some of its upload is still unread.
+pub fn until_hung_up(client: &UnixStream) -> io::Result<impl Future<Output = ()> + use<>> {
+    let socket = client.as_fd().try_clone_to_owned()?;
+    Ok(async move {
+        loop {
+            tokio::time::sleep(HANG_UP_CHECK).await;
+            let mut watched = [PollFd::new(&socket, PollFlags::empty())];
+            if poll(&mut watched, Some(&Timespec::default())).is_ok_and(|events| events > 0) {
+                return;
+            }
+        }
+    })
 }
 
 impl Upload {

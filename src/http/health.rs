@@ -12,7 +12,7 @@ pub async fn health(node: &Node) -> (StatusCode, String) {
         faults += &format!("{} feeds need attention\n", status.problems.len());
     }
     if failing_jobs > 0 {
-        faults += &format!("{failing_jobs} jobs are failing\n");
+        faults += &format!("failing jobs: {failing_jobs}\n");
     }
     if faults.is_empty() {
         (StatusCode::OK, "ok\n".into())

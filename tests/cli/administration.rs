@@ -55,6 +55,7 @@ fn the_start_of_a_key_names_a_feed_unless_it_is_short_or_a_name() {
         assert_eq!(host.text(&format!("cat {prefix}")), "by key");
     }
     host.fails(&format!("cat {}", &key[..3]), 1, "at least 4 digits");
+    host.fails(&format!("remove {} --force", &key[..7]), 1, "at least 8 digits");
     host.ok(&format!("create {}", &key[..6]));
     host.append(&key[..6], b"by name");
     assert_eq!(host.text(&format!("cat {}", &key[..6])), "by name");
@@ -69,7 +70,7 @@ fn the_start_of_two_keys_names_neither() {
     for key in &keys[..2] {
         host.ok(&format!("subscribe {key}"));
     }
-    host.fails("remove abcdef0", 1, "ambiguous among 2 feeds");
+    host.fails("unsubscribe abcdef0", 1, "ambiguous among 2 feeds");
     host.ok(&format!("remove {}", &keys[0][..8]));
     assert_eq!(host.json("info abcdef0")["key"], keys[1]);
 }

@@ -109,3 +109,25 @@ fn a_closed_pipe_is_no_success_for_a_command_that_prints_nothing() {
     command.stdout(closed);
     Running::start(command).ends_with(1, "error");
 }
+
+#[test]
+fn a_verdict_and_a_stored_change_are_not_hidden_by_output_that_fails() {
+    let (mut host, key) = Host::with_feed(b"content");
+    host.prelude = "exec >/dev/full";
+    host.fails("append log --json", 1, "the change itself is stored");
+
+    flip_byte(&host.feed_file(&key, "data"), 0);
+    host.prelude = "";
+    let (mut verify, (reader, writer)) = (host.command("verify log"), std::io::pipe().unwrap());
+    drop(reader);
+    verify.stdout(writer);
+    Running::start(verify).ends_with(3, "damaged");
+}
+
+#[test]
+fn a_socket_is_read_on_any_descriptor() {
+    let (mut host, _) = Host::with_feed(b"");
+    host.prelude = "exec 7<&0 </dev/null";
+    through_sockets(&host, "append log /dev/fd/7", b"content");
+    assert_eq!(host.text("cat log"), "content");
+}

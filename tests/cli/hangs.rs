@@ -1,10 +1,11 @@
-//! Something outside the daemon hangs: the reader of its log, a file, an HTTP client or systemd.
+//! Something outside the daemon hangs: the reader of its log, a file, a client or systemd.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::process::Stdio;
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -159,4 +160,59 @@ fn an_abstract_notify_socket_is_told_also_when_it_was_full() {
     let mut message = [0; 8];
     while systemd.recv(&mut message).unwrap() == 0 {}
     assert_eq!(&message, b"READY=1\n");
+}
+
+#[test]
+fn an_append_that_waits_behind_a_stalled_one_is_logged_and_dies_with_its_command() {
+    let (host, _) = Host::with_feed(b"");
+    fs::write(host.path("late"), "late").unwrap();
+    let daemon = host.daemon();
+    let stalled = unfinished_append(&host, "log");
+    let waiting = Running::start(host.command("append log late"));
+    daemon.wait_for_event("an append waits for another to end");
+    let descriptors =
+        || fs::read_dir(format!("/proc/{}/fd", daemon.process.0.id())).unwrap().count();
+    let before = descriptors();
+    drop(waiting);
+    eventually("the daemon drops the request", || descriptors() + 2 <= before);
+    drop(stalled);
+    host.append("log", b"next");
+    assert_eq!(host.text("cat log"), "next");
+}
+
+#[test]
+fn a_daemon_that_waits_for_a_long_append_locks_no_command_out() {
+    let (host, _) = Host::with_feed(b"");
+    let (mut append, input) = unfinished_append(&host, "log");
+    let daemon = Running::start(host.command(DAEMON));
+    daemon.wait_until_it_says("waiting for another process");
+    host.ok("create other");
+    drop(input);
+    append.ends_with(0, "");
+    wait_until_running(&host);
+    assert_eq!(host.json("info log")["byte_length"], 16 << 20);
+}
+
+#[test]
+fn a_deleted_socket_is_made_anew() {
+    let host = Host::new();
+    let daemon = host.daemon();
+    fs::remove_file(host.home().join("control.sock")).unwrap();
+    assert_eq!(host.json("status")["running"], true);
+    daemon.wait_for_event("the control socket was deleted");
+}
+
+#[test]
+fn a_warning_that_nobody_reads_holds_up_no_line() {
+    let ((host, _), (_reader, stderr)) = (Host::with_feed(b""), full_pipe());
+    let daemon = host.daemon();
+    daemon.process.signal(Signal::STOP);
+    let mut command = host.command("append log --lines");
+    let mut append = Process(command.stdin(Stdio::piped()).stderr(stderr).spawn().unwrap());
+    append.0.stdin.take().unwrap().write_all(b"line\n").unwrap();
+    // This one began later, so by its end the first has had to warn.
+    host.fails("cat log --timeout 5s", 1, "does not answer");
+    daemon.process.signal(Signal::CONT);
+    assert_eq!(exit_code(&mut append), Some(0));
+    assert_eq!(host.text("cat log"), "line");
 }

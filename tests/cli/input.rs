@@ -71,6 +71,13 @@ fn input_without_an_end_meets_a_stated_limit_and_changes_nothing() {
 }
 
 #[test]
+fn a_line_over_the_limit_says_how_many_before_it_are_stored() {
+    let (host, _) = Host::with_feed(b"");
+    let input = [b"a\nb\n".to_vec(), vec![0; 17 << 20]].concat();
+    host.fails_on("append log --lines", &input, 1, "the first 2 lines are stored");
+}
+
+#[test]
 fn a_file_of_the_home_without_an_end_harms_only_its_feed() {
     let (mut host, key) = Host::with_feed(b"");
     host.prelude = "ulimit -v 2000000";

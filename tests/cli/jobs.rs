@@ -116,9 +116,13 @@ fn a_mirror_with_a_local_file_in_its_way_is_not_called_up_to_date() {
     let source = writer.daemon();
     let host = mirror_of(&source.link(&key));
     fs::create_dir(host.path("copy")).unwrap();
-    fs::write(host.path("copy/page"), "local").unwrap();
+    // It even has the size and the time of the published one.
+    fs::write(host.path("copy/page"), "differing").unwrap();
+    let time = fs::metadata(writer.path("site/page")).unwrap().modified().unwrap();
+    fs::File::open(host.path("copy/page")).unwrap().set_modified(time).unwrap();
     assert_stuck(&host, &host.daemon(), "waiting", "job waiting", "local files are in the way");
-    assert_eq!(fs::read(host.path("copy/page")).unwrap(), b"local");
+    host.fails(&format!("folder checkout {key} copy"), 1, "conflict at page");
+    assert_eq!(fs::read(host.path("copy/page")).unwrap(), b"differing");
 }
 
 #[test]
@@ -170,4 +174,50 @@ fn a_subscription_at_its_size_cap_fails_until_the_cap_is_lifted() {
 
     host.ok("subscribe log --wait");
     assert_recovers(&host, &daemon);
+}
+
+#[test]
+fn a_mirror_that_has_never_reached_its_peer_waits_and_shows_no_key() {
+    let ((_, key), host) = (publisher(), Host::new());
+    let (link, dir) = (format!("feedmesh://{key}?peer=127.0.0.1:1"), host.path(&key));
+    host.configure(&format!("{METRICS}[[mirror]]\nfeed = '{link}'\ndir = {dir:?}"));
+    let daemon = host.daemon();
+    assert_stuck(&host, &daemon, "waiting", "job waiting", "no peer shares it");
+    let shown = daemon.log() + &on_one_line(&host.run("doctor", b"").stdout);
+    assert!(!shown.contains(&key[8..24]), "{shown}");
+}
+
+#[test]
+fn a_second_directory_for_one_feed_fails_instead_of_undoing_the_first() {
+    let (host, _) = publisher();
+    fs::create_dir(host.path("other")).unwrap();
+    fs::write(host.path("other/file"), "other").unwrap();
+    let table = |dir: &str| format!("[[publish]]\nname = 'site'\ndir = {:?}\n", host.path(dir));
+    host.configure(&(table("site") + &table("other")));
+    let stopped = host.daemon().wait_for_event("folder sync stopped")["error"].to_string();
+    assert!(stopped.contains("an earlier table publishes"), "{stopped}");
+    assert_eq!(host.json("folder log site").as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_remove_that_fails_leaves_the_feeds_job_working() {
+    let (host, key) = publisher();
+    host.configure(&format!("[[publish]]\nname = 'site'\ndir = {:?}", host.path("site")));
+    let daemon = host.daemon();
+    // The feed's folder cannot be moved onto one that has entries.
+    fs::create_dir_all(host.home().join("feeds/.staging").join(key).join("entry")).unwrap();
+    host.fails("remove site --force", 1, "cannot delete");
+    fs::write(host.path("site/later"), "later").unwrap();
+    eventually("it is committed", || host.text("folder ls site") == "later\npage");
+    assert_eq!(daemon.events("folder sync stopped").len(), 0);
+}
+
+#[test]
+fn a_dht_that_does_not_answer_is_logged_once() {
+    let host = Host::new();
+    host.configure("[discovery]\ndht = true\ndht_bootstrap = ['127.0.0.1:1']");
+    let daemon = host.daemon();
+    assert_eq!(daemon.wait_for_event("cannot join the DHT")["job"], "dht");
+    assert_eq!(job_in("waiting", &host)["error"], "no node of the DHT answers");
+    assert!(!daemon.log().contains("ERROR"), "{}", daemon.log());
 }

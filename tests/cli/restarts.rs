@@ -4,6 +4,8 @@ use std::fs;
 use std::io::{BufWriter, Write};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use rustix::process::Signal;
+
 use crate::harness::*;
 use crate::running::*;
 
@@ -94,4 +96,58 @@ fn the_first_commit_of_a_folder_outlasts_a_kill() {
     let _daemon = host.daemon_at(&daemon.kill());
     commit.ends_with(0, "");
     assert_eq!(host.text("folder ls site"), "file");
+}
+
+#[test]
+fn running_commands_stay_with_their_feed_when_its_name_goes_to_another() {
+    let host = Host::new();
+    host.ok("create log");
+    let daemon = host.daemon();
+    let (mut append, follower) =
+        (Running::piped(host.command("append log --lines")), host.follow("cat log --follow"));
+    let mut input = append.stdin();
+    input.write_all(b"before\n").unwrap();
+    assert_eq!(follower.line(), "before");
+
+    host.ok("rename log old");
+    host.ok("create log");
+    host.feed("append log --lines", b"other\nfeed\n");
+    daemon.kill();
+    let _daemon = host.daemon();
+    input.write_all(b"after\n").unwrap();
+    assert_eq!(follower.line(), "after");
+    assert_eq!(host.text("cat log"), "other\nfeed");
+}
+
+#[test]
+fn wait_outlasts_a_daemon_that_is_away_for_a_while() {
+    let ((host, key), mirror) = (Host::with_feed(b"content"), Host::new());
+    let daemon = host.daemon();
+    daemon.process.signal(Signal::STOP);
+    let mut wait = Running::piped(host.command(&format!("wait {key} --replicas 1")));
+    wait.wait_until_it_says("does not answer");
+    // The daemon greets its clients in order, so by the answer to `status` it has taken the wait.
+    daemon.process.signal(Signal::CONT);
+    host.ok("status");
+    daemon.stop();
+    wait.wait_until_it_says("no daemon is running");
+
+    let daemon = host.daemon();
+    let _follower = mirror.daemon();
+    mirror.ok(&format!("subscribe {}", daemon.link(&key)));
+    wait.ends_with(0, "");
+}
+
+#[test]
+fn a_follower_with_a_timeout_outlasts_a_slow_stop() {
+    let (host, _) = Host::with_feed(b"first\n");
+    host.ok("create other");
+    let daemon = host.daemon();
+    let follower = host.follow("cat log --follow --timeout 1s");
+    assert_eq!(follower.line(), "first");
+    // The daemon gives this append five seconds to end.
+    let _append = unfinished_append(&host, "other");
+    daemon.stop();
+    host.append("log", b"second\n");
+    assert_eq!(follower.line(), "second");
 }

@@ -1,7 +1,7 @@
 //! Commands that a test watches while they run.
 
 use std::fs;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::{ChildStdin, ChildStdout, Command, Stdio};
@@ -101,4 +101,13 @@ pub fn full_pipe() -> (io::PipeReader, io::PipeWriter) {
     while rustix::io::write(&writer, &[b'\n'; 4096]).is_ok() {}
     fcntl_setfl(&writer, OFlags::empty()).unwrap();
     (reader, writer)
+}
+
+/// An append to `feed` whose input has begun to reach the node, and does not end.
+pub fn unfinished_append(host: &Host, feed: &str) -> (Running, ChildStdin) {
+    let mut append = Running::piped(host.command(&format!("append {feed}")));
+    let mut input = append.stdin();
+    // More than the pipe, the socket and the node's queue hold together.
+    input.write_all(&vec![0; 16 << 20]).unwrap();
+    (append, input)
 }

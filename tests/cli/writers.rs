@@ -1,5 +1,7 @@
 //! Homes that were restored or copied.
 
+use std::fs;
+
 use crate::harness::*;
 
 #[test]
@@ -52,12 +54,17 @@ fn two_copies_of_a_writer_are_reported_as_a_fork_with_evidence() {
 }
 
 #[test]
-fn a_restored_writer_asks_its_recorded_peers_before_its_first_append() {
-    for with_daemon in [false, true] {
+fn a_restored_writer_asks_its_peers_and_its_followers_before_its_first_append() {
+    for (writer_dials, with_daemon) in [(true, false), (true, true), (false, false), (false, true)]
+    {
         let ((writer, key), mirror) = (Host::with_feed(b"old "), Host::new());
         let (source, follower) = (writer.daemon(), mirror.daemon());
-        mirror.ok(&format!("subscribe {key} --name log"));
-        writer.ok(&format!("peers add log {}", follower.address));
+        if writer_dials {
+            mirror.ok(&format!("subscribe {key} --name log"));
+            writer.ok(&format!("peers add log {}", follower.address));
+        } else {
+            mirror.ok(&format!("subscribe {} --name log --wait", source.link(&key)));
+        }
         let address = source.stop();
         let restored = writer.duplicate();
         let source = writer.daemon_at(&address);
@@ -72,15 +79,56 @@ fn a_restored_writer_asks_its_recorded_peers_before_its_first_append() {
 }
 
 #[test]
+fn a_follower_that_has_gone_is_waited_for_by_one_append_only() {
+    let ((writer, key), mirror) = (Host::with_feed(b"old "), Host::new());
+    let (source, follower) = (writer.daemon(), mirror.daemon());
+    mirror.ok(&format!("subscribe {} --wait", source.link(&key)));
+    source.stop();
+    follower.stop();
+    fs::write(writer.path("input"), "new ").unwrap();
+    assert!(writer.warnings("append log input").contains("no peer has confirmed"));
+    assert_eq!(writer.warnings("append log input"), "");
+}
+
+#[test]
+fn a_restored_publisher_does_not_undo_newer_versions_by_itself() {
+    let (writer, mirror) = (Host::new(), Host::new());
+    let site = writer.path("site");
+    fs::create_dir(&site).unwrap();
+    fs::write(site.join("old"), "old").unwrap();
+    writer.configure(&format!("[[publish]]\nname = 'site'\ndir = {site:?}"));
+    let (source, _follower) = (writer.daemon(), mirror.daemon());
+    source.wait_for_event("folder committed");
+    mirror.ok(&format!("subscribe {} --name site --wait", writer.text("link site")));
+    let address = source.stop();
+    let restored = writer.duplicate();
+    fs::write(site.join("new"), "new").unwrap();
+    let source = writer.daemon_at(&address);
+    source.wait_for_event("folder committed");
+    writer.ok("wait site --replicas 1");
+    source.stop();
+
+    fs::remove_file(site.join("new")).unwrap();
+    let daemon = restored.daemon();
+    let failure = daemon.wait_for_event("folder not committed")["error"].to_string();
+    assert!(failure.contains("this home was restored"), "{failure}");
+    assert_eq!(restored.text("folder ls site"), "new\nold");
+
+    restored.ok(&format!("folder checkout site {}", site.display()));
+    assert_eq!(restored.json(&format!("folder commit site {}", site.display()))["changes"], 0);
+    daemon.wait_for_event("job working");
+}
+
+#[test]
 fn a_writer_whose_peers_are_away_warns_and_appends() {
     let (writer, _) = Host::with_feed(b"old ");
     writer.ok("peers add log 127.0.0.1:1");
     let daemon = writer.daemon();
     writer.append("log", b"new");
     writer.append("log", b"er");
-    daemon.wait_for_event("appending before any peer has told its head");
+    daemon.wait_for_event("no peer has confirmed the writer's head");
     assert_eq!(writer.ok("cat log"), b"old newer");
-    assert_eq!(daemon.events("appending before any peer has told its head").len(), 1);
+    assert_eq!(daemon.events("no peer has confirmed the writer's head").len(), 1);
 }
 
 #[track_caller]

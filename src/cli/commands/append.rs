@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::mpsc;
 
-use feedmesh::{Chunking, FeedRef, MAX_BLOCK_SIZE, Result};
+use feedmesh::{Chunking, Error, FeedRef, MAX_BLOCK_SIZE, Result};
 use serde::Serialize;
 
 use crate::cli::context::Context;
@@ -79,8 +79,13 @@ fn append_as_lines_arrive(
     };
     // Appending nothing shows a wrong feed at once, and tells the feed's length.
     commit(&[])?;
-    in_whole_lines(input, commit)?;
-    Ok(appended)
+    match in_whole_lines(input, commit) {
+        Err(error) if appended.blocks > 0 => {
+            let stored = format!("the first {} lines are stored", appended.blocks);
+            Err(Error::new(error.kind(), format_args!("{error}; {stored}")))
+        }
+        outcome => outcome.map(|()| appended),
+    }
 }
 
 /// Hands `commit` all the whole lines that have arrived, each time it has returned.

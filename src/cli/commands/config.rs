@@ -6,9 +6,9 @@ use clap::Subcommand;
 use feedmesh::Result;
 use serde_json::json;
 
-use crate::cli::config_source;
 use crate::cli::context::Context;
-use crate::control::ask_to_reload;
+use crate::cli::{config_source, no_home};
+use crate::control::{Observer, ask_to_reload, is_home};
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -33,6 +33,10 @@ impl Command {
 fn check(file: Option<PathBuf>, context: &mut Context) -> Result<()> {
     let path = context.config_source(file)?.for_command(&mut context.console)?;
     config_source::load(path.as_deref())?;
+    let home = context.home()?;
+    if path.is_none() && !is_home(&home) {
+        context.console.warning(&no_home::error(&home, None).to_string());
+    }
     let path = path.as_deref().map(Path::to_string_lossy);
     context.console.report(&json!({ "path": path }), |_| match &path {
         Some(path) => format!("{path} is valid"),

@@ -199,7 +199,7 @@ fn report_checkout(console: &mut Console, done: &CheckedOut) -> Result<()> {
     for conflict in &done.conflicts {
         console.warning(&format!("conflict at {}: {}", conflict.path, conflict.reason));
     }
-    console.report(done, |done| {
+    console.report_verdict(done, |done| {
         format!("version {}: {} written, {} removed", done.version, done.written, done.removed)
     })
 }

@@ -45,7 +45,7 @@ impl Command {
             Self::Doctor { feed, peers } => doctor(feed, peers, context),
             Self::Wait { source, replicas } => {
                 context.keep_going();
-                context.call(Request::Wait { target: source.into(), replicas })
+                context.call(Request::Wait { target: source.into(), replicas, is_resumed: false })
             }
         }
     }
@@ -53,7 +53,7 @@ impl Command {
 
 fn doctor(feed: Option<FeedRef>, peers: Vec<PeerAddr>, context: &mut Context) -> Result<()> {
     let findings: Vec<Finding> = context.call(Request::Doctor { feed, peers })?;
-    context.console.report(&findings, |findings| render::findings(findings))?;
+    context.console.report_verdict(&findings, |findings| render::findings(findings))?;
     match findings.iter().filter(|finding| !finding.ok).count() {
         0 => Ok(()),
         count => Err(Error::new(

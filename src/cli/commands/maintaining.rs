@@ -36,7 +36,7 @@ impl Command {
             Self::Verify { source, repair } => {
                 let request = Request::Verify { target: source.into(), repair };
                 let verified: Verified = context.call(request)?;
-                context.console.report(&verified, render::verified)?;
+                context.console.report_verdict(&verified, render::verified)?;
                 if verified.intact {
                     return Ok(());
                 }

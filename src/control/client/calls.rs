@@ -1,10 +1,11 @@
 //! Requests from start to end, across restarts of the daemon where that is safe.
 
+use std::collections::HashMap;
 use std::io::{self, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use feedmesh::{Chunking, Config, Error, ErrorKind, FeedRef, Result};
+use feedmesh::{Chunking, Config, Error, ErrorKind, FeedInfo, FeedRef, Key, Result};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -12,7 +13,7 @@ use super::connection::{Connection, OtherEnd, Position};
 use super::connector::Connector;
 use super::observer::{Nobody, Observer};
 use super::waiter::{Delay, Lifetime, Obstacle, Waiter};
-use crate::control::request::{Reloaded, Request};
+use crate::control::request::{Reloaded, Request, Target};
 use crate::control::socket::{self, Connected};
 
 /// A request that loses its node this often may itself be the cause.
@@ -21,6 +22,8 @@ const MAX_ATTEMPTS: usize = 50;
 pub struct Client {
     connector: Connector,
     lifetime: Lifetime,
+    /// What each name meant when this command first used it.
+    keys: HashMap<String, Key>,
 }
 
 enum Uploaded<T> {
@@ -56,7 +59,11 @@ impl Client {
         lifetime: Lifetime,
         load_config: impl Fn(&mut dyn Observer) -> Result<Config> + 'static,
     ) -> Self {
-        Self { connector: Connector::new(home, Box::new(load_config)), lifetime }
+        Self {
+            connector: Connector::new(home, Box::new(load_config)),
+            lifetime,
+            keys: HashMap::new(),
+        }
     }
 
     /// A request that can be repeated carries on when the daemon restarts.
@@ -66,23 +73,8 @@ impl Client {
         observer: &mut dyn Observer,
     ) -> Result<T> {
         let mut waiter = Waiter::new(&request, self.lifetime, observer);
-        let mut attempts = 0;
-        loop {
-            let mut connection = self.connector.connect(&mut waiter)?;
-            request.renew_view();
-            connection.send(&request, &mut waiter)?;
-            let mut position = Position::start(request);
-            if let Some(value) = connection.finish(&mut position, &mut waiter)? {
-                return parse(value);
-            }
-            attempts += 1;
-            request = match position.rest {
-                Some(rest) if rest.is_resumable() => rest,
-                Some(rest) if rest.is_repeatable() && attempts < MAX_ATTEMPTS => rest,
-                _ => return Err(interrupted("")),
-            };
-            self.connector.expect_handover();
-        }
+        self.replace_name_by_key(&mut request, &mut waiter)?;
+        self.call_until_answered(request, &mut waiter)
     }
 
     /// Sends `request` with all of `input`. `sent` is told the size of each piece.
@@ -137,6 +129,52 @@ impl Client {
         self.connector.has_home_open()
     }
 
+    /// A running command stays with its feed, also if the name is changed or given to another.
+    fn replace_name_by_key(
+        &mut self,
+        request: &mut Request,
+        waiter: &mut Waiter<'_>,
+    ) -> Result<()> {
+        let Some(feed) = request.lasting_feed() else { return Ok(()) };
+        let Some(name) = feed.name() else { return Ok(()) };
+        let key = match self.keys.get(name) {
+            Some(&key) => key,
+            None => {
+                let ask = Request::Info(Target { feed: name.parse()?, timeout: None });
+                let info: FeedInfo = self.call_until_answered(ask, waiter)?;
+                self.keys.insert(name.to_owned(), info.key);
+                info.key
+            }
+        };
+        *feed = FeedRef::from(key).with_peers(feed.peers().to_vec());
+        Ok(())
+    }
+
+    fn call_until_answered<T: DeserializeOwned>(
+        &mut self,
+        mut request: Request,
+        waiter: &mut Waiter<'_>,
+    ) -> Result<T> {
+        let mut attempts = 0;
+        loop {
+            let mut connection = self.connector.connect(waiter)?;
+            request.renew_view();
+            connection.send(&request, waiter)?;
+            let mut position = Position::start(request);
+            if let Some(value) = connection.finish(&mut position, waiter)? {
+                return parse(value);
+            }
+            attempts += 1;
+            request = match position.rest {
+                Some(rest) if rest.is_resumable() => rest,
+                Some(rest) if rest.is_repeatable() && attempts < MAX_ATTEMPTS => rest,
+                _ => return Err(interrupted("")),
+            };
+            request.mark_resumed();
+            self.connector.expect_handover();
+        }
+    }
+
     fn find_lines(
         &mut self,
         feed: &FeedRef,
@@ -159,12 +197,13 @@ impl Client {
 
     fn try_upload<T: DeserializeOwned>(
         &mut self,
-        request: Request,
+        mut request: Request,
         input: impl Read,
         observer: &mut dyn Observer,
         sent: impl FnMut(usize),
     ) -> Result<Uploaded<T>> {
         let mut waiter = Waiter::new(&request, self.lifetime, observer);
+        self.replace_name_by_key(&mut request, &mut waiter)?;
         let mut connection = self.connector.connect(&mut waiter)?;
         let is_whole = connection.send(&request, &mut waiter)?
             && connection.upload(input, &mut waiter, sent)?;

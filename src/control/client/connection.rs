@@ -177,7 +177,7 @@ impl Connection {
         let (mut probe, mut silence) = (Probe::default(), Delay::begin());
         while !waiter.wait_for(self.stream.get_ref().as_fd(), events)? {
             let OtherEnd::SocketIn(home) = &self.other_end else { continue };
-            if self.is_greeted && probe.is_answered(home) {
+            if self.is_greeted && probe.is_alive(home) {
                 silence = Delay::begin();
             } else {
                 waiter.endure(&mut silence, Obstacle::Frozen)?;

@@ -49,7 +49,7 @@ impl Connector {
                         return Ok(connection);
                     }
                     let closing = Error::new(ErrorKind::HomeInUse, "the home is being closed");
-                    waiter.endure(&mut delay, Obstacle::Locked(&closing))?;
+                    waiter.endure(&mut delay, self.locked(&closing))?;
                 }
                 Ok(Connected::BacklogFull) => waiter.endure(&mut delay, Obstacle::Frozen)?,
                 Ok(Connected::Nobody) if Instant::now() < self.open_after => {}
@@ -107,6 +107,10 @@ impl Connector {
         Ok(())
     }
 
+    fn locked<'a>(&self, error: &'a Error) -> Obstacle<'a> {
+        if self.has_been_served { Obstacle::Restarting(error) } else { Obstacle::Locked(error) }
+    }
+
     /// Fails unless the home is worth waiting for, although opening it gave `error`.
     fn endure_unopened(
         &mut self,
@@ -115,7 +119,7 @@ impl Connector {
         waiter: &mut Waiter<'_>,
     ) -> Result<()> {
         match error.kind() {
-            ErrorKind::HomeInUse => waiter.endure(delay, Obstacle::Locked(&error)),
+            ErrorKind::HomeInUse => waiter.endure(delay, self.locked(&error)),
             _ if !self.has_been_served => Err(error),
             ErrorKind::Closed => Err(error),
             ErrorKind::Refused => waiter.endure(delay, Obstacle::NoDaemon(&error)),

@@ -14,8 +14,9 @@ use crate::control::socket::{self, Connected};
 pub struct Probe(Option<UnixStream>);
 
 impl Probe {
-    /// Whether the server has shown life since the last call. Never blocks.
-    pub fn is_answered(&mut self, home: &Path) -> bool {
+    /// False while the server leaves a probe unanswered. One that is sent just now is not held
+    /// against it, since this process may itself have been suspended. Never blocks.
+    pub fn is_alive(&mut self, home: &Path) -> bool {
         let Some(mut stream) = self.0.take() else { return self.send(home) };
         let is_silent = stream.read(&mut [0]).is_err_and(|e| e.kind() == io::ErrorKind::WouldBlock);
         self.0 = is_silent.then_some(stream);
@@ -28,7 +29,7 @@ impl Probe {
                 // No request follows, and a server that is stopping must not wait for one.
                 _ = stream.shutdown(Shutdown::Write);
                 self.0 = Some(stream);
-                false
+                true
             }
             Ok(Connected::BacklogFull) => false,
             // It has removed its socket, and is finishing its last requests.

@@ -14,6 +14,8 @@ use crate::control::request::Request;
 const WARN_AFTER: Duration = Duration::from_secs(3);
 /// How long a one-shot command without `--timeout` waits for a frozen daemon.
 const FROZEN_LIMIT: Duration = Duration::from_secs(30);
+/// The same for a home that is locked, as it is while a daemon with many feeds starts or stops.
+const LOCKED_LIMIT: Duration = Duration::from_secs(120);
 /// A healthy daemon on a loaded host may need this long, whatever `--timeout` allows its peers.
 const LEAST_LIMIT: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(10);
@@ -32,6 +34,8 @@ pub enum Obstacle<'a> {
     Frozen,
     /// Another process has the home open, and serves no socket. A starting daemon does that.
     Locked(&'a Error),
+    /// The same, for a command that was being served. It is most likely a restart.
+    Restarting(&'a Error),
     /// The daemon has gone, and this is why the command cannot take its place.
     NoDaemon(&'a Error),
 }
@@ -74,13 +78,20 @@ impl<'a> Waiter<'a> {
 
     /// Warns when `delay` has become long, and fails when it has become too long.
     pub fn endure(&mut self, delay: &mut Delay, obstacle: Obstacle<'_>) -> Result<()> {
+        let limit_or =
+            |default| self.timeout.or((self.lifetime == Lifetime::OneShot).then_some(default));
         let (cause, warn_after, limit) = match obstacle {
             Obstacle::Frozen => {
                 let cause = "the daemon, or the command that has the home open, does not answer";
-                let default = (self.lifetime == Lifetime::OneShot).then_some(FROZEN_LIMIT);
-                (cause.into(), WARN_AFTER, self.timeout.or(default))
+                (cause.into(), WARN_AFTER, limit_or(FROZEN_LIMIT))
             }
-            Obstacle::Locked(error) => (error.to_string(), WARN_AFTER, self.timeout),
+            // A timeout that is meant for peers must not end a command at a slow restart.
+            Obstacle::Restarting(error) if self.lifetime == Lifetime::KeepsGoing => {
+                (error.to_string(), WARN_AFTER, self.timeout.map(|limit| limit.max(LOCKED_LIMIT)))
+            }
+            Obstacle::Locked(error) | Obstacle::Restarting(error) => {
+                (error.to_string(), WARN_AFTER, limit_or(LOCKED_LIMIT))
+            }
             Obstacle::NoDaemon(error) => (error.to_string(), Duration::ZERO, self.timeout),
         };
         let waited = delay.since.elapsed();

@@ -47,6 +47,12 @@ impl SmallDisk {
         (disk.f_bfree * disk.f_frsize) as usize
     }
 
+    /// Makes the feed's record large.
+    fn allow_many(&self, feed: &str, count: usize) {
+        let identities: Vec<_> = (0..count).map(|_| Host::new().text("id")).collect();
+        self.host.ok(&format!("allow {feed} {}", identities.join(" ")));
+    }
+
     /// Runs `line` without a free block, and returns how many bytes that has freed.
     #[track_caller]
     fn when_full(&self, line: &str) -> usize {
@@ -127,6 +133,18 @@ fn a_download_that_has_filled_the_disk_can_be_stopped_and_cleared() {
     }
 }
 
+#[test]
+#[ignore = "needs root"]
+fn a_small_record_does_not_use_up_the_spare_that_a_large_one_needs() {
+    let disk = SmallDisk::new(TMPFS);
+    disk.host.ok("create small");
+    disk.host.ok("create large");
+    disk.host.append("large", &random_bytes(4, SIZE));
+    disk.allow_many("large", 70);
+    disk.when_full("rename small other");
+    assert!(disk.when_full("clear large --blocks ..512 --force") > SIZE / 3);
+}
+
 /// The released version made no spare.
 #[test]
 #[ignore = "needs root"]
@@ -134,6 +152,7 @@ fn a_home_that_was_full_before_it_had_a_spare_can_be_cleared() {
     let disk = SmallDisk::new(EXT4);
     disk.host.ok("create log");
     disk.host.append("log", &random_bytes(4, SIZE));
+    disk.allow_many("log", 10);
     fs::remove_file(disk.mounts.outside(&disk.host.home().join("spare"))).unwrap();
     assert!(disk.when_full("clear log --blocks ..512 --force") > SIZE / 3);
     assert_eq!(disk.host.json("verify log")["verified_blocks"], 512);

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::namespace::with_private_mounts;
+use super::namespace::{Mounts, with_private_mounts};
 use crate::harness::*;
 use crate::running::*;
 
@@ -29,10 +29,36 @@ fn a_path_that_the_daemon_sees_differently_is_refused() {
     ] {
         host.fails(line, 1, "the daemon sees another");
     }
+    host.fails("folder commit site .", 1, "the daemon sees another");
     host.fails("folder commit site private/inner", 1, "the daemon does not see");
     host.fails("export log frozen/backup", 1, "its view of the file system");
     host.ok("export log shared/backup");
     assert!(host.path("shared/backup/data").exists());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_mount_below_the_directory_that_the_daemon_lacks_is_refused() {
+    let mut host = Host::new();
+    host.ok("create site --kind folder");
+    fs::create_dir_all(host.path("site/a drive")).unwrap();
+    let _daemon = host.daemon();
+    let _mounts = Mounts::enter(&mut host, "mount -t tmpfs none 'site/a drive'");
+    let line = format!("folder commit site {}", host.path("site").display());
+    host.fails(&line, 1, "site/a drive than this command");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_home_that_has_turned_read_only_can_be_read_and_exported() {
+    let (mut host, _) = Host::with_feed(b"content");
+    let _mounts = Mounts::enter(&mut host, "mount --bind -o ro home home");
+    assert_eq!(host.text("cat log"), "content");
+    host.ok(&format!("export log {} --with-secret", host.path("rescued").display()));
+    assert_eq!(fs::read(host.path("rescued/data")).unwrap(), b"content");
+    host.fails("append log", 1, "Read-only file system");
+    let findings = host.fails("doctor", 1, "").stdout;
+    assert!(String::from_utf8_lossy(&findings).contains("read-only"));
 }
 
 #[test]
