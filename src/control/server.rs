@@ -13,13 +13,14 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tracing::{debug, info, warn};
+use tracing::{debug, error, info, warn};
 
 use super::execute::execute;
 use super::frame::{self, Tag};
 use super::output::{Outgoing, Output, value};
 use super::request::{Reloaded, Reply, Request, VERSION};
 use super::socket::{self, Access};
+use super::view::Place;
 
 /// How long a stopping daemon waits for requests that cannot be resumed.
 const GRACE: Duration = Duration::from_secs(5);
@@ -44,6 +45,8 @@ pub struct Server {
     node: Node,
     role: Role,
     home: PathBuf,
+    /// Tells the home that the node has locked from one that is moved into its place.
+    lock_file: Option<Place>,
     /// Cancel this to make [`Server::run`] wind down.
     pub stop: CancellationToken,
     /// Breaks off the requests that have outlasted the grace.
@@ -59,6 +62,7 @@ impl Server {
             node,
             role,
             home: home.into(),
+            lock_file: lock_file_of(home),
             stop: CancellationToken::new(),
             closing: CancellationToken::new(),
             requests: TaskTracker::new(),
@@ -67,11 +71,21 @@ impl Server {
     }
 
     pub fn bind(&self) -> io::Result<UnixListener> {
+        if lock_file_of(&self.home) != self.lock_file {
+            return Err(io::Error::other("the home was moved or replaced; restart the daemon"));
+        }
         let access = match self.role {
             Role::Daemon { access, .. } => access,
             Role::Command => Access::Owner,
         };
         UnixListener::from_std(socket::bind(&self.home, access)?)
+    }
+
+    pub fn bind_or_log(&self) -> Option<UnixListener> {
+        let log = |error: &io::Error| {
+            error!(error = error.to_string(), "cannot create the control socket")
+        };
+        self.bind().inspect_err(log).ok()
     }
 
     /// Serves until stopped, lets requests end, and shuts the node down.
@@ -129,6 +143,7 @@ impl Server {
             };
             futures_lite::future::or(self.accept_on(&current), self.until_socket_is_gone()).await;
             warn!("the control socket was deleted");
+            listener = self.bind_or_log();
         }
     }
 
@@ -223,6 +238,10 @@ impl Server {
             Role::Command => Some(format!("this is done as the home's owner, user {user}")),
         }
     }
+}
+
+fn lock_file_of(home: &Path) -> Option<Place> {
+    Place::at(&home.join("lock")).ok()
 }
 
 fn parse_request(body: &[u8]) -> Result<Request> {

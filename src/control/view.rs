@@ -11,7 +11,7 @@ use feedmesh::{Error, ErrorKind, Result};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::mounts;
+use super::mounts::{self, Mount};
 
 /// What a command sees at a path.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,8 +22,9 @@ pub struct View {
     mounts: Option<Vec<Place>>,
 }
 
+/// A path, and the file that it leads to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Place {
+pub struct Place {
     path: OsString,
     device: u64,
     inode: u64,
@@ -32,7 +33,10 @@ struct Place {
 impl View {
     pub fn of(path: &Path) -> Option<Self> {
         let nearest = path.ancestors().find_map(|ancestor| Place::at(ancestor).ok())?;
-        let mounts = (nearest.path() == path).then(|| Place::mounts_below(path));
+        let places = || {
+            mounts::below(path).iter().filter_map(|mount| Place::at(&mount.point).ok()).collect()
+        };
+        let mounts = (nearest.path() == path).then(places);
         Some(Self { nearest, mounts })
     }
 
@@ -48,41 +52,30 @@ impl View {
                 return Err(error);
             }
         }
-        let mut ours = Place::mounts_below(self.nearest.path()).into_iter();
-        match ours.find(|mount| !theirs.contains(mount) && mount.is_other_device()) {
-            Some(mount) => {
-                Err(differs(format!("sees another {} than this command", mount.path().display())))
-            }
+        let is_theirs = |mount: &Mount| theirs.iter().any(|place| place.path() == mount.point);
+        let mut ours = mounts::below(self.nearest.path()).into_iter();
+        match ours.find(|mount| !is_theirs(mount) && mount.hides_files()) {
+            Some(mount) => Err(sees_another(&mount.point)),
             None => Ok(()),
         }
     }
 }
 
 impl Place {
-    fn at(path: &Path) -> io::Result<Self> {
+    pub fn at(path: &Path) -> io::Result<Self> {
         let metadata = path.metadata()?;
         Ok(Self { path: path.into(), device: metadata.dev(), inode: metadata.ino() })
-    }
-
-    fn mounts_below(path: &Path) -> Vec<Self> {
-        mounts::below(path).iter().filter_map(|point| Self::at(point).ok()).collect()
     }
 
     fn path(&self) -> &Path {
         self.path.as_ref()
     }
 
-    /// False for a directory that is mounted onto itself, as by systemd's `ReadWritePaths=`.
-    fn is_other_device(&self) -> bool {
-        let parent = self.path().parent().and_then(|parent| Self::at(parent).ok());
-        parent.is_some_and(|parent| parent.device != self.device)
-    }
-
     fn check(&self) -> Result<()> {
         let shown = self.path().display();
         match Self::at(self.path()) {
             Ok(own) if own == *self => Ok(()),
-            Ok(_) => Err(differs(format!("sees another {shown} than this command"))),
+            Ok(_) => Err(sees_another(self.path())),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 Err(differs(format!("does not see {shown}")))
             }
@@ -91,6 +84,10 @@ impl Place {
             }
         }
     }
+}
+
+fn sees_another(path: &Path) -> Error {
+    differs(format!("sees another {} than this command", path.display()))
 }
 
 fn differs(difference: String) -> Error {

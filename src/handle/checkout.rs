@@ -1,6 +1,7 @@
 //! Checks a folder out into a local directory, once or whenever a version arrives.
 
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -28,6 +29,8 @@ pub(crate) struct Mirror {
     compare: Compare,
     /// The feed's length at the last attempt.
     length: u64,
+    /// Where the directory's file system was mounted at the last checkout.
+    mount_point: Option<PathBuf>,
 }
 
 impl Folder {
@@ -103,13 +106,13 @@ impl Folder {
 impl Mirror {
     pub fn new(mut folder: Folder, directory: PathBuf, path: Vec<u8>) -> Self {
         folder.0.at = None;
-        Self { folder, directory, path, compare: Compare::Everything, length: 0 }
+        Self { folder, directory, path, compare: Compare::Everything, length: 0, mount_point: None }
     }
 
     /// Checks out the newest version.
     pub async fn checkout(&mut self) -> Result<CheckedOut> {
         let compare = std::mem::replace(&mut self.compare, Compare::Everything);
-        let round = self.folder.checkout_round(&self.directory, &self.path, compare, |_| {}).await;
+        let round = self.checkout_if_mounted(compare).await;
         self.length = self.folder.0.feed.replica.store().summary().length;
         let (checked_out, length) = round?;
         self.length = length;
@@ -128,6 +131,38 @@ impl Mirror {
     pub async fn wait_for_version(&self) -> Result<()> {
         self.folder.0.wait_beyond(self.length).await
     }
+
+    /// Without its drive, the whole folder would be written to the disk below.
+    async fn checkout_if_mounted(&mut self, compare: Compare) -> Result<(CheckedOut, u64)> {
+        let tasks = &self.folder.0.feed.swarm().local.tasks;
+        if let Some(point) = self.mount_point.clone() {
+            tasks.thread(move || check_mounted(&point)).await??;
+        }
+        let round =
+            self.folder.checkout_round(&self.directory, &self.path, compare, |_| {}).await?;
+        let directory = self.directory.clone();
+        self.mount_point = tasks.thread(move || mount_point_of(&directory)).await?;
+        Ok(round)
+    }
+}
+
+fn mount_point_of(path: &Path) -> Option<PathBuf> {
+    path.canonicalize().ok()?.ancestors().find(|path| is_mount_point(path)).map(Path::to_owned)
+}
+
+/// False for the root, which cannot go away.
+fn is_mount_point(path: &Path) -> bool {
+    let device = |path: &Path| path.metadata().ok().map(|metadata| metadata.dev());
+    let devices = device(path).zip(path.parent().and_then(device));
+    devices.is_some_and(|(own, parents)| own != parents)
+}
+
+fn check_mounted(point: &Path) -> Result<()> {
+    if is_mount_point(point) {
+        return Ok(());
+    }
+    let message = format!("{} is no longer mounted; mount it, or restart", point.display());
+    Err(Error::new(ErrorKind::Refused, message))
 }
 
 fn checkout(
@@ -164,12 +199,15 @@ fn checkout(
     }
     let compare = if earlier.len() == 1 { compare } else { Compare::Everything };
     let mut look_alikes = begun.look_alikes.clone();
-    let result = folder::checkout(walker, &directory, &earlier, tree, compare, &mut look_alikes)?;
-    let done = Written { trees: vec![wanted], look_alikes };
-    if done != begun {
-        record.write(done)?;
-    }
-    Ok(CheckedOut { version: version.number, ..result })
+    let result = folder::checkout(walker, &directory, &earlier, tree, compare, &mut look_alikes);
+    let done = if result.is_ok() {
+        Written { trees: vec![wanted], look_alikes }
+    } else {
+        Written { trees: begun.trees.clone(), look_alikes: &look_alikes | &begun.look_alikes }
+    };
+    let recorded = if done == begun { Ok(()) } else { record.write(done) };
+    let result = result?;
+    recorded.map(|()| CheckedOut { version: version.number, ..result })
 }
 
 fn find_subtree(walker: &mut Walker, subtree: &Subtree) -> Result<Option<Pointer>> {

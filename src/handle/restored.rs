@@ -49,23 +49,23 @@ impl Feed {
         *check = HeadCheck::Unanswered { at: Instant::now(), length: length() };
     }
 
-    /// Returns whether any peer has answered.
+    /// Returns false if no peer has told its head, and some that might have one did not answer.
     async fn hear_peers(&self) -> bool {
         let replica = &self.replica;
         let demand = Demand::with_fresh_heads(self);
         replica.closing().run_until_cancelled(self.wait_for_answers(&demand)).await;
-        let (answered, silent): (Vec<_>, Vec<_>) = demand
-            .states_by_peer()
-            .into_iter()
-            .partition(|(_, state)| matches!(state, SourceState::Heard | SourceState::Refused));
+        let mut states = demand.states_by_peer();
+        let is_confirmed = states.iter().any(|(_, state)| *state == SourceState::Heard)
+            || states.iter().all(|(_, state)| *state == SourceState::Refused);
 
         let owed = replica.owed();
         let is_on_offer = self.swarm().sessions.unavailable(replica.id(), owed.clone()).is_empty();
         if !owed.is_empty() && is_on_offer && demand.blocks(&owed, |_| {}).await.is_ok() {
             warn!(feed = replica.label(), blocks = owed.count(), "own blocks fetched back");
         }
-        replica.set_silent_followers(silent.into_iter().map(|(peer, _)| peer).collect());
-        !answered.is_empty()
+        states.retain(|(_, state)| *state != SourceState::Heard);
+        replica.set_silent_followers(states.into_iter().map(|(peer, _)| peer).collect());
+        is_confirmed
     }
 
     async fn wait_for_answers(&self, demand: &Demand) {

@@ -8,7 +8,7 @@ const MAX_FOLLOWERS: usize = 8;
 #[derive(Default)]
 pub(crate) struct Followers {
     known: Vec<PeerAddr>,
-    /// Those that did not answer when they were asked, and the feed's length at that time.
+    /// Those that told no head when they were asked, and the feed's length at that time.
     silent: Vec<PeerAddr>,
     asked_at_length: u64,
 }
@@ -26,18 +26,15 @@ impl Followers {
         self.known.iter().filter(|peer| !is_dropped(peer)).cloned().collect()
     }
 
-    /// Call this when `peer` has opened the feed. In a full list it replaces a silent follower.
+    /// Call this when `peer` has opened the feed. In a full list it replaces the oldest.
     pub fn add(&mut self, peer: PeerAddr) {
         self.silent.retain(|silent| *silent != peer);
-        let is_same = |known: &PeerAddr| known.id == peer.id || known.address == peer.address;
-        if let Some(place) = self.known.iter().position(is_same) {
-            self.known[place] = peer;
-        } else if self.known.len() < MAX_FOLLOWERS {
-            self.known.push(peer);
-        } else if let Some(place) = self.known.iter().position(|known| self.silent.contains(known))
-        {
-            self.known[place] = peer;
+        if self.known.contains(&peer) {
+            return;
         }
+        self.known.retain(|known| known.id != peer.id && known.address != peer.address);
+        self.known.push(peer);
+        self.known.drain(..self.known.len().saturating_sub(MAX_FOLLOWERS));
     }
 
     pub fn set_silent(&mut self, silent: Vec<PeerAddr>, length: u64) {

@@ -21,6 +21,7 @@ pub(crate) enum Control {
     Hello {
         instance: u64,
         agent: String,
+        listening: bool,
     },
     /// `port` is where others may be told to dial the sender, or 0.
     Open {
@@ -65,6 +66,7 @@ impl Control {
         let Some(kind) = message.kind else { return Ok(None) };
         Ok(Some(match kind {
             Kind::Hello(hello) => Self::Hello {
+                listening: hello.listening,
                 instance: hello.instance,
                 agent: hello.agent.chars().take(MAX_AGENT_CHARS).collect(),
             },
@@ -116,9 +118,11 @@ impl Request {
 impl From<&Control> for proto::Control {
     fn from(message: &Control) -> Self {
         let kind = match message {
-            Control::Hello { instance, agent } => {
-                Kind::Hello(proto::Hello { instance: *instance, agent: agent.clone() })
-            }
+            Control::Hello { instance, agent, listening } => Kind::Hello(proto::Hello {
+                instance: *instance,
+                agent: agent.clone(),
+                listening: *listening,
+            }),
             Control::Open { feed, capability, port } => Kind::Open(proto::Open {
                 feed: feed.0.into(),
                 capability: capability.into(),

@@ -101,7 +101,7 @@ impl Connections {
     /// Handles the peer's control messages, one after another.
     async fn read_control(&self, peer: &Arc<Peer>) -> Result<(), NetError> {
         let mut stream = peer.connection.accept_control().await?;
-        let Control::Hello { instance, agent } = stream.control().await? else {
+        let Control::Hello { instance, agent, listening } = stream.control().await? else {
             return Err(Malformed("start: the first message must be Hello").into());
         };
         self.greet(peer, instance, &agent).map_err(NetError::Dismissed)?;
@@ -110,7 +110,10 @@ impl Connections {
                 Control::Hello { .. } => return Err(Malformed("second Hello").into()),
                 Control::Open { feed, capability, port } => {
                     self.sessions.change(|table| table.handle_open(peer, feed, &capability, port));
-                    self.note_follower(peer, feed, port);
+                    // A released daemon shows that it listens only by naming a port.
+                    if listening || port != 0 {
+                        self.note_follower(peer, feed, port);
+                    }
                 }
                 Control::Close { feed } => {
                     self.sessions.change(|table| table.handle_close(peer, feed))
@@ -152,12 +155,8 @@ impl Connections {
             return;
         }
         let mut address = peer.connection.address();
-        // A command names no port, and neither does a daemon with an allowlist. Where this node
-        // has one too, its peers are few, and are taken to listen where they send from.
         if port != 0 {
             address.set_port(port);
-        } else if replica.settings().allowed().is_empty() && self.local.config().allow.is_empty() {
-            return;
         }
         replica.add_follower(PeerAddr::from(address).with_id(peer.connection.id()));
         if replica.needs_checkpoint() {

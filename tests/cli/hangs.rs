@@ -216,3 +216,14 @@ fn a_warning_that_nobody_reads_holds_up_no_line() {
     assert_eq!(exit_code(&mut append), Some(0));
     assert_eq!(host.text("cat log"), "line");
 }
+
+#[test]
+fn no_socket_is_made_in_a_home_that_has_taken_the_place_of_the_daemons() {
+    let (host, _) = Host::with_feed(b"content");
+    let (backup, daemon) = (host.duplicate(), host.daemon());
+    fs::rename(host.home(), host.path("moved")).unwrap();
+    fs::rename(backup.home(), host.home()).unwrap();
+    let error = daemon.wait_for_event("cannot create the control socket")["error"].to_string();
+    assert!(error.contains("moved or replaced"), "{error}");
+    assert_eq!(host.json("status")["running"], false);
+}

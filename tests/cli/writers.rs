@@ -63,7 +63,10 @@ fn a_restored_writer_asks_its_peers_and_its_followers_before_its_first_append() 
             mirror.ok(&format!("subscribe {key} --name log"));
             writer.ok(&format!("peers add log {}", follower.address));
         } else {
-            mirror.ok(&format!("subscribe {} --name log --wait", source.link(&key)));
+            // With a list of its own, the mirror names no port for other peers to be told of.
+            mirror.ok(&format!("subscribe {key} --name log"));
+            mirror.ok(&format!("allow log {}", writer.text("id")));
+            mirror.ok(&format!("subscribe {} --wait", source.link(&key)));
         }
         let address = source.stop();
         let restored = writer.duplicate();
@@ -83,10 +86,12 @@ fn a_follower_that_has_gone_is_waited_for_by_one_append_only() {
     let ((writer, key), mirror) = (Host::with_feed(b"old "), Host::new());
     let (source, follower) = (writer.daemon(), mirror.daemon());
     mirror.ok(&format!("subscribe {} --wait", source.link(&key)));
+    Host::new().ok(&format!("cat {}", source.link(&key)));
     source.stop();
     follower.stop();
     fs::write(writer.path("input"), "new ").unwrap();
-    assert!(writer.warnings("append log input").contains("no peer has confirmed"));
+    let warning = writer.warnings("append log input");
+    assert!(warning.contains("no peer has confirmed") && warning.contains("peers=1"), "{warning}");
     assert_eq!(writer.warnings("append log input"), "");
 }
 

@@ -201,6 +201,7 @@ impl Wire {
         let mut output = connection.open_control().await?;
         output
             .control(&Control::Hello {
+                listening: false,
                 instance: fastrand::u64(..),
                 agent: "script\n\u{1b}[2JFORGED".into(),
             })

@@ -34,7 +34,8 @@ impl SessionTable {
             self.make_room(peer, config.network.max_connections.get())?;
         }
         self.sessions.insert(peer.id, Session::new(peer.clone()));
-        self.send(peer.id, Control::Hello { instance: self.local.instance, agent: AGENT.into() });
+        let (instance, listening) = (self.local.instance, self.local.is_serving());
+        self.send(peer.id, Control::Hello { instance, agent: AGENT.into(), listening });
         Ok(())
     }
 

@@ -11,13 +11,15 @@ use crate::running::*;
 fn a_path_that_the_daemon_sees_differently_is_refused() {
     let (host, _) = Host::with_feed(b"content");
     host.ok("create site --kind folder");
-    for folder in ["private/inner", "frozen"] {
+    for folder in ["private/inner", "frozen", "bound/other", "same/self"] {
         fs::create_dir_all(host.path(folder)).unwrap();
     }
     let daemon = with_private_mounts(
         &host,
         r#"mount -t tmpfs none private
         mount --bind -o ro frozen frozen
+        mount --bind frozen bound/other
+        mount --bind same/self same/self
         exec "$0" daemon --listen 127.0.0.1:0"#,
     );
     daemon.wait_until_it_says("listening");
@@ -30,6 +32,8 @@ fn a_path_that_the_daemon_sees_differently_is_refused() {
         host.fails(line, 1, "the daemon sees another");
     }
     host.fails("folder commit site .", 1, "the daemon sees another");
+    host.fails("folder commit site bound", 1, "the daemon sees another");
+    host.ok("folder commit site same");
     host.fails("folder commit site private/inner", 1, "the daemon does not see");
     host.fails("export log frozen/backup", 1, "its view of the file system");
     host.ok("export log shared/backup");
@@ -46,6 +50,40 @@ fn a_mount_below_the_directory_that_the_daemon_lacks_is_refused() {
     let _mounts = Mounts::enter(&mut host, "mount -t tmpfs none 'site/a drive'");
     let line = format!("folder commit site {}", host.path("site").display());
     host.fails(&line, 1, "site/a drive than this command");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_mirror_whose_drive_is_unmounted_fails_and_writes_nothing_below_it() {
+    let mut host = Host::new();
+    let (site, drive) = (host.path("site"), host.path("drive"));
+    for folder in [&site, &drive] {
+        fs::create_dir(folder).unwrap();
+    }
+    host.configure(&format!(
+        "[[publish]]\nname = 'site'\ndir = {site:?}\n[[mirror]]\nfeed = 'site'\ndir = {:?}",
+        drive.join("copy")
+    ));
+    let mounts = Mounts::enter(&mut host, "mount -t tmpfs none drive");
+    let daemon = host.daemon();
+    daemon.wait_for_event("folder checked out");
+    mounts.unmount(&drive);
+    fs::write(site.join("page"), "new").unwrap();
+    let error = daemon.wait_for_event("folder not checked out")["error"].to_string();
+    assert!(error.contains("no longer mounted") && !drive.join("copy").exists(), "{error}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_writer_that_was_killed_before_its_disk_turned_read_only_can_be_imported() {
+    let mut host = Host::new();
+    let (key, daemon) = (host.text("create log"), host.daemon());
+    host.append("log", b"content");
+    daemon.kill();
+    let _mounts = Mounts::enter(&mut host, "mount --bind -o ro home home");
+    let rescue = format!("--home {}", host.path("rescue").display());
+    host.ok(&format!("{rescue} import {} --name log", host.feed_file(&key, "").display()));
+    assert_eq!(host.text(&format!("{rescue} cat log")), "content");
 }
 
 #[test]

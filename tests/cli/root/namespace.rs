@@ -34,6 +34,18 @@ impl Mounts {
         Self(shell)
     }
 
+    pub fn unmount(&self, path: &Path) {
+        let mut command = Command::new("nsenter");
+        command.args([
+            "--mount",
+            "--target",
+            &self.0.process.0.id().to_string(),
+            "umount",
+            "--lazy",
+        ]);
+        assert!(command.arg(path).status().unwrap().success());
+    }
+
     /// Where the test itself finds what those commands see at `path`.
     pub fn outside(&self, path: &Path) -> PathBuf {
         let root = PathBuf::from(format!("/proc/{}/root", self.0.process.0.id()));

@@ -6,7 +6,7 @@ use feedmesh::{Config, Result};
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 use tokio_util::sync::CancellationToken;
-use tracing::{error, warn};
+use tracing::warn;
 
 use super::reload::Reloader;
 use super::systemd;
@@ -47,10 +47,8 @@ impl Service {
             if config.control.group_access { Access::OwnerAndGroup } else { Access::Owner };
         let mut server = Server::new(node, &home, Role::Daemon { access, reloads });
         server.stop = stop;
-        let listener = server.bind().inspect_err(|error| {
-            error!(error = error.to_string(), "cannot create the control socket");
-        });
+        let listener = server.bind_or_log();
         systemd::notify("READY=1");
-        server.run(listener.ok()).await
+        server.run(listener).await
     }
 }
