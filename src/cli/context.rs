@@ -58,7 +58,7 @@ impl Context {
         self.lifetime = Lifetime::KeepsGoing;
     }
 
-    /// Without this, only a read that has somewhere to fetch from makes a missing home.
+    /// Without this, only a request that brings a feed from elsewhere makes a missing home.
     pub fn make_home_if_missing(&mut self) {
         self.may_make_home = true;
     }

@@ -8,14 +8,17 @@ use serde_json::json;
 use super::console::Console;
 use crate::control::Request;
 
-/// Fails unless `request` reads or subscribes to a feed that it has somewhere to fetch from.
+/// Fails unless `request` subscribes to a key, or wants a feed that it has somewhere to fetch from.
 pub fn check_can_fetch(request: &Request, home: &Path, config: &Config) -> Result<()> {
     let feed = match request {
         Request::Doctor { feed, peers } => feed.clone().map(|feed| feed.with_peers(peers.clone())),
         _ => request.feed().cloned(),
     };
-    let may_fetch = request.is_reading() || matches!(request, Request::Subscribe { .. });
-    if may_fetch && feed.as_ref().is_some_and(|feed| config.can_fetch(feed)) {
+    let can_fetch = |feed: &FeedRef| match request {
+        Request::Subscribe { .. } => feed.name().is_none() || config.can_fetch(feed),
+        _ => request.is_reading() && config.can_fetch(feed),
+    };
+    if feed.as_ref().is_some_and(can_fetch) {
         return Ok(());
     }
     Err(error(home, feed.as_ref()))
@@ -23,7 +26,7 @@ pub fn check_can_fetch(request: &Request, home: &Path, config: &Config) -> Resul
 
 pub fn error(home: &Path, feed: Option<&FeedRef>) -> Error {
     let target = &json!(feed)["target"];
-    let consequence = match (target["name"].as_str(), target["key"].as_str()) {
+    let consequence = match (feed.and_then(FeedRef::name), target["key"].as_str()) {
         (Some(name), _) => format!(", and so no feed named \"{name}\""),
         (_, Some(key)) => format!(", and so no feed with the key {key:.8}*"),
         _ => String::new(),

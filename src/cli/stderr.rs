@@ -1,6 +1,6 @@
 //! Writes to stderr. A reader that hangs holds up neither a node nor a command that warns.
 //!
-//! There, lines go through a bounded queue to a thread of their own. Those that do not fit, or
+//! In those, lines go through a bounded queue to a thread of their own. Lines that do not fit, or
 //! cannot be written, are dropped and counted.
 
 use std::io::{self, Write};

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::files::{create_folders, read_file, replace_file};
+use super::files::{Versioned, create_folders, read_file, replace_file};
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
 use crate::trees::folder::LookAlikes;
@@ -28,13 +28,6 @@ pub(crate) struct Written {
     pub look_alikes: LookAlikes,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Versioned {
-    version: u32,
-    #[serde(flatten)]
-    written: Written,
-}
-
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Subtree {
     pub version: u64,
@@ -52,7 +45,7 @@ impl CheckoutRecord {
     pub fn read(&self) -> Result<Written> {
         let Some(bytes) = read_file(&self.file)? else { return Ok(Written::default()) };
         match serde_json::from_slice(&bytes) {
-            Ok(Versioned { version: VERSION, written }) => Ok(written),
+            Ok(Versioned { version: VERSION, record }) => Ok(record),
             _ => Err(Error::new(
                 ErrorKind::Damaged,
                 format_args!(
@@ -67,7 +60,7 @@ impl CheckoutRecord {
         if let Some(folder) = self.file.parent() {
             create_folders(folder).map_err(Error::io("create the folder of", &self.file))?;
         }
-        let json = serde_json::to_vec(&Versioned { version: VERSION, written });
+        let json = serde_json::to_vec(&Versioned { version: VERSION, record: written });
         replace_file(&self.file, &json.map_err(io::Error::from)?)
     }
 }

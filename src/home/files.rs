@@ -5,12 +5,21 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
+use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use crate::error::{Error, Result};
 use crate::storage::sync_folder;
 
 pub(super) const MAX_FILE: u64 = 64 << 20;
+
+/// A JSON file of the home: the version of its format, beside the fields of `record`.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Versioned<R> {
+    pub version: u32,
+    #[serde(flatten)]
+    pub record: R,
+}
 
 /// Atomically and durably gives a file new content, readable by its owner only.
 pub(crate) fn replace_file(path: &Path, bytes: &[u8]) -> Result<()> {

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::files::{read_file, replace_file};
+use super::files::{Versioned, read_file, replace_file};
 use super::spare::Spare;
 use crate::error::{Error, ErrorKind, Result};
 use crate::names::{Interval, NodeId, PeerAddr};
@@ -52,13 +52,6 @@ pub(crate) struct Following {
     pub blocks: Interval,
     pub peers: Vec<PeerAddr>,
     pub max_size: Option<u64>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Versioned<R> {
-    version: u32,
-    #[serde(flatten)]
-    record: R,
 }
 
 impl Record {

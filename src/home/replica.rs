@@ -316,7 +316,7 @@ impl Replica {
         for blocks in self.settings.read(|record| record.clearing.clone()) {
             outcome = outcome.and(self.give_up(blocks.clone()));
             // The record stands in for the checkpoint until there is room for one.
-            let is_held = || self.store.held(|held| held.within(blocks.clone()).next().is_some());
+            let is_held = || self.store.held(|held| held.count_within(blocks.clone()) > 0);
             if self.store.checkpoint().is_ok() && !is_held() {
                 _ = self.settings.update(|record| record.clearing.retain(|other| *other != blocks));
             }

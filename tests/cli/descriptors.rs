@@ -27,6 +27,13 @@ fn through_sockets(host: &Host, line: &str, input: &[u8]) -> Vec<u8> {
     output
 }
 
+fn into_closed_pipe(host: &Host, line: &str) -> Running {
+    let (mut command, (reader, writer)) = (host.command(line), io::pipe().unwrap());
+    drop(reader);
+    command.stdout(writer);
+    Running::start(command)
+}
+
 #[test]
 fn every_name_for_stdin_and_stdout_uses_the_inherited_socket() {
     let content = random_bytes(1, 2 << 20);
@@ -104,10 +111,8 @@ fn a_waiting_command_ends_quietly_once_its_reader_has_gone() {
 
 #[test]
 fn a_closed_pipe_is_no_success_for_a_command_that_prints_nothing() {
-    let ((host, _), (_, closed)) = (Host::with_feed(b"x"), io::pipe().unwrap());
-    let mut command = host.command("wait log --replicas 1 --timeout 1s");
-    command.stdout(closed);
-    Running::start(command).ends_with(1, "error");
+    let (host, _) = Host::with_feed(b"x");
+    into_closed_pipe(&host, "wait log --replicas 1 --timeout 1s").ends_with(1, "error");
 }
 
 #[test]
@@ -118,10 +123,7 @@ fn a_verdict_and_a_stored_change_are_not_hidden_by_output_that_fails() {
 
     flip_byte(&host.feed_file(&key, "data"), 0);
     host.prelude = "";
-    let (mut verify, (reader, writer)) = (host.command("verify log"), std::io::pipe().unwrap());
-    drop(reader);
-    verify.stdout(writer);
-    Running::start(verify).ends_with(3, "damaged");
+    into_closed_pipe(&host, "verify log").ends_with(3, "damaged");
 }
 
 #[test]

@@ -59,12 +59,11 @@ fn a_restored_writer_asks_its_peers_and_its_followers_before_its_first_append() 
     {
         let ((writer, key), mirror) = (Host::with_feed(b"old "), Host::new());
         let (source, follower) = (writer.daemon(), mirror.daemon());
+        mirror.ok(&format!("subscribe {key} --name log"));
         if writer_dials {
-            mirror.ok(&format!("subscribe {key} --name log"));
             writer.ok(&format!("peers add log {}", follower.address));
         } else {
             // With a list of its own, the mirror names no port for other peers to be told of.
-            mirror.ok(&format!("subscribe {key} --name log"));
             mirror.ok(&format!("allow log {}", writer.text("id")));
             mirror.ok(&format!("subscribe {} --wait", source.link(&key)));
         }

@@ -67,9 +67,6 @@ impl Command {
                 subscription.name = name;
                 subscription.max_size = max_size.filter(|&size| size > 0);
                 let request = Request::Subscribe { target: source.into(), subscription, wait };
-                if request.feed().is_some_and(|feed| feed.name().is_none()) {
-                    context.make_home_if_missing();
-                }
                 context.show(request, render::nothing::<FeedInfo>)
             }
             Self::Unsubscribe { feed } => context.call(Request::Unsubscribe(feed)),
