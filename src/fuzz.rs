@@ -10,16 +10,22 @@ use std::sync::{Arc, LazyLock};
 use bytes::Bytes;
 use prost::Message;
 
+use crate::config::Compression;
 use crate::feed::proof_file::{self, Checker, Claim};
 use crate::feed::{Answer, Import, Meter, Query, Store};
 use crate::keys::SecretKey;
-use crate::merkle::{Blocks, HashKind};
-use crate::net::{Control, Request, Update};
+use crate::merkle::{Blocks, Edge, HashKind, Time};
+use crate::net::{
+    Control, Effort, Request, Response, Update, decode_control, decode_whole_response,
+    encode_control,
+};
 use crate::proto;
 use crate::proto::question::Topic;
+use crate::replication::{Keeping, Lacking};
 use crate::runs::Runs;
-use crate::storage::Name;
 use crate::storage::memory::MemoryFolder;
+use crate::storage::{Name, Position, Producer};
+use crate::tail::Place;
 use crate::trees::directory::{self, DirElement, Edit, Edits, Entry, Tree, TreeProof};
 use crate::trees::kv::{self, Batch};
 use crate::trees::question::{self, Held, MAX_EVIDENCE};
@@ -42,14 +48,17 @@ static FIXTURE: LazyLock<Fixture> = LazyLock::new(|| {
         Store::create(&disk.folder(), &secret.key(), own, HashKind::Blake2b).unwrap();
         (disk.clone(), Arc::new(Store::open(disk.folder()).unwrap()))
     });
-    let append = |blocks: std::ops::Range<u64>| {
-        let blocks = Blocks::join(blocks.map(block)).unwrap();
-        writer.1.begin_append().unwrap().write(&blocks).unwrap().commit().unwrap();
+    let append = |blocks: std::ops::Range<u64>, time| {
+        let (position, blocks) =
+            (position_at(blocks.end), Blocks::join(blocks.map(block)).unwrap());
+        let append = writer.1.begin_append().unwrap().write(&blocks).unwrap();
+        append.dated(Time(time)).reaching(position).commit().unwrap();
+        writer.1.close_mark(None).unwrap();
     };
-    append(0..5);
+    append(0..5, 1000);
     let query = Query::Blocks(4..5);
     sparse.1.accept(&query, &writer.1.answer(&query).unwrap().unwrap()).unwrap();
-    append(5..LENGTH);
+    append(5..LENGTH, 2000);
     [&writer, &sparse].iter().for_each(|(_, store)| store.checkpoint().unwrap());
     Fixture { writer, sparse: sparse.0 }
 });
@@ -65,7 +74,12 @@ pub fn wire(input: &[u8]) {
         gained: (0..LENGTH).into(),
         lost: Runs::default(),
         follow: true,
-        durable: LENGTH,
+        keeping: Keeping {
+            durable: LENGTH,
+            delivered: LENGTH,
+            marked: 5,
+            lacking: Some(Lacking { gone: (0..2).into(), cleared: (3..4).into() }),
+        },
     };
     let valid = proto::Control::from(&Control::Update(Box::new(update))).encode_to_vec();
 
@@ -152,6 +166,67 @@ pub fn sleep(input: &[u8]) {
     _ = (store.clear(3..6), store.repair(&Runs::default(), &Meter::default()));
     assert_no_wrong_block(&store);
     assert!(!store.summary().forked);
+}
+
+/// Responses and control messages as they come off the wire, plain and compressed.
+pub fn frames(input: &[u8]) {
+    let writer = &FIXTURE.writer.1;
+    let queries = [
+        Query::Blocks(0..LENGTH),
+        Query::Marks { after: 0, limit: 9 },
+        Query::Boundary(Edge::Since(Time(1500))),
+    ];
+    let query = &queries[input.len() % queries.len()];
+    let answer = writer.answer(query).unwrap();
+    let text = Answer::Evidence(b"a line that repeats\n".repeat(99).into());
+    let valid = [answer.clone(), Some(text)]
+        .map(|answer| Response::from(answer).compressed(Effort::Quick).to_vec());
+    for bytes in valid.map(|valid| edited(valid, input)).into_iter().chain([input.to_vec()]) {
+        let Ok(Some(found)) = decode_whole_response(bytes.into()) else { continue };
+        let copy = Store::open(FIXTURE.sparse.duplicate().folder()).unwrap();
+        match (&found, &answer) {
+            (Answer::Boundary(found), Some(Answer::Boundary(truth))) => {
+                let is_true = found.before.iter().all(|mark| Some(mark) == truth.before.as_ref());
+                assert!(is_true || !found.is_valid(&copy.key(), Edge::Since(Time(1500))));
+            }
+            _ => _ = copy.accept(query, &found),
+        }
+        assert_no_wrong_block(&copy);
+        assert!([0, 5, LENGTH].contains(&copy.summary().marked));
+    }
+    let hello = Control::Hello {
+        instance: 1,
+        agent: "long ".repeat(200),
+        listening: true,
+        compression: Compression::Auto,
+    };
+    let valid = encode_control(&hello, Some(Effort::Quick))[4..].to_vec();
+    _ = [edited(valid, input), input.to_vec()].map(|bytes| decode_control(bytes.into()));
+}
+
+/// Damaged files of time marks and positions, and the place of a shipped file.
+pub fn logs(input: &[u8]) {
+    let disk = FIXTURE.writer.0.duplicate();
+    let name = if input.len().is_multiple_of(2) { Name::Marks } else { Name::Positions };
+    disk.tamper(name, |bytes| *bytes = edited(std::mem::take(bytes), input));
+    if let Some(places) = Place::decode_all(input) {
+        assert_eq!(Place::encode_all(&places), input);
+    }
+    let Ok(store) = Store::open(disk.folder()).map(Arc::new) else { return };
+    for time in [0, 1000, 1500, 2000, u64::MAX].map(Time) {
+        for edge in [Edge::Since(time), Edge::Until(time)] {
+            let boundary = store.boundary(edge, Time(9000)).unwrap();
+            assert!(boundary.before.iter().all(|mark| mark.is_signed_by(&store.key())));
+        }
+    }
+    for position in store.positions().unwrap_or_default() {
+        assert!([5, LENGTH].contains(&position.value[0].into()));
+    }
+    store.free_marks(7).unwrap();
+    let append = store.begin_append().unwrap().write(&Blocks::join(["more"]).unwrap()).unwrap();
+    _ = append.dated(Time(3000)).reaching(position_at(LENGTH + 1)).commit();
+    store.close_mark(None).unwrap();
+    assert_no_wrong_block(&store);
 }
 
 /// Tree proofs and stream proofs of both trees, and the pages and commit blocks that a hostile
@@ -263,6 +338,10 @@ impl BlockSource for Loose {
     }
 }
 
+fn position_at(length: u64) -> Position {
+    Position { producer: Producer::Stream([1; 16]), value: vec![length as u8] }
+}
+
 fn block(index: u64) -> Bytes {
     vec![index as u8; index as usize % 4].into()
 }
@@ -298,7 +377,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..400 {
             let input: Vec<u8> = (0..rng.usize(..14)).map(|_| rng.u8(..)).collect();
-            [super::wire, super::proof, super::sleep, super::trees]
+            [super::wire, super::frames, super::proof, super::sleep, super::logs, super::trees]
                 .iter()
                 .for_each(|target| target(&input));
         }

@@ -37,6 +37,7 @@
 //! | `net`, `report` | QUIC and framing, and the types that reports are made of |
 //! | `replication` | Who has what, and what to ask of whom, without I/O |
 //! | `trees` | Maps and folders, and proofs about them |
+//! | `tail` | Follows a log file through its rotations |
 //! | `feed` | One feed on disk: append, read, prove, accept, recover |
 //! | `storage` | The SLEEP files, behind a file trait |
 //! | `merkle` | A feed's tree, hashes, signed heads and proofs, without I/O |
@@ -64,17 +65,19 @@ mod report;
 mod runs;
 mod storage;
 mod swarm;
+mod tail;
 mod tasks;
 mod text;
 mod trees;
 
 pub use config::{
-    Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig,
-    NetworkConfig, Subscription,
+    Compression, Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat,
+    MetricsConfig, NetworkConfig, Retention, Subscription,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use handle::{
-    Chunk, Chunking, Feed, Folder, FolderClaim, Items, Map, Proven, Reader, check_proof,
+    Chunk, Chunking, Feed, Folder, FolderClaim, Items, Map, Proven, Reader, Selection, Skipped,
+    check_proof,
 };
 pub use keys::Key;
 pub use merkle::{HashKind, MAX_BLOCK_SIZE};
@@ -82,8 +85,9 @@ pub use names::{Address, FeedRef, Interval, Link, NodeId, PeerAddr, Span, parse_
 pub use node::Node;
 pub use report::{
     FeedInfo, Finding, Imported, Job, JobKind, JobState, PeerInfo, Problem, Progress, SharedFeed,
-    Status, Verified,
+    Shipped, Status, Verified,
 };
+pub use tail::ShipNotice;
 pub use text::{ParseError, Quoted};
 pub use trees::directory::{
     DirEntry, Entry, EntryKind, FileEntry, Root, Tree, TreeFailure, TreeProof,

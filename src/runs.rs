@@ -36,6 +36,11 @@ impl Runs {
         self.iter().flat_map(|run| other.gaps(run)).collect()
     }
 
+    /// The members that `other` has too.
+    pub fn shared_with(&self, other: &Self) -> Self {
+        self.iter().flat_map(|run| other.within(run)).collect()
+    }
+
     /// Removes and returns the first `limit` runs.
     pub fn take_runs(&mut self, limit: usize) -> Self {
         let taken = self.iter().take(limit).collect();
@@ -54,6 +59,11 @@ impl Runs {
     /// The run that holds `index`.
     pub fn run_at(&self, index: u64) -> Option<Range<u64>> {
         self.0.get(&index).cloned()
+    }
+
+    /// The least number that is not a member.
+    pub fn first_absent(&self) -> u64 {
+        self.run_at(0).map_or(0, |run| run.end)
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Range<u64>> + '_ {

@@ -17,7 +17,7 @@ const LAYERS: &[&[&str]] = &[
     &["home"],
     &["net", "report"],
     &["replication"],
-    &["trees"],
+    &["tail", "trees"],
     &["feed"],
     &["storage"],
     &["merkle"],

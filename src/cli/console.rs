@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use feedmesh::{Error, ErrorKind, Progress, Result};
 use indicatif::{ProgressBar, ProgressStyle};
+use rustix::io::Errno;
 use serde::Serialize;
 
 use super::stderr;
@@ -127,6 +128,16 @@ impl Observer for Console {
             let outcome = if self.has_made_change { "; the change itself is stored" } else { "" };
             Error::new(ErrorKind::Io, format_args!("cannot write the output: {error}{outcome}"))
         })
+    }
+
+    fn make_durable(&mut self) -> Result<()> {
+        // Only a file can be flushed.
+        match rustix::fs::fsync(io::stdout()) {
+            Ok(()) | Err(Errno::INVAL | Errno::ROFS | Errno::NOTSUP) => Ok(()),
+            Err(error) => {
+                Err(Error::new(ErrorKind::Io, format_args!("cannot flush the output: {error}")))
+            }
+        }
     }
 
     fn progress(&mut self, progress: Progress) {

@@ -2,11 +2,10 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use feedmesh::{Chunking, Error, ErrorKind, FeedRef, LogFormat, Result};
+use feedmesh::{Chunking, Error, ErrorKind, LogFormat, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -14,7 +13,7 @@ use super::config_source::{self, ConfigSource};
 use super::console::Console;
 use super::files::file_error;
 use super::{logging, no_home, stderr, stdio};
-use crate::control::{Client, Lifetime, Observer, Request, is_home};
+use crate::control::{Client, Lifetime, LineStream, Observer, Request, is_home};
 
 pub struct Context {
     pub console: Console,
@@ -24,6 +23,8 @@ pub struct Context {
     client: Option<Client>,
     lifetime: Lifetime,
     may_make_home: bool,
+    /// A signal that was put off, and ends the process once the home is closed.
+    pub deferred_signal: Option<i32>,
 }
 
 impl Context {
@@ -35,6 +36,7 @@ impl Context {
             client: None,
             lifetime: Lifetime::OneShot,
             may_make_home: false,
+            deferred_signal: None,
         }
     }
 
@@ -95,15 +97,10 @@ impl Context {
     }
 
     /// See [`Client::append_lines`].
-    pub fn append_lines(
-        &mut self,
-        feed: &FeedRef,
-        lines: &[u8],
-        known_length: u64,
-    ) -> Result<Range<u64>> {
-        let (client, console) = self.client(&Request::append(feed.clone(), Chunking::Lines))?;
-        let blocks = client.append_lines(feed, lines, known_length, console);
-        blocks.inspect(|_| console.has_made_change = true)
+    pub fn append_lines(&mut self, stream: &mut LineStream, lines: &[u8]) -> Result<()> {
+        let (client, console) =
+            self.client(&Request::append(stream.feed.clone(), Chunking::Lines))?;
+        client.append_lines(stream, lines, console).inspect(|()| console.has_made_change = true)
     }
 
     /// Sends `request` with all of `input`. `sent` is told the size of each piece.
@@ -149,6 +146,9 @@ impl Context {
             code = if code == 0 { closed } else { code };
         }
         stderr::flush();
+        if let Some(signal) = self.deferred_signal.filter(|_| code == 0) {
+            _ = signal_hook::low_level::emulate_default_handler(signal);
+        }
         code
     }
 

@@ -13,6 +13,7 @@ mod render;
 mod source;
 mod stderr;
 mod stdio;
+mod times;
 mod usage;
 
 use std::process::ExitCode;

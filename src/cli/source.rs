@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use feedmesh::{FeedRef, PeerAddr};
 
+use super::times::duration;
 use crate::control::Target;
 
 /// A feed to read, and where to fetch what is missing.
@@ -22,13 +23,4 @@ impl From<Source> for Target {
     fn from(source: Source) -> Self {
         Self { feed: source.feed.with_peers(source.peers), timeout: source.timeout }
     }
-}
-
-/// A bare number is seconds.
-fn duration(text: &str) -> Result<Duration, String> {
-    let seconds =
-        text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds
-        .or_else(|| humantime::parse_duration(text).ok())
-        .ok_or_else(|| "use a duration such as 500ms, 30s or 5m".into())
 }

@@ -1,13 +1,15 @@
 //! A node's settings, and the file that holds them.
 
 mod file;
+mod retention;
 mod settings;
 mod subscription;
 mod values;
 
+pub use retention::Retention;
 pub use settings::{
-    Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat, MetricsConfig,
-    NetworkConfig,
+    Compression, Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat,
+    MetricsConfig, NetworkConfig,
 };
-pub(crate) use settings::{MirrorConfig, PublishConfig};
+pub(crate) use settings::{MirrorConfig, PublishConfig, ShipConfig};
 pub use subscription::Subscription;

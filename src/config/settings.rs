@@ -1,19 +1,20 @@
 //! The keys of the config file, and their defaults.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::Subscription;
+use super::{Retention, Subscription};
 use crate::names::{Address, FeedRef, Link, NodeId, PeerAddr, Target};
 
 /// A node's settings. The fields are the keys of `config/feedmesh.toml`, which documents them.
 ///
-/// Subscriptions and folders are declared only in a file. A program calls
-/// [`Node::subscribe`](crate::Node::subscribe), [`Folder::watch`](crate::Folder::watch) and
-/// [`Folder::follow`](crate::Folder::follow) instead.
+/// Subscriptions, shipped files and folders are declared only in a file. A program calls
+/// [`Node::subscribe`](crate::Node::subscribe), [`Feed::ship`](crate::Feed::ship),
+/// [`Folder::watch`](crate::Folder::watch) and [`Folder::follow`](crate::Folder::follow) instead.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -38,8 +39,24 @@ pub struct Config {
     pub log: LogConfig,
     #[serde(rename = "subscription", deserialize_with = "super::subscription::subscriptions")]
     pub(crate) subscriptions: Vec<(Link, Subscription)>,
+    #[serde(deserialize_with = "ship_tables")]
+    pub(crate) ship: Vec<ShipConfig>,
     pub(crate) publish: Vec<PublishConfig>,
     pub(crate) mirror: Vec<MirrorConfig>,
+}
+
+/// A file whose lines are appended as they are written.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ShipConfig {
+    /// The local name of the log, which is created if it is missing.
+    #[serde(deserialize_with = "super::values::name")]
+    pub name: String,
+    /// The file, as an absolute path.
+    #[serde(deserialize_with = "super::values::absolute")]
+    pub file: PathBuf,
+    #[serde(default, deserialize_with = "super::retention::table")]
+    pub retain: Option<Retention>,
 }
 
 /// A directory that is committed whenever it changes.
@@ -83,6 +100,8 @@ pub struct NetworkConfig {
     pub segmentation_offload: bool,
     /// The congestion controller for what this node sends.
     pub congestion: Congestion,
+    /// Whether blocks are compressed on the wire.
+    pub compression: Compression,
     /// The most bytes a second of blocks to send to all peers together, or 0 for no limit.
     #[serde(deserialize_with = "super::values::size")]
     pub upload_limit: u64,
@@ -164,13 +183,31 @@ impl Config {
     /// Whether any table relies on a feed having this local name.
     pub(crate) fn uses_name(&self, name: &str) -> bool {
         self.subscriptions.iter().any(|(_, wanted)| wanted.name.as_deref() == Some(name))
+            || self.ship.iter().any(|ship| ship.name == name)
             || self.publish.iter().any(|publish| publish.name == name)
             || self.mirror.iter().any(|mirror| mirror.feed.target == Target::Name(name.into()))
+    }
+
+    /// What the `[[ship]]` tables keep of the feed with this name.
+    pub(crate) fn shipped_retention(&self, name: &str) -> Option<Retention> {
+        self.ship.iter().filter(|ship| ship.name == name).find_map(|ship| ship.retain)
     }
 
     pub(crate) fn admits(&self, id: NodeId) -> bool {
         self.allow.is_empty() || self.allow.contains(&id)
     }
+}
+
+/// Several files may go to one feed, which has one retention.
+fn ship_tables<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<ShipConfig>, D::Error> {
+    let (tables, mut rules) = (Vec::<ShipConfig>::deserialize(deserializer)?, HashMap::new());
+    for ShipConfig { name, retain, .. } in &tables {
+        if retain.is_some() && *rules.entry(name).or_insert(retain) != retain {
+            let message = format!("two [[ship]] tables for \"{name}\" differ in `retain`");
+            return Err(de::Error::custom(message));
+        }
+    }
+    Ok(tables)
 }
 
 impl Default for Config {
@@ -186,6 +223,7 @@ impl Default for Config {
             control: ControlConfig::default(),
             log: LogConfig::default(),
             subscriptions: Vec::new(),
+            ship: Vec::new(),
             publish: Vec::new(),
             mirror: Vec::new(),
         }
@@ -199,6 +237,7 @@ impl Default for NetworkConfig {
             udp_buffer: 4 << 20,
             segmentation_offload: true,
             congestion: Congestion::default(),
+            compression: Compression::default(),
             upload_limit: 0,
             download_limit: 0,
         }
@@ -229,4 +268,18 @@ pub enum Congestion {
     Cubic,
     /// Keeps its speed on a path that loses packets at random, and crowds out other traffic.
     Bbr,
+}
+
+/// When blocks are compressed on the wire. It takes both sides to agree.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Compression {
+    /// While that is the faster way.
+    #[default]
+    Auto,
+    /// Whenever that saves bytes.
+    Always,
+    /// Neither what this node sends, nor what it receives.
+    Never,
 }

@@ -5,6 +5,7 @@ use std::fmt;
 use serde::Deserialize;
 use serde::de::{self, Deserializer};
 
+use super::Retention;
 use crate::error::Result;
 use crate::names::{Interval, Link, NodeId, PeerAddr};
 
@@ -20,6 +21,9 @@ pub struct Subscription {
     pub max_size: Option<u64>,
     /// If not empty, sets the list of [`Feed::allow`](crate::Feed::allow).
     pub allow: Vec<NodeId>,
+    /// If there is one, sets the rule of [`Feed::retain`](crate::Feed::retain).
+    #[serde(default)]
+    pub retain: Option<Retention>,
 }
 
 impl Subscription {
@@ -51,6 +55,8 @@ struct Table {
     max_size: u64,
     #[serde(default)]
     allow: Vec<NodeId>,
+    #[serde(default, deserialize_with = "super::retention::table")]
+    retain: Option<Retention>,
 }
 
 pub(super) fn subscriptions<'de, D: Deserializer<'de>>(
@@ -93,7 +99,8 @@ pub(super) fn subscriptions<'de, D: Deserializer<'de>>(
             }
             let link = Link::new(table.feed.key, table.feed.peers.into_iter().chain(table.peers));
             let max_size = Some(table.max_size).filter(|&size| size > 0);
-            Ok((link, Subscription { name: table.name, blocks, max_size, allow: table.allow }))
+            let Table { name, allow, retain, .. } = table;
+            Ok((link, Subscription { name, blocks, max_size, allow, retain }))
         }
     }
 

@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
-use feedmesh::{Error, ErrorKind, Node, Progress, Result, Span};
+use feedmesh::{Error, ErrorKind, Node, Result};
 use serde_json::Value;
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::OwnedReadHalf;
 
 use super::find_lines::find_lines;
+use super::logs;
 use super::output::{Outgoing, Output, value};
+use super::read::{read, select};
 use super::request::{Reply, Request, Target};
 use super::subscribe::subscribe;
 use super::target::open;
@@ -36,10 +38,15 @@ pub async fn execute(
         };
     }
     let mut no_upload = tokio::io::empty();
+    // The client sends nothing but confirmations, so this returns only when it has gone.
+    let gone = async {
+        while input.read_u8().await.is_ok() {
+            output.note_confirmation();
+        }
+    };
     tokio::select! {
         result = run(node, request, &mut no_upload, output) => result,
-        // The client sends nothing more, so this read returns only when it has gone.
-        _ = input.read_u8() => Err(interrupted()),
+        () = gone => Err(interrupted()),
     }
 }
 
@@ -52,7 +59,18 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
         Request::Folder(tree, request) => {
             trees::folder(open(node, tree.target.clone()).await?, tree, request, output).await
         }
-        Request::Append { feed, chunking, tells_length } => {
+        Request::Append { feed, stream: Some(stream), .. } => {
+            value(logs::append_lines(node.feed(feed).await?, stream, input).await?)
+        }
+        Request::Ship { feed, file, once, view: _ } => {
+            logs::ship(node.feed(feed).await?, file.as_ref(), once, output).await
+        }
+        Request::Retain { feed, change } => value(logs::retain(node, feed, change, output).await?),
+        Request::Cursor { feed, name, block } => {
+            value(logs::move_cursor(node.feed(feed).await?, &name, block).await?)
+        }
+        Request::Select(request) => value(select(node, request, output).await?),
+        Request::Append { feed, chunking, tells_length, stream: None } => {
             let feed = node.feed(feed).await?;
             if tells_length {
                 output.send(Outgoing::Reply(Reply::LengthBefore(feed.info().length))).await;
@@ -154,45 +172,4 @@ async fn info(node: &Node, target: Target, output: &Output) -> Result<feedmesh::
         }
     }
     Ok(feed.info())
-}
-
-async fn read(
-    node: &Node,
-    target: Target,
-    span: Span,
-    follow: bool,
-    output: &Output,
-) -> Result<()> {
-    let feed = open(node, target.clone()).await?;
-    let mut reader = if follow { feed.follow(span) } else { feed.read(span).await? };
-    if reader.is_stale() {
-        output
-            .warn("no peer answered, so this is the local copy, and the feed may be longer")
-            .await;
-    }
-    let info = feed.info();
-    let total = match reader.remaining() {
-        Span::Bytes(bytes) => bytes.end.map(|end| end - bytes.start),
-        Span::Blocks(blocks) => blocks.end.map(|end| {
-            (info.byte_length as f64 * (end - blocks.start) as f64 / info.length as f64) as u64
-        }),
-        _ => None,
-    };
-    let mut progress = Progress::default();
-    while let Some(chunk) = reader.next().await? {
-        output
-            .send(Outgoing::Reply(Reply::Resume(Request::Read {
-                target: target.clone(),
-                span: reader.remaining(),
-                follow,
-            })))
-            .await;
-        output.send(Outgoing::Data(chunk.data())).await;
-        progress.done += chunk.data().len() as u64;
-        if let Some(total) = total {
-            progress.total = total.max(progress.done);
-            output.send(Outgoing::Reply(Reply::Progress(progress))).await;
-        }
-    }
-    Ok(())
 }

@@ -1,15 +1,12 @@
-//! Finds out whether a batch of lines was appended, for a client that got no answer to it.
+//! Finds out whether a batch of lines was appended, for a client that got no answer to it and
+//! does not name its stream.
 
 use std::ops::Range;
 
-use feedmesh::{Error, ErrorKind, Feed, MAX_BLOCK_SIZE, Result, Span};
+use feedmesh::{Feed, Result, Span};
 use memchr::{memchr, memchr_iter, memmem};
-use tokio::io::AsyncReadExt;
 
-use super::upload::Input;
-
-/// More than `append --lines` sends at once.
-const MAX_BATCH: usize = 2 * MAX_BLOCK_SIZE;
+use super::upload::{Input, read_batch};
 
 /// Looks for neighbouring blocks that are exactly the lines of a batch.
 struct Search {
@@ -24,10 +21,7 @@ struct Search {
 /// The first blocks from `from` on that are the uploaded lines. Those are whole lines, or else a
 /// single one without its end.
 pub async fn find_lines(feed: Feed, from: u64, input: Input<'_>) -> Result<Option<Range<u64>>> {
-    let mut batch = Vec::new();
-    if input.take(MAX_BATCH as u64 + 1).read_to_end(&mut batch).await? > MAX_BATCH {
-        return Err(Error::new(ErrorKind::TooLarge, "the batch is over the limit of 32 MiB"));
-    }
+    let batch = read_batch(input).await?;
     let length = feed.info().length;
     if from >= length {
         return Ok(None);

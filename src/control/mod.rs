@@ -8,9 +8,11 @@ mod client;
 mod execute;
 mod find_lines;
 mod frame;
+mod logs;
 mod mounts;
 mod output;
 mod owner;
+mod read;
 mod request;
 mod request_rules;
 mod server;
@@ -21,8 +23,11 @@ mod trees;
 mod upload;
 mod view;
 
-pub use client::{Client, Lifetime, Observer, ask_to_reload, ask_to_yield};
+pub use client::{Client, Lifetime, LineStream, Observer, ask_to_reload, ask_to_yield};
 pub use owner::{is_home, runtime_as_owner};
-pub use request::{FolderRequest, MapRequest, Reloaded, Request, Target, TreeTarget};
+pub use request::{
+    FolderRequest, Format, MapRequest, Reloaded, Request, RetentionChange, Select, Target,
+    TreeTarget,
+};
 pub use server::{ReloadOrder, Role, Server};
 pub use socket::Access;

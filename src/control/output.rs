@@ -7,13 +7,14 @@ use feedmesh::{Error, Progress, Result};
 use serde::Serialize;
 use serde_json::Value;
 use tokio::io::AsyncReadExt;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 
 use super::request::Reply;
 use super::view::is_denial;
 
 pub struct Output {
     sender: mpsc::Sender<Outgoing>,
+    confirmed: Notify,
     /// What to add to a message that tells of a denied permission.
     denial_hint: Option<String>,
 }
@@ -31,7 +32,7 @@ pub fn value(result: impl Serialize) -> Result<Value> {
 
 impl Output {
     pub fn new(sender: mpsc::Sender<Outgoing>) -> Self {
-        Self { sender, denial_hint: None }
+        Self { sender, confirmed: Notify::new(), denial_hint: None }
     }
 
     pub fn explain_denials(&mut self, hint: Option<String>) {
@@ -48,6 +49,30 @@ impl Output {
     /// If the client has gone, the whole request is dropped, so a failure needs no handling.
     pub async fn send(&self, outgoing: Outgoing) {
         _ = self.sender.send(outgoing).await;
+    }
+
+    /// Returns once the client has written out all the data so far.
+    pub async fn confirm(&self) {
+        self.send(Outgoing::Reply(Reply::Confirm)).await;
+        self.confirmed.notified().await;
+    }
+
+    pub fn note_confirmation(&self) {
+        self.confirmed.notify_one();
+    }
+
+    /// Runs `work`, and passes on as warnings what it says meanwhile.
+    pub async fn with_warnings<T, F: Future<Output = T>>(
+        &self,
+        work: impl FnOnce(mpsc::UnboundedSender<String>) -> F,
+    ) -> T {
+        let (sender, mut warnings) = mpsc::unbounded_channel();
+        let forward = async {
+            while let Some(warning) = warnings.recv().await {
+                self.warn(warning).await;
+            }
+        };
+        tokio::join!(work(sender), forward).0
     }
 
     /// Progress that the client has no time for is dropped.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use feedmesh::{
     Chunking, Error, FeedKind, FeedRef, FolderClaim, HashKind, Interval, NodeId, PeerAddr,
-    Progress, ProofForm, Span, Subscription,
+    Progress, ProofForm, Selection, Span, Subscription,
 };
 use serde::{Deserialize, Serialize};
 
@@ -56,6 +56,26 @@ pub enum Request {
         /// Asks for [`Reply::LengthBefore`].
         #[serde(default)]
         tells_length: bool,
+        /// Makes it safe to send these lines again. The answer is then a [`LinesStored`].
+        #[serde(default)]
+        stream: Option<StreamOffset>,
+    },
+    /// Follows a file, or with `once` appends what it has now.
+    Ship {
+        feed: FeedRef,
+        file: OsString,
+        once: bool,
+        view: Option<View>,
+    },
+    Retain {
+        feed: FeedRef,
+        change: RetentionChange,
+    },
+    /// Moves a cursor, or without `block` removes it.
+    Cursor {
+        feed: FeedRef,
+        name: String,
+        block: Option<u64>,
     },
     /// Looks for the uploaded lines among the blocks `from` this one on.
     FindLines {
@@ -95,6 +115,8 @@ pub enum Request {
         span: Span,
         follow: bool,
     },
+    /// A read with options that a daemon of the first release would ignore in a `Read`.
+    Select(Select),
     Prove {
         target: Target,
         blocks: Interval,
@@ -122,6 +144,53 @@ pub enum Request {
     },
     Map(TreeTarget, MapRequest),
     Folder(TreeTarget, FolderRequest),
+}
+
+/// Where the uploaded lines begin in their stream.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct StreamOffset {
+    pub id: u128,
+    pub offset: u64,
+}
+
+/// The answer to an append of lines. An older daemon answers with a range, which has only `end`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LinesStored {
+    pub end: u64,
+    /// Whether the daemon keeps track of streams.
+    #[serde(default)]
+    pub knows_streams: bool,
+}
+
+/// What is `None` stays as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RetentionChange {
+    /// First goes back to keeping everything.
+    pub resets: bool,
+    pub age: Option<Duration>,
+    pub size: Option<u64>,
+    pub replicas: Option<usize>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Select {
+    pub target: Target,
+    pub selection: Selection,
+    pub format: Format,
+    /// Is moved behind the output. The client is sent [`Reply::Confirm`] for that.
+    pub cursor: Option<String>,
+    /// The selection goes on from earlier output, so the cursor has no say in where it begins.
+    pub is_resumed: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    /// The bytes as they are
+    #[default]
+    Raw,
+    /// A line for each block, with "index", and "data" or "data_hex"
+    Jsonl,
 }
 
 /// A map or a folder, and how to read it.
@@ -219,6 +288,8 @@ pub enum Reply {
     Resume(Request),
     /// The length of the feed as an append begins.
     LengthBefore(u64),
+    /// Asks the client for one byte, once it has written out all the data so far.
+    Confirm,
     /// One round of a request that never ends.
     Round(serde_json::Value),
     Done(serde_json::Value),

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use feedmesh::{Chunking, FeedRef};
 
-use super::request::{FolderRequest, MapRequest, Request, Target, TreeTarget};
+use super::request::{FolderRequest, MapRequest, Request, Select, Target, TreeTarget};
 use super::view::View;
 
 impl Request {
     /// An append that is sent only once.
     pub fn append(feed: FeedRef, chunking: Chunking) -> Self {
-        Self::Append { feed, chunking, tells_length: false }
+        Self::Append { feed, chunking, tells_length: false, stream: None }
     }
 
     /// Whether data frames follow the request.
@@ -31,6 +31,8 @@ impl Request {
         matches!(
             self,
             Self::Read { .. }
+                | Self::Select(_)
+                | Self::Ship { .. }
                 | Self::Wait { .. }
                 | Self::Subscribe { wait: true, .. }
                 | Self::Map(_, MapRequest::Watch { .. })
@@ -56,14 +58,16 @@ impl Request {
         !self.is_repeatable()
             || matches!(
                 self,
-                Self::Subscribe { .. } | Self::Folder(_, FolderRequest::Commit { .. })
+                Self::Subscribe { .. }
+                    | Self::Ship { .. }
+                    | Self::Folder(_, FolderRequest::Commit { .. })
             )
     }
 
     /// Whether the request reads feeds, and fetches what the home lacks of them.
     pub fn is_reading(&self) -> bool {
         match self {
-            Self::Info(_) | Self::Read { .. } | Self::Prove { .. } => true,
+            Self::Info(_) | Self::Read { .. } | Self::Select(_) | Self::Prove { .. } => true,
             Self::Verify { .. } | Self::Wait { .. } | Self::Doctor { .. } => true,
             Self::Map(_, request) => {
                 !matches!(request, MapRequest::Put(_) | MapRequest::Delete(_) | MapRequest::Load)
@@ -79,7 +83,7 @@ impl Request {
     /// that something was done or found must not.
     pub fn ends_with_its_reader(&self) -> bool {
         match self {
-            Self::Info(_) | Self::Read { .. } | Self::Prove { .. } => true,
+            Self::Info(_) | Self::Read { .. } | Self::Select(_) | Self::Prove { .. } => true,
             Self::Map(..) => self.is_reading(),
             Self::Folder(_, request) => {
                 !matches!(request, FolderRequest::Commit { .. } | FolderRequest::Checkout { .. })
@@ -99,6 +103,9 @@ impl Request {
             Self::Link(feed)
             | Self::Unsubscribe(feed)
             | Self::Append { feed, .. }
+            | Self::Ship { feed, .. }
+            | Self::Retain { feed, .. }
+            | Self::Cursor { feed, .. }
             | Self::Rename { feed, .. }
             | Self::AddPeer { feed, .. }
             | Self::RemovePeer { feed, .. }
@@ -113,10 +120,11 @@ impl Request {
     /// The feed of a request that may be sent again, or be followed by others.
     pub fn lasting_feed(&mut self) -> Option<&mut FeedRef> {
         match self {
-            Self::Append { feed, tells_length: true, .. } | Self::FindLines { feed, .. } => {
-                Some(feed)
-            }
+            Self::Append { feed, tells_length: true, .. }
+            | Self::FindLines { feed, .. }
+            | Self::Ship { feed, .. } => Some(feed),
             Self::Read { target, .. }
+            | Self::Select(Select { target, .. })
             | Self::Wait { target, .. }
             | Self::Subscribe { target, wait: true, .. }
             | Self::Map(TreeTarget { target, .. }, MapRequest::Watch { .. })
@@ -138,6 +146,8 @@ impl Request {
                 | Checkout { directory: path, view, .. }
                 | Follow { directory: path, view, .. },
             ) => Some((Path::new(path), view)),
+            // The file itself may be rotated at any moment.
+            Self::Ship { file, view, .. } => Some((Path::new(file).parent()?, view)),
             _ => None,
         }
     }
@@ -156,8 +166,9 @@ impl Request {
 
     /// Call this before each sending, since a directory may have been replaced.
     pub fn renew_view(&mut self) {
+        let is_one_file = matches!(self, Self::Ship { .. });
         if let Some((path, view)) = self.local_path() {
-            *view = View::of(path);
+            *view = if is_one_file { View::without_mounts(path) } else { View::of(path) };
         }
     }
 
@@ -167,6 +178,7 @@ impl Request {
             | Self::Wait { target, .. }
             | Self::Subscribe { target, .. }
             | Self::Read { target, .. }
+            | Self::Select(Select { target, .. })
             | Self::Prove { target, .. }
             | Self::Verify { target, .. } => Some(target),
             Self::Map(tree, _) | Self::Folder(tree, _) => Some(&tree.target),

@@ -36,6 +36,13 @@ pub async fn subscribe(
                 format_args!("{error}; the subscription is recorded, and stays"),
             )
         })?;
+        let info = feed.info();
+        let is_open_ended = info.wanted_blocks.is_some_and(|blocks| blocks.end.is_none());
+        if let Some(gone) = info.gone.first().filter(|_| is_open_ended) {
+            let more = if info.gone.len() > 1 { " and others" } else { "" };
+            let cause = "the peers had given them up before this copy got them";
+            output.warn(format!("blocks {gone}{more} are gone: {cause}")).await;
+        }
     } else if node.local_addr().is_none() {
         let advice = "start `feedmesh daemon` to follow the feed, or use --wait to fetch it once";
         output.warn(format!("no daemon is running; {advice}")).await;

@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use feedmesh::{Error, ErrorKind, MAX_BLOCK_SIZE, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 use tokio::net::UnixStream;
@@ -14,6 +15,8 @@ use tokio::net::unix::OwnedReadHalf;
 use super::frame::{self, Tag};
 
 const HANG_UP_CHECK: Duration = Duration::from_millis(100);
+/// More than `append --lines` sends at once.
+const MAX_BATCH: usize = 2 * MAX_BLOCK_SIZE;
 
 /// What a request reads. It is empty unless the request has an upload.
 pub type Input<'a> = &'a mut (dyn AsyncRead + Send + Unpin);
@@ -25,6 +28,15 @@ pub struct Upload {
     header: Vec<u8>,
     /// What is left of the current frame, or `None` after the last.
     remaining: Option<usize>,
+}
+
+/// A whole upload of lines.
+pub async fn read_batch(input: Input<'_>) -> Result<Vec<u8>> {
+    let mut batch = Vec::new();
+    if input.take(MAX_BATCH as u64 + 1).read_to_end(&mut batch).await? > MAX_BATCH {
+        return Err(Error::new(ErrorKind::TooLarge, "the batch is over the limit of 32 MiB"));
+    }
+    Ok(batch)
 }
 
 /// Returns once `client` has closed its end, also if some of its upload is still unread.

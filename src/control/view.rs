@@ -32,12 +32,18 @@ pub struct Place {
 
 impl View {
     pub fn of(path: &Path) -> Option<Self> {
-        let nearest = path.ancestors().find_map(|ancestor| Place::at(ancestor).ok())?;
+        let Self { nearest, .. } = Self::without_mounts(path)?;
         let places = || {
             mounts::below(path).iter().filter_map(|mount| Place::at(&mount.point).ok()).collect()
         };
         let mounts = (nearest.path() == path).then(places);
         Some(Self { nearest, mounts })
+    }
+
+    /// For work that does not go below `path`.
+    pub fn without_mounts(path: &Path) -> Option<Self> {
+        let nearest = path.ancestors().find_map(|ancestor| Place::at(ancestor).ok())?;
+        Some(Self { nearest, mounts: None })
     }
 
     /// Fails unless this process sees the same.

@@ -5,7 +5,10 @@ use std::cmp::Reverse;
 use std::ops::Range;
 
 use super::{Answer, MAX_PUSH_BYTES, News, Query, Store, proof_file};
-use crate::merkle::{Fork, Head, NodeIndex, NodeProof, ProofError, ProvenNodes, Slice, TreeNode};
+use crate::merkle::{
+    Fork, Head, Mark, NodeIndex, NodeProof, ProofError, ProvenNodes, Slice, TreeNode,
+};
+use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
 use crate::storage::{Mode, Name, StorageError, TreeFile};
 
@@ -31,30 +34,8 @@ pub(crate) enum AcceptError {
 impl Store {
     /// Stores `answer` if it is proven and answers `query`. It is durable after a checkpoint.
     pub fn accept(&self, query: &Query, answer: &Answer) -> Result<(), AcceptError> {
-        let misplaced = |unit, asked: &Range<u64>, found| ProofError::Position {
-            unit,
-            asked: asked.clone(),
-            found,
-        };
         match (query, answer) {
-            (Query::Blocks(asked), Answer::Slice(slice)) => {
-                let proven = self.verifier().slice(slice)?;
-                let found = slice.range();
-                if found.start != asked.start || found.end > asked.end {
-                    return Err(misplaced("blocks", asked, found).into());
-                }
-                self.store(proven, Some(slice))
-            }
-            (Query::Bytes(asked), Answer::Slice(slice)) => {
-                let proven = self.verifier().slice(slice)?;
-                let (found, sizes) = (slice.byte_range(), slice.blocks.sizes());
-                let first = found.start..found.start + sizes.first().map_or(0, |&size| size.into());
-                let last_start = found.end - sizes.last().map_or(0, |&size| size.into());
-                if !first.contains(&asked.start) || last_start >= asked.end {
-                    return Err(misplaced("bytes", asked, found).into());
-                }
-                self.store(proven, Some(slice))
-            }
+            (_, Answer::Slice(slice)) => self.store(self.check_slice(query, slice)?, Some(slice)),
             (Query::Consistency(length), Answer::Consistency(consistency)) => {
                 let proven = self.verifier().node(consistency)?;
                 if consistency.index() != NodeIndex::last_root(*length)
@@ -65,7 +46,32 @@ impl Store {
                 self.store_consistency(consistency, proven)
             }
             (Query::Head, Answer::Head(head)) => self.store(self.verifier().head(head)?, None),
+            (Query::Marks { after, .. }, Answer::Marks(marks)) => self.accept_marks(*after, marks),
             _ => Err(ProofError::Kind.into()),
+        }
+    }
+
+    /// Whether `slice` is proven and answers `query`. Stores nothing.
+    pub fn check_slice(&self, query: &Query, slice: &Slice) -> Result<ProvenNodes, ProofError> {
+        let proven = self.verifier().slice(slice)?;
+        let (unit, asked, found, is_placed) = match query {
+            Query::Blocks(asked) => {
+                let found = slice.range();
+                let is_placed = found.start == asked.start && found.end <= asked.end;
+                ("blocks", asked, found, is_placed)
+            }
+            Query::Bytes(asked) => {
+                let (found, sizes) = (slice.byte_range(), slice.blocks.sizes());
+                let first = found.start..found.start + sizes.first().map_or(0, |&size| size.into());
+                let last_start = found.end - sizes.last().map_or(0, |&size| size.into());
+                ("bytes", asked, found, first.contains(&asked.start) && last_start < asked.end)
+            }
+            _ => return Err(ProofError::Kind),
+        };
+        if is_placed {
+            Ok(proven)
+        } else {
+            Err(ProofError::Position { unit, asked: asked.clone(), found })
         }
     }
 
@@ -97,11 +103,21 @@ impl Store {
 
     pub(super) fn check_size_cap(&self, more: u64) -> Result<(), AcceptError> {
         let Some(cap) = self.state.lock().size_cap else { return Ok(()) };
-        let mut size = more;
-        for name in [Name::Data, Name::Tree, Name::Signatures, Name::Bitfield] {
-            size += self.folder.open(name, Mode::Read)?.allocated()?;
+        if self.disk_size()? + more > cap { Err(AcceptError::OverCap(cap)) } else { Ok(()) }
+    }
+
+    fn accept_marks(&self, after: u64, marks: &[Mark]) -> Result<(), AcceptError> {
+        let ends = || marks.iter().map(|mark| mark.blocks.end);
+        let is_in_order = std::iter::once(after).chain(ends()).zip(ends()).all(|(a, b)| a < b);
+        let is_signed = || marks.iter().all(|mark| mark.is_signed_by(&self.key));
+        if marks.is_empty() || !is_in_order || !is_signed() {
+            return Err(ProofError::Mark.into());
         }
-        if size > cap { Err(AcceptError::OverCap(cap)) } else { Ok(()) }
+        if self.summary().forked {
+            return Err(AcceptError::Forked);
+        }
+        self.check_size_cap(0)?;
+        Ok(self.store_marks(marks)?)
     }
 
     fn is_at(&self, head: &Head) -> bool {
@@ -119,6 +135,10 @@ impl Store {
             return Ok(());
         }
         let ours = self.prove_node(index)?;
+        if !self.state.lock().holds(index) {
+            // It has expired meanwhile.
+            return Ok(());
+        }
         if ours.node == consistency.node {
             return self.store(proven, None);
         }
@@ -182,7 +202,9 @@ impl Store {
         let mut state = self.state.lock();
         state.kind = Some(proven.kind);
         state.changed += 1;
-        state.gain(&Bits { blocks: slice.map(Slice::range).into_iter().collect(), nodes });
+        let blocks: Runs = slice.map(Slice::range).into_iter().collect();
+        state.unflushed.insert_all(&blocks);
+        state.gain(&Bits { blocks, nodes });
         if !is_signed {
             state.pending.signatures.insert(head.length, head.signature);
         }

@@ -8,8 +8,8 @@ use std::thread::{self, ScopedJoinHandle};
 use super::store::Secret;
 use super::{MAX_PUSH_BYTES, Store};
 use crate::error::{Error, ErrorKind};
-use crate::merkle::{Blocks, Frontier, Head, MAX_LENGTH, NodeIndex, Slice, TreeNode};
-use crate::storage::{File, Mode, Name, SignatureFile, StorageError, TreeFile};
+use crate::merkle::{Blocks, Frontier, Head, MAX_LENGTH, NodeIndex, Slice, Time, TreeNode};
+use crate::storage::{File, Mode, Name, Position, SignatureFile, StorageError, TreeFile};
 
 /// How many hashed batches of a stream may wait for the thread that writes them.
 const HASHED_BATCHES: usize = 2;
@@ -25,6 +25,8 @@ pub(crate) struct Append {
     heads: Vec<Head>,
     /// All that was written, if that was one small batch.
     only_batch: Option<Blocks>,
+    time: Option<Time>,
+    position: Option<Position>,
 }
 
 struct Files {
@@ -98,7 +100,14 @@ impl Store {
         let frontier = Frontier::new(state.kind.unwrap_or_default(), state.head.as_deref());
         let failed_flushes = state.failed_flushes;
         let files = Files { store: self.clone(), start, failed_flushes, data, tree };
-        Ok(Append { files, frontier, heads: Vec::new(), only_batch: None })
+        Ok(Append {
+            files,
+            frontier,
+            heads: Vec::new(),
+            only_batch: None,
+            time: None,
+            position: None,
+        })
     }
 
     fn check_extends(&self, length: u64) -> Result<(), AppendError> {
@@ -160,14 +169,35 @@ impl Append {
         }
     }
 
+    /// Gives the blocks a time, which a mark will vouch for.
+    pub fn dated(self, time: Time) -> Self {
+        Self { time: Some(time), ..self }
+    }
+
+    /// Commits `position` with the blocks. Nothing may have been signed yet, since a crash could
+    /// otherwise keep some blocks without it.
+    pub fn reaching(self, position: Position) -> Self {
+        assert!(self.heads.is_empty());
+        Self { position: Some(position), ..self }
+    }
+
     /// Makes the append durable, and only then visible. Returns the new blocks.
     pub fn commit(mut self) -> Result<Range<u64>, AppendError> {
         self.sign();
         let Files { store, start, .. } = &self.files;
         let _writing = store.writing.lock();
         store.check_extends(*start)?;
-        if let Some(head) = self.heads.last() {
+        let time = self.time.filter(|_| !self.heads.is_empty());
+        if time.is_some() {
+            store.prepare_dating(*start)?;
+        }
+        if !self.heads.is_empty() {
             self.files.flush()?;
+        }
+        if let Some(position) = &self.position {
+            store.write_position(position, self.length())?;
+        }
+        if let Some(head) = self.heads.last() {
             if let Err(error) = self.write_signatures() {
                 // Best effort now, and certain before the next append.
                 store.state.lock().appending = false;
@@ -178,6 +208,9 @@ impl Append {
             let prove = |blocks| Slice::last(blocks, state.head.as_deref(), head);
             state.latest = self.only_batch.take().and_then(prove).map(Box::new);
             state.extend(head.clone());
+        }
+        if let Some(time) = time {
+            store.date_append(*start, time);
         }
         store.state.lock().has_tail = false;
         Ok(*start..self.length())

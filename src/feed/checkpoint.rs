@@ -10,11 +10,14 @@ use crate::storage::journal::Record;
 use crate::storage::{File, Mode, Name, SignatureFile, StorageError, TreeFile};
 
 impl Store {
-    /// Whether a checkpoint has anything to do.
+    /// Whether a checkpoint, or [`Self::close_mark`], has anything to do.
     pub fn needs_checkpoint(&self) -> bool {
         let state = self.state.lock();
         let idle_tail = state.has_tail && !state.appending && !state.summary().head_damaged;
-        state.settled != state.changed || !state.pending.is_empty() || idle_tail
+        state.settled != state.changed
+            || !state.pending.is_empty()
+            || idle_tail
+            || state.dating.open.is_some()
     }
 
     /// Makes everything durable that was held when it was called.
@@ -29,7 +32,7 @@ impl Store {
         }
         self.commit_record(&mut unfinished)?;
 
-        let (record, changed, whole, must_flush) = {
+        let (record, changed, whole, unflushed, must_flush) = {
             let mut state = self.state.lock();
             state.latest = None;
             // Readers look for signatures in the state until the file has them.
@@ -40,6 +43,7 @@ impl Store {
                 record,
                 state.changed,
                 state.whole_prefix(),
+                state.unflushed.clone(),
                 state.settled != state.changed || state.poisoned,
             )
         };
@@ -51,6 +55,8 @@ impl Store {
         self.commit_record(&mut unfinished).inspect_err(|_| self.state.lock().changed += 1)?;
         let mut state = self.state.lock();
         state.settled = changed;
+        state.unflushed.remove_all(&unflushed);
+        state.has_flushed |= !unflushed.is_empty();
         // With nothing accepted meanwhile, appends since are durable by their own flush.
         let whole = if state.changed == changed { u64::MAX } else { whole };
         state.durable = state.durable.max(whole.min(state.whole_prefix()));
@@ -97,6 +103,8 @@ impl Store {
         let signatures = SignatureFile::open(&self.folder, Mode::Write)?;
         signatures.0.shrink(SignatureFile::end_of(summary.length))?;
         signatures.0.flush()?;
+        // The same holds for a position, since only those blocks show that there was an append.
+        self.drop_uncommitted_position(summary.length)?;
 
         self.folder.open(Name::Data, Mode::Write)?.shrink(summary.byte_length)?;
         let tree = TreeFile::open(&self.folder, Mode::Write)?;
@@ -162,6 +170,7 @@ impl Store {
             fork: old.fork,
             size_cap: old.size_cap,
             shown_length: old.shown_length,
+            dating: old.dating,
             failed_flushes: old.failed_flushes,
             appending: old.appending,
             has_tail: old.has_tail || loaded.has_tail,

@@ -1,11 +1,14 @@
-//! Gives up blocks, and frees their disk space.
+//! Gives up blocks, and frees their disk space and that of all that only they needed.
+//!
+//! Work is done on whole gaps between held blocks. A gap is covered by a few subtrees. Their tops
+//! prove the blocks on either side and stay, and what lies below the tops goes.
 
 use std::ops::Range;
 
 use super::store::Store;
 use crate::merkle::NodeIndex;
 use crate::runs::Runs;
-use crate::storage::{Mode, Name, StorageError, TreeFile};
+use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile, bitfield};
 
 impl Store {
     /// Fails for what would keep [`Self::clear`] from freeing `blocks`. Changes nothing.
@@ -13,57 +16,96 @@ impl Store {
         let _writing = self.writing.lock();
         let mut kept = self.held(Runs::clone);
         kept.remove(blocks.clone());
-        self.gaps_around(&kept, blocks)?;
+        self.bytes_of(&gaps_around(&kept, self.summary().length, blocks))?;
         // Not every file system can punch holes, and one beyond the end frees nothing.
         let data = self.folder.open(Name::Data, Mode::Write)?;
         let end = data.len()?;
         data.punch(end..end + 1)
     }
 
-    /// Stops holding `blocks`, and frees their disk space. Their tree nodes stay.
+    /// Whether a verification or an export is running, which a clear would have to wait for.
+    pub fn is_pinned(&self) -> bool {
+        self.pin.is_locked()
+    }
+
+    /// Stops holding `blocks`, and frees their bytes, tree nodes, signatures and bits.
     pub fn clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
-        self.release(blocks.clone());
-        // No bit may still claim the blocks once their bytes are gone.
-        self.checkpoint()?;
-        self.free(blocks)
+        let _clearing = self.clearing.lock();
+        self.release_blocks(blocks.clone());
+        self.free_gaps(blocks)
     }
 
-    /// Like [`Self::clear`], for a disk that has no room for a checkpoint. Until one succeeds, the
-    /// caller must clear the blocks again after a crash.
+    /// Frees what the heads among `blocks` have left behind, and keeps every block.
+    pub fn prune(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+        let _clearing = self.clearing.lock();
+        self.free_gaps(blocks)
+    }
+
+    /// Frees only the bytes of `blocks`, for a disk that has no room for a checkpoint. Until one
+    /// succeeds, the caller must clear the blocks again after a crash.
     pub fn clear_unrecorded(&self, blocks: Range<u64>) -> Result<(), StorageError> {
-        self.release(blocks.clone());
-        self.free(blocks)
+        let _clearing = self.clearing.lock();
+        self.release_blocks(blocks.clone());
+        let (_pin, _writing) = (self.pin.write(), self.writing.lock());
+        self.free_data(&self.gaps(blocks))
     }
 
-    fn release(&self, blocks: Range<u64>) {
-        let _pin = self.pin.write();
+    fn release_blocks(&self, blocks: Range<u64>) {
+        let (_pin, _writing) = (self.pin.write(), self.writing.lock());
         let mut state = self.state.lock();
         let released = state.held.blocks.within(blocks).collect();
         state.lose(&released);
     }
 
-    /// Frees the disk space of those of `blocks` that are not held.
-    fn free(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+    fn free_gaps(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+        {
+            let (_pin, _writing) = (self.pin.write(), self.writing.lock());
+            let gaps = self.gaps(blocks.clone());
+            // A rotten top can be mended only from the nodes below it.
+            self.bytes_of(&gaps)?;
+            self.state.lock().lose_nodes(&below_tops(&gaps));
+        }
+        // No bit may still claim anything once its bytes are gone.
+        self.checkpoint()?;
         let (_pin, _writing) = (self.pin.write(), self.writing.lock());
-        let data = self.folder.open(Name::Data, Mode::Write)?;
-        let gaps = self.gaps_around(&self.held(Runs::clone), blocks)?;
-        gaps.into_iter().filter(|bytes| !bytes.is_empty()).try_for_each(|bytes| data.punch(bytes))
+        let gaps = self.gaps(blocks);
+        self.free_data(&gaps)?;
+        self.free_proofs(&gaps)
     }
 
-    /// The bytes of each gap in `held` that touches `blocks`. Whole gaps are freed, since a disk
-    /// block may span the edge of an earlier clear.
-    fn gaps_around(
-        &self,
-        held: &Runs,
-        blocks: Range<u64>,
-    ) -> Result<Vec<Range<u64>>, StorageError> {
+    fn free_data(&self, gaps: &Runs) -> Result<(), StorageError> {
+        let data = self.folder.open(Name::Data, Mode::Write)?;
+        self.bytes_of(gaps)?.into_iter().try_for_each(|bytes| data.punch(bytes))
+    }
+
+    fn free_proofs(&self, gaps: &Runs) -> Result<(), StorageError> {
+        let held = self.state.lock().held.nodes.clone();
+        let unheld = below_tops(gaps).without(&held);
+        let tree = TreeFile::open(&self.folder, Mode::Write)?;
+        unheld.iter().try_for_each(|nodes| tree.free(nodes))?;
+        bitfield::free(&self.folder.open(Name::Bitfield, Mode::Write)?, &unheld)?;
+
+        // A head is of use only while its last root is held.
+        let mut lengths: Runs = gaps.iter().map(|gap| gap.start + 1..gap.end).collect();
+        for node in gaps.iter().flat_map(|gap| held.within(2 * gap.start..2 * gap.end)).flatten() {
+            let length = NodeIndex(node).blocks().end;
+            lengths.remove(length..length + 1);
+        }
+        let signatures = SignatureFile::open(&self.folder, Mode::Write)?;
+        lengths.iter().try_for_each(|lengths| signatures.free(lengths))?;
+        // Half a signature would look like damage if its blocks were fetched again.
+        signatures.0.flush()
+    }
+
+    fn gaps(&self, blocks: Range<u64>) -> Runs {
+        let state = self.state.lock();
+        gaps_around(&state.held.blocks, state.length, blocks)
+    }
+
+    fn bytes_of(&self, gaps: &Runs) -> Result<Vec<Range<u64>>, StorageError> {
         let tree = TreeFile::open(&self.folder, Mode::Read)?;
-        held.gaps(0..self.summary().length)
-            .filter(|gap| gap.start.max(blocks.start) < gap.end.min(blocks.end))
-            .map(|gap| {
-                Ok(self.proven_offset(&tree, gap.start)?..self.proven_offset(&tree, gap.end)?)
-            })
-            .collect()
+        let offset = |block| self.proven_offset(&tree, block);
+        gaps.iter().map(|gap| Ok(offset(gap.start)?..offset(gap.end)?)).collect()
     }
 
     /// Where `block` starts. It borders on a held block or an end of the feed, so the nodes
@@ -76,4 +118,17 @@ impl Store {
         }
         tree.byte_offset(block)
     }
+}
+
+/// The gaps in `held` that touch `blocks`. Whole gaps are freed, since a disk block or a subtree
+/// may span the edge of an earlier clear.
+fn gaps_around(held: &Runs, length: u64, blocks: Range<u64>) -> Runs {
+    held.gaps(0..length)
+        .filter(|gap| gap.start.max(blocks.start) < gap.end.min(blocks.end))
+        .collect()
+}
+
+fn below_tops(gaps: &Runs) -> Runs {
+    let tops = gaps.iter().flat_map(NodeIndex::cover);
+    tops.flat_map(|top| [top.subtree().start..top.0, top.0 + 1..top.subtree().end]).collect()
 }

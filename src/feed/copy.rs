@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::audit::Audit;
 use super::open::{create_sleep_files, read_key, read_secret};
 use super::store::Secret;
-use super::{Findings, Meter, Store};
+use super::{Findings, Meter, Store, marks};
 use crate::error::{Error, ErrorKind};
 use crate::keys::Key;
 use crate::merkle::{HashKind, Head, MAX_BLOCK_SIZE, MAX_LENGTH, NodeIndex};
@@ -102,7 +102,7 @@ impl Import {
             Secret::Absent | Secret::Mismatched => None,
         };
         Store::create(target, &self.key, secret, self.kind)?;
-        copy(&self.source, target, &findings, meter)?;
+        copy(&self.source, target, &self.key, &findings, meter)?;
         Ok(unproven)
     }
 }
@@ -121,17 +121,20 @@ impl Store {
         if !findings.is_clean() {
             return Err(CopyError::Damaged);
         }
+        // On a disk that cannot be written, the copy does without the last mark.
+        _ = self.close_mark(None);
         // Puts every signature that the survey saw into the file.
         self.checkpoint()?;
         meter.expect(meter.read().0 * 2);
         create_sleep_files(target, &self.key, secret, self.summary().kind.unwrap_or_default())?;
-        Ok(copy(&self.folder, target, &findings, meter)?)
+        Ok(copy(&self.folder, target, &self.key, &findings, meter)?)
     }
 }
 
 fn copy(
     source: &Folder,
     target: &Folder,
+    key: &Key,
     findings: &Findings,
     meter: &Meter,
 ) -> Result<(), StorageError> {
@@ -175,8 +178,9 @@ fn copy(
     signatures.0.flush()?;
 
     let file = target.open(Name::Bitfield, Mode::Write)?;
-    bitfield::update(&file, proven, &Runs::default())?;
-    file.flush()
+    bitfield::update(&file, proven, &Bits::default())?;
+    file.flush()?;
+    marks::copy(source, target, key, newest)
 }
 
 fn copy_bytes(

@@ -8,6 +8,7 @@
 //! - A held right child has a held sibling and parent. A held node without a held sibling is a
 //!   root of a head whose signature is held. So every node has a path to a signed head.
 //! - A bit reaches the disk only after what it stands for, and only through the journal.
+//! - Space is freed only after the journal has taken its bits away.
 //! - A signature beyond the bitfield's length is the feed's own append, and its data and tree
 //!   were flushed before it was written.
 
@@ -17,7 +18,9 @@ mod audit;
 mod checkpoint;
 mod clear;
 mod copy;
+mod marks;
 mod open;
+mod positions;
 pub(crate) mod proof_file;
 mod query;
 mod read;
@@ -32,7 +35,7 @@ pub(crate) use accept::AcceptError;
 pub(crate) use append::{Append, AppendError};
 pub(crate) use audit::Meter;
 pub(crate) use copy::Import;
-pub(crate) use query::{Answer, MAX_PUSH_BYTES, News, Query};
+pub(crate) use query::{Answer, MARK_BYTES, MAX_MARKS, MAX_PUSH_BYTES, News, Query};
 pub(crate) use read::{ReadError, Seek};
 pub(crate) use repair::Findings;
 pub(crate) use state::{Changes, Summary};

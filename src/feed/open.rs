@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 
 use super::state::State;
 use super::store::Secret;
-use super::{Store, proof_file};
+use super::{Store, marks, proof_file};
 use crate::keys::{Key, SecretKey, Signature};
 use crate::merkle::{HashKind, Head, NodeIndex, NodeProof, Verifier};
 use crate::storage::journal::Record;
@@ -32,6 +32,7 @@ impl Store {
         let secret = read_secret(&folder, &key)?;
         let (mut state, unfinished) = load(&folder, &key, &secret)?;
         state.touched = state.held.blocks.clone();
+        state.dating = marks::load(&folder, &state, matches!(secret, Secret::Valid(_)))?;
         state.fork = folder
             .read(Name::Fork, proof_file::MAX_FORK_FILE)?
             .and_then(|bytes| proof_file::read_fork(&bytes, key))
@@ -40,10 +41,12 @@ impl Store {
             key,
             secret,
             folder,
+            clearing: Mutex::new(()),
             pin: RwLock::new(()),
             journal: Mutex::new(unfinished),
             writing: Mutex::new(()),
             flushing: Mutex::new(()),
+            marking: Mutex::new(()),
             state: Mutex::new(state),
         })
     }
@@ -98,9 +101,9 @@ pub(super) fn load(
 
     let unfinished = Record::read(folder)?;
     if let Some(record) = &unfinished {
-        state.held.blocks.remove_all(&record.lost);
-        state.held.blocks.insert_all(&record.gained.blocks);
-        state.held.nodes.insert_all(&record.gained.nodes);
+        state.held.remove_all(&record.lost);
+        state.held.insert_all(&record.gained);
+        state.unflushed = record.gained.blocks.clone();
         state.pending.signatures = record.signatures.clone();
         state.changed = 1;
     } else if !whole_pages {

@@ -5,11 +5,14 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::merkle::{Head, NodeProof, Slice};
+use crate::merkle::{Boundary, Edge, Head, Mark, NodeProof, Slice};
 use crate::proto;
 
 /// Larger appends are announced and then requested, so that they do not hold up other news.
 pub(crate) const MAX_PUSH_BYTES: u64 = 64 << 10;
+/// The most time marks in one answer, and about the size of each.
+pub(crate) const MAX_MARKS: u32 = 512;
+pub(crate) const MARK_BYTES: u64 = 128;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Query {
@@ -21,6 +24,10 @@ pub(crate) enum Query {
     Consistency(u64),
     /// The newest head.
     Head,
+    /// The first time marks that end beyond the length `after`.
+    Marks { after: u64, limit: u32 },
+    /// The time marks on either side of a time.
+    Boundary(Edge),
     /// A question about a map or a folder. The layers above answer it.
     Question(Box<proto::Question>),
     /// Such a question as it travels before the feed is shared.
@@ -32,6 +39,8 @@ pub(crate) enum Answer {
     Slice(Slice),
     Consistency(NodeProof),
     Head(Head),
+    Marks(Vec<Mark>),
+    Boundary(Box<Boundary>),
     /// A proof file for a question, not yet parsed.
     Evidence(Bytes),
 }
@@ -50,7 +59,7 @@ impl Answer {
         match self {
             Self::Slice(slice) => slice.blocks.data().len() as u64,
             Self::Evidence(bytes) => bytes.len() as u64,
-            Self::Consistency(_) | Self::Head(_) => 0,
+            Self::Consistency(_) | Self::Head(_) | Self::Marks(_) | Self::Boundary(_) => 0,
         }
     }
 }
@@ -71,6 +80,8 @@ impl fmt::Display for Query {
             Self::Bytes(range) => write!(f, "bytes {range:?}"),
             Self::Consistency(length) => write!(f, "a consistency proof from length {length}"),
             Self::Head => f.write_str("the newest head"),
+            Self::Marks { after, .. } => write!(f, "the time marks beyond length {after}"),
+            Self::Boundary(_) => f.write_str("the time marks around a time"),
             Self::Question(_) | Self::Sealed(_) => f.write_str("a question"),
         }
     }

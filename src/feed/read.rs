@@ -5,7 +5,9 @@ use std::ops::Range;
 use super::{Answer, MAX_PUSH_BYTES, News, Query, Store};
 use crate::error::{Error, ErrorKind};
 use crate::keys::Signature;
-use crate::merkle::{Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, NodeIndex, NodeProof, Path, Slice};
+use crate::merkle::{
+    Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, NodeIndex, NodeProof, Path, Slice, Time,
+};
 use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile};
 
 /// A slice stops before it passes this size, unless it has one block only.
@@ -137,6 +139,12 @@ impl Store {
         Ok(if found { Seek::Held(blocks.start) } else { Seek::Among(blocks) })
     }
 
+    /// Where `block` starts among the feed's bytes, unverified. It or the block before it must be
+    /// held.
+    pub fn byte_offset(&self, block: u64) -> Result<u64, StorageError> {
+        TreeFile::open(&self.folder, Mode::Read)?.byte_offset(block)
+    }
+
     /// The stored signature for `length`, unverified.
     pub(super) fn signature(&self, length: u64) -> Result<Signature, StorageError> {
         let known = {
@@ -169,6 +177,13 @@ impl Store {
         let (blocks, until) = match query {
             Query::Head => return Ok(self.state.lock().head.as_deref().cloned().map(Answer::Head)),
             Query::Question(_) | Query::Sealed(_) => return Ok(None),
+            Query::Marks { after, limit } => {
+                let marks = self.marks_beyond(*after, *limit)?;
+                return Ok((!marks.is_empty()).then_some(Answer::Marks(marks)));
+            }
+            Query::Boundary(edge) => {
+                return Ok(Some(Answer::Boundary(self.boundary(*edge, Time::now())?.into())));
+            }
             Query::Consistency(length) => {
                 return Ok(self.prove_consistency(*length, verify)?.map(Answer::Consistency));
             }
@@ -207,7 +222,8 @@ impl Store {
             self.recheck(length - 1..length)?;
             return Ok(None);
         }
-        Ok(Some(proof).filter(|proof| proof.path.length > length))
+        // The node may have expired while it was read.
+        Ok(Some(proof).filter(|proof| proof.path.length > length && self.state.lock().holds(index)))
     }
 
     /// Reads blocks from the start of `blocks` that start before byte `until`, unverified.

@@ -56,14 +56,13 @@ impl Store {
     /// Audits `blocks` after they failed to verify. Blocks under a head that does not verify
     /// are kept, since a peer may still restore that head.
     pub(super) fn recheck(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+        // This must not queue behind a clear that itself waits for a long verification.
+        let _pin = self.pin.read_recursive();
         let (held, lengths) = {
             let state = self.state.lock();
             let held_blocks: Runs = state.held.blocks.within(blocks.clone()).collect();
-            let leaves = held_blocks
-                .iter()
-                .flatten()
-                .map(NodeIndex::leaf)
-                .chain([NodeIndex::last_root(blocks.end)]);
+            let last = Some(NodeIndex::last_root(blocks.end)).filter(|&last| state.holds(last));
+            let leaves = held_blocks.iter().flatten().map(NodeIndex::leaf).chain(last);
             let lengths: BTreeSet<_> = leaves.map(|index| state.head_above(index)).collect();
             (Bits { blocks: held_blocks, nodes: state.held.nodes.clone() }, lengths)
         };
@@ -186,6 +185,7 @@ impl Store {
         state.suspect |= !findings.is_clean();
         state.mended += findings.mends.len() as u64;
         let nodes = findings.mends.iter().map(|(index, _)| index.run()).collect();
+        state.unflushed.insert_all(&regained);
         state.gain(&Bits { blocks: regained, nodes });
         // A block that was cleared while it was read is not damaged.
         let damaged = findings.damaged.without(&findings.damaged.without(&state.held.blocks));

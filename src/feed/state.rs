@@ -5,7 +5,7 @@ use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::merkle::{Fork, HashKind, Head, MAX_LENGTH, NodeIndex, Slice};
+use crate::merkle::{Fork, HashKind, Head, MAX_LENGTH, NodeIndex, Slice, Time};
 use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
 use crate::storage::journal::Record;
@@ -31,6 +31,9 @@ pub(super) struct State {
     pub size_cap: Option<u64>,
     /// The longest verified head that a peer has shown, even if it could not be stored.
     pub shown_length: u64,
+    pub dating: Dating,
+    /// The positions file is known to be durable, and to hold no table of a failed append.
+    pub has_secure_positions: bool,
 
     /// What the next checkpoint records.
     pub pending: Record,
@@ -39,6 +42,8 @@ pub(super) struct State {
     pub settled: u64,
     /// The blocks below this were all held when they were last made durable.
     pub durable: u64,
+    /// The blocks from peers that wait for a checkpoint.
+    pub unflushed: Runs,
     /// A flush failed, so whatever is not settled must be forgotten.
     pub poisoned: bool,
     pub failed_flushes: u64,
@@ -53,8 +58,27 @@ pub(super) struct State {
     /// What the next [`Changes`] report. `touched` are the blocks whose bit changed.
     pub touched: Runs,
     pub tree_grew: bool,
+    pub has_flushed: bool,
     pub damaged: Runs,
     pub mended: u64,
+}
+
+/// How far the feed's time marks reach.
+#[derive(Clone, Default)]
+pub(super) struct Dating {
+    /// Whether the marks file has been set up.
+    pub has_file: bool,
+    /// Where the last stored mark ends.
+    pub marked: u64,
+    pub open: Option<OpenMark>,
+}
+
+/// The writer's appends of the latest second, which get their mark once it is over.
+#[derive(Clone)]
+pub(super) struct OpenMark {
+    pub time: Time,
+    pub first: u64,
+    pub head: Arc<Head>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,6 +88,8 @@ pub(crate) struct Summary {
     pub byte_length: u64,
     /// How many blocks from the start are held and durable.
     pub durable: u64,
+    /// Where the last stored time mark ends.
+    pub marked: u64,
     pub head_damaged: bool,
     pub forked: bool,
 }
@@ -77,6 +103,9 @@ pub(crate) struct Changes {
     pub lost: Runs,
     /// Whether tree nodes were gained.
     pub tree_grew: bool,
+    /// The held blocks that are not durable yet, and whether a checkpoint has made them fewer.
+    pub unflushed: Runs,
+    pub has_flushed: bool,
     /// Blocks that were dropped because they no longer verify.
     pub damaged: Runs,
     /// The number of damaged tree nodes that were rewritten.
@@ -99,6 +128,7 @@ impl State {
             length: self.length,
             byte_length: self.head.as_deref().map_or(0, Head::byte_length),
             durable: self.durable,
+            marked: self.dating.marked,
             head_damaged: self.length > 0 && self.head.is_none(),
             forked: self.fork.is_some(),
         }
@@ -113,17 +143,17 @@ impl State {
             gained: touched.without(&lost),
             lost,
             tree_grew: mem::take(&mut self.tree_grew),
+            unflushed: self.unflushed.clone(),
+            has_flushed: mem::take(&mut self.has_flushed),
             damaged: mem::take(&mut self.damaged),
             mended: mem::take(&mut self.mended),
         }
     }
 
     pub fn gain(&mut self, gained: &Bits) {
-        for bits in [&mut self.held, &mut self.pending.gained] {
-            bits.blocks.insert_all(&gained.blocks);
-            bits.nodes.insert_all(&gained.nodes);
-        }
-        self.pending.lost.remove_all(&gained.blocks);
+        self.held.insert_all(gained);
+        self.pending.gained.insert_all(gained);
+        self.pending.lost.remove_all(gained);
         self.touched.insert_all(&gained.blocks);
         self.tree_grew |= !gained.nodes.is_empty();
     }
@@ -133,8 +163,24 @@ impl State {
         self.latest = None;
         self.durable = self.durable.min(self.whole_prefix());
         self.pending.gained.blocks.remove_all(blocks);
-        self.pending.lost.insert_all(blocks);
+        self.pending.lost.blocks.insert_all(blocks);
         self.touched.insert_all(blocks);
+    }
+
+    /// Stops holding the `unneeded` nodes, which no held block has on its path or beside it.
+    ///
+    /// The roots of the newest head stay, and those of each head that another node still leads to.
+    pub fn lose_nodes(&mut self, unneeded: &Runs) {
+        let mut lost: Runs = unneeded.iter().flat_map(|run| self.held.nodes.within(run)).collect();
+        let tops = self.tops().into_iter().filter(|top| !unneeded.contains(top.0));
+        let heads: BTreeSet<_> =
+            tops.map(|top| self.head_above(top)).chain([self.length]).collect();
+        heads.into_iter().flat_map(NodeIndex::roots).for_each(|root| lost.remove(root.run()));
+
+        self.held.nodes.remove_all(&lost);
+        self.pending.gained.nodes.remove_all(&lost);
+        self.pending.lost.nodes.insert_all(&lost);
+        self.set_loose(self.tops().into_iter());
     }
 
     /// Records an append: every block up to `head`, and every node that those complete.
@@ -167,20 +213,11 @@ impl State {
     pub fn derive_heads(&mut self) {
         self.length = self.longest_prefix(0, MAX_DEPTH + 1);
         self.held.blocks.remove(self.length..u64::MAX);
-        // Of the nodes at one depth in a run, only the last can lack its right sibling.
-        let lasts = self.held.nodes.iter().flat_map(|run| {
-            let last = move |depth: u32| {
-                let offset = run.end.checked_sub(1 << depth)? >> (depth + 1);
-                Some(NodeIndex::new(depth, offset)).filter(|index| index.0 >= run.start)
-            };
-            (0..=MAX_DEPTH).filter_map(last)
-        });
-        let tops: Vec<_> = lasts.filter(|index| !self.holds(index.sibling())).collect();
-        self.set_loose(tops.into_iter());
+        self.set_loose(self.tops().into_iter());
     }
 
     pub fn whole_prefix(&self) -> u64 {
-        self.held.blocks.run_at(0).map_or(0, |run| run.end)
+        self.held.blocks.first_absent()
     }
 
     pub fn holds(&self, index: NodeIndex) -> bool {
@@ -199,6 +236,19 @@ impl State {
     pub fn held_prefix(&self, blocks: Range<u64>) -> Option<Range<u64>> {
         let run = self.held.blocks.run_at(blocks.start)?;
         Some(blocks.start..run.end.min(blocks.end)).filter(|prefix| !prefix.is_empty())
+    }
+
+    /// The held nodes without a held sibling. Each is a root of a head.
+    fn tops(&self) -> Vec<NodeIndex> {
+        // Of the nodes at one depth in a run, only the last can lack its right sibling.
+        let lasts = self.held.nodes.iter().flat_map(|run| {
+            let last = move |depth: u32| {
+                let offset = run.end.checked_sub(1 << depth)? >> (depth + 1);
+                Some(NodeIndex::new(depth, offset)).filter(|index| index.0 >= run.start)
+            };
+            (0..=MAX_DEPTH).filter_map(last)
+        });
+        lasts.filter(|index| !self.holds(index.sibling())).collect()
     }
 
     /// Extends `length` by held nodes of ever smaller depths below `depth`. The last of them has

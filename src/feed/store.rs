@@ -8,16 +8,18 @@ use parking_lot::{Mutex, RwLock};
 use super::state::{Changes, Summary};
 use crate::feed::state::State;
 use crate::keys::{Key, SecretKey};
-use crate::merkle::{Fork, Verifier};
+use crate::merkle::{Fork, Head, Verifier};
 use crate::runs::Runs;
-use crate::storage::Folder;
 use crate::storage::journal::Record;
+use crate::storage::{Folder, Mode, Name, StorageError};
 
 /// A feed and its files. Locks are taken in the order of the fields.
 pub(crate) struct Store {
     pub(super) key: Key,
     pub(super) secret: Secret,
     pub(super) folder: Folder,
+    /// Held from the moment that blocks are given up until their space is free.
+    pub(super) clearing: Mutex<()>,
     /// Shared by work that walks all the blocks, so that none is cleared beneath it.
     pub(super) pin: RwLock<()>,
     /// Held for a checkpoint. Holds the record of one that failed part way.
@@ -27,6 +29,8 @@ pub(crate) struct Store {
     /// Held from a flush of data or tree until its failure is recorded, because the system
     /// reports that failure only once.
     pub(super) flushing: Mutex<()>,
+    /// Held while the marks file is written, until the state says so.
+    pub(super) marking: Mutex<()>,
     /// Never held across I/O, so the reactor may take it.
     pub(super) state: Mutex<State>,
 }
@@ -47,6 +51,11 @@ impl Store {
         self.secret().is_some()
     }
 
+    /// Whether the files may hold blocks that are not committed.
+    pub fn is_appending(&self) -> bool {
+        self.state.lock().has_tail
+    }
+
     pub fn summary(&self) -> Summary {
         self.state.lock().summary()
     }
@@ -54,6 +63,11 @@ impl Store {
     /// The length of the longest verified head that a peer has shown, stored or not.
     pub fn shown_length(&self) -> u64 {
         self.state.lock().shown_length
+    }
+
+    /// `None` while the feed is empty, or its newest head is damaged.
+    pub fn head(&self) -> Option<Arc<Head>> {
+        self.state.lock().head.clone()
     }
 
     pub fn fork(&self) -> Option<Arc<Fork>> {
@@ -78,6 +92,18 @@ impl Store {
     /// Limits the disk space that data from peers may bring the feed to.
     pub fn set_size_cap(&self, cap: Option<u64>) {
         self.state.lock().size_cap = cap;
+    }
+
+    /// The disk space that the feed's files take.
+    pub fn disk_size(&self) -> Result<u64, StorageError> {
+        use Name::{Bitfield, Data, Marks, Positions, Signatures, Tree};
+        let mut size = 0;
+        for name in [Data, Tree, Signatures, Bitfield, Marks, Positions] {
+            if let Some(file) = self.folder.open_if_present(name, Mode::Read)? {
+                size += file.allocated()?;
+            }
+        }
+        Ok(size)
     }
 
     pub(super) fn secret(&self) -> Option<&SecretKey> {

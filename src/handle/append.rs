@@ -4,14 +4,14 @@ use std::iter;
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::{BufMut, BytesMut};
+use bytes::{BufMut, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::mpsc;
 
 use super::Feed;
 use crate::error::{Error, ErrorKind, Result};
 use crate::home::Replica;
-use crate::merkle::{Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS};
+use crate::merkle::{Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, Time};
 use crate::trees::versions::FeedKind;
 
 /// About how much of a stream is hashed and written at a time.
@@ -26,7 +26,7 @@ const QUEUED_BATCHES: usize = 2;
 pub enum Chunking {
     /// Blocks of this many bytes, from 1 to [`MAX_BLOCK_SIZE`]. The last may be shorter.
     Size(usize),
-    /// A block for each line, with its line end.
+    /// A block for each line, with its line end. A line over [`MAX_BLOCK_SIZE`] is split.
     Lines,
 }
 
@@ -35,6 +35,8 @@ struct Splitter<R> {
     input: R,
     chunking: Chunking,
     buffer: BytesMut,
+    /// Lines that have left the buffer, and did not fit into the last batch.
+    lines: Bytes,
     at_end: bool,
 }
 
@@ -55,7 +57,9 @@ impl Feed {
     ) -> Result<Range<u64>> {
         let blocks =
             Blocks::join(blocks).map_err(|size| too_large(format_args!("a block of {size} bytes")));
-        async { self.append_batch(blocks?).await }.await.map_err(self.failed("append to"))
+        let appended = async { self.append_batch(blocks?).await }.await;
+        self.swarm().upkeep.trim(&self.replica).await;
+        appended.map_err(self.failed("append to"))
     }
 
     /// Appends all of `input` under one signature, and returns the indices of the new blocks
@@ -68,11 +72,13 @@ impl Feed {
         input: impl AsyncRead + Unpin,
         chunking: Chunking,
     ) -> Result<Range<u64>> {
-        self.append_stream(input, chunking).await.map_err(self.failed("append to"))
+        let appended = self.append_stream(input, chunking).await;
+        self.swarm().upkeep.trim(&self.replica).await;
+        appended.map_err(self.failed("append to"))
     }
 
     /// Plain blocks would break a map or a folder, and must not make a log pass for one.
-    fn check_plain(&self, blocks: &Blocks) -> Result<()> {
+    pub(super) fn check_plain(&self, blocks: &Blocks) -> Result<()> {
         self.replica.store().check_writable()?;
         let first = blocks.iter().next().filter(|_| self.replica.store().summary().length == 0);
         let message = match (self.replica.kind(), first.map(FeedKind::of)) {
@@ -118,7 +124,8 @@ impl Feed {
             ));
         }
         self.check_plain(&Blocks::default())?;
-        let mut splitter = Splitter { input, chunking, buffer: BytesMut::new(), at_end: false };
+        let (buffer, lines) = Default::default();
+        let mut splitter = Splitter { input, chunking, buffer, lines, at_end: false };
         let first = splitter.next().await?;
         if splitter.is_done() {
             return self.append_batch(first).await;
@@ -132,7 +139,8 @@ impl Feed {
                 move || waiter.wait(async { batches.recv().await.ok_or_else(Error::closed) });
             let all = iter::once(Ok(first)).chain(iter::repeat_with(next));
             let all = all.take_while(|batch| !matches!(batch, Ok(end) if end.count() == 0));
-            Ok(walker.feed.replica.begin_append()?.write_stream(all)?.commit()?)
+            let append = walker.feed.replica.begin_append()?.write_stream(all)?;
+            Ok(append.dated(Time::now()).commit()?)
         });
         let read = async {
             loop {
@@ -171,13 +179,13 @@ fn commit_all(replica: &Replica, batches: &[Blocks]) -> Result<Vec<Range<u64>>> 
         append.sign();
         ranges.push(start..append.length());
     }
-    append.commit()?;
+    append.dated(Time::now()).commit()?;
     Ok(ranges)
 }
 
 impl<R: AsyncRead + Unpin> Splitter<R> {
     fn is_done(&self) -> bool {
-        self.at_end && self.buffer.is_empty()
+        self.at_end && self.buffer.is_empty() && self.lines.is_empty()
     }
 
     /// The next batch, which is empty only at the end.
@@ -194,26 +202,14 @@ impl<R: AsyncRead + Unpin> Splitter<R> {
 
     async fn next_lines(&mut self) -> Result<Blocks> {
         let mut wanted = BATCH_BYTES;
-        let (sizes, total) = loop {
+        while self.lines.is_empty() && !self.is_done() {
             self.fill(wanted).await?;
-            let ends = memchr::memchr_iter(b'\n', &self.buffer).map(|at| at + 1);
-            let last = (self.at_end && self.buffer.last().is_some_and(|&byte| byte != b'\n'))
-                .then_some(self.buffer.len());
-            let mut total = 0;
-            let sizes = ends
-                .chain(last)
-                .take(MAX_SLICE_BLOCKS as usize)
-                .map(|end| (end - std::mem::replace(&mut total, end)) as u32);
-            let sizes: Vec<_> = sizes.collect();
-            if !sizes.is_empty() || self.at_end {
-                break (sizes, total);
-            }
-            if self.buffer.len() > MAX_BLOCK_SIZE {
-                return Err(too_large("a line"));
-            }
-            wanted = (self.buffer.len() * 2).min(MAX_BLOCK_SIZE + 1);
-        };
-        Blocks::new(sizes, self.buffer.split_to(total).freeze()).ok_or_else(|| too_large("a line"))
+            let ended =
+                if self.at_end { self.buffer.len() } else { Blocks::ended_lines(&self.buffer) };
+            self.lines = self.buffer.split_to(ended).freeze();
+            wanted = (self.buffer.len() * 2).min(MAX_BLOCK_SIZE);
+        }
+        Ok(Blocks::take_lines(&mut self.lines, 2 * BATCH_BYTES as u64))
     }
 
     async fn fill(&mut self, length: usize) -> Result<()> {

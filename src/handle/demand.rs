@@ -1,6 +1,7 @@
 //! A call that waits for peers: whom it asks, how long it waits, and what it says if it gives up.
 
 use std::fmt::Display;
+use std::ops::Range;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
@@ -35,6 +36,8 @@ pub(crate) enum Step {
     Done,
     /// Any number that changes when progress is made.
     Waiting(u64),
+    /// Like `Waiting`, for blocks that a peer has. Any answer that is arriving is progress too.
+    Fetching(u64),
 }
 
 impl Demand {
@@ -99,17 +102,38 @@ impl Demand {
         self.states_by_peer()
     }
 
-    /// Fetches `blocks` ahead of background work, and waits until all are held.
-    pub async fn blocks(&self, blocks: &Runs, mut progress: impl FnMut(u64)) -> Result<()> {
+    /// Fetches `blocks` ahead of background work, and waits until all are held, have expired here
+    /// or are gone. Returns those that are gone.
+    pub async fn blocks(&self, blocks: &Runs, mut progress: impl FnMut(u64)) -> Result<Runs> {
         let replica = &self.feed.replica;
         let _want = self.feed.swarm().sessions.want(replica.id(), Want::Blocks(blocks.clone()));
         let mut missing = blocks.clone();
         let step = || {
             missing = replica.store().held(|held| missing.without(held));
-            progress(blocks.count() - missing.count());
-            if missing.is_empty() { Step::Done } else { Step::Waiting(missing.count()) }
+            missing.remove(0..replica.expired());
+            let awaited = missing.without(&self.gone());
+            progress(blocks.count() - awaited.count());
+            if awaited.is_empty() {
+                Step::Done
+            } else {
+                self.waiting_for(&awaited, awaited.count())
+            }
         };
-        self.until("the missing blocks", step).await
+        self.until("the missing blocks", step).await?;
+        Ok(missing)
+    }
+
+    /// The blocks that nobody will send. There are none while a peer has yet to answer or fail.
+    pub fn gone(&self) -> Runs {
+        let gone = self.feed.swarm().sessions.gone(self.feed.replica.id());
+        if gone.is_empty() || self.have_all_answered() { gone } else { Runs::default() }
+    }
+
+    /// The step of a call that lacks `blocks`, and whose progress is `marker`.
+    pub fn waiting_for(&self, blocks: &Runs, marker: u64) -> Step {
+        let unavailable =
+            self.feed.swarm().sessions.unavailable(self.feed.replica.id(), blocks.clone());
+        if unavailable == *blocks { Step::Waiting(marker) } else { Step::Fetching(marker) }
     }
 
     /// Waits until `step` is done. It is called again after each change to the feed.
@@ -119,13 +143,15 @@ impl Demand {
         let (mut marker, mut deadline) = (None, Instant::now());
         let (began, mut had_answer) = (Instant::now(), false);
         loop {
-            match step() {
+            let (now, arrival) = match step() {
                 Step::Done => return Ok(()),
-                Step::Waiting(now) if marker != Some(now) => {
-                    (marker, deadline) = (Some(now), Instant::now() + self.patience)
-                }
-                Step::Waiting(_) => {}
+                Step::Waiting(now) => (now, None),
+                Step::Fetching(now) => (now, replica.arrivals().last_progress()),
+            };
+            if marker.replace(now) != Some(now) {
+                deadline = Instant::now() + self.patience;
             }
+            deadline = arrival.map_or(deadline, |at| deadline.max(at + self.patience));
             if replica.store().summary().forked {
                 return Err(replica.fork_error());
             }
@@ -143,11 +169,13 @@ impl Demand {
                 Some(_) if states.is_empty() => began,
                 Some(_) => deadline,
             };
-            let woken =
-                replica.closing().run_until_cancelled(timeout_at(limit, changed.changed())).await;
-            if woken.ok_or_else(Error::closed)?.is_err() || Instant::now() >= limit {
+            // Arriving bytes wake nobody, so the end of a wait is a reason to look once more.
+            if Instant::now() >= limit {
                 return Err(self.explain(&what, &states));
             }
+            let woken =
+                replica.closing().run_until_cancelled(timeout_at(limit, changed.changed())).await;
+            _ = woken.ok_or_else(Error::closed)?;
         }
     }
 
@@ -216,4 +244,14 @@ impl Step {
     pub fn when(is_done: bool) -> Self {
         if is_done { Self::Done } else { Self::Waiting(0) }
     }
+}
+
+/// Fails if there are blocks in `gone`.
+pub(super) fn none_gone(gone: Runs) -> Result<()> {
+    gone.iter().next().map_or(Ok(()), |blocks| Err(gone_error(blocks, "")))
+}
+
+pub(super) fn gone_error(blocks: Range<u64>, advice: &str) -> Error {
+    let cause = "they have expired or were cleared, and no connected peer has them";
+    Error::new(ErrorKind::Unavailable, format_args!("blocks {blocks:?} are gone: {cause}{advice}"))
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use tracing::info;
 
 use super::Feed;
-use super::demand::Demand;
+use super::demand::{Demand, none_gone};
 use super::progress::metered;
 use super::reader::past_the_end;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{Findings, Meter};
-use crate::home::{FeedObserver, Record, Replica};
+use crate::home::{FeedObserver, Replica};
 use crate::names::Interval;
 use crate::report::{Progress, Verified};
 use crate::runs::Runs;
@@ -55,7 +55,7 @@ impl Feed {
         let fetched = if damaged.is_empty() {
             Ok(())
         } else {
-            Demand::new(self).blocks(&damaged, |_| {}).await
+            Demand::new(self).blocks(&damaged, |_| {}).await.and_then(none_gone)
         };
         self.swarm().upkeep.checkpoint(&self.replica).await.map_err(self.failed("repair"))?;
         let still_missing = self.replica.store().held(|held| damaged.without(held).count());
@@ -65,7 +65,8 @@ impl Feed {
         Ok(report)
     }
 
-    /// Frees the disk space of `blocks`, and stops wanting them. Reading them fetches them again.
+    /// Frees the disk space of `blocks` and of their part of the tree, and stops wanting them.
+    /// Reading them fetches them again.
     ///
     /// It needs no free space. On the writer it needs `force`, since that may hold the only copy.
     pub async fn clear(&self, blocks: impl Into<Interval>, force: bool) -> Result<()> {
@@ -89,13 +90,8 @@ impl Feed {
         let checked = blocks.clone();
         self.run(move |replica| replica.store().check_clear(checked)).await?;
         // This write decides. Whatever happens after it, the blocks are given up.
-        let (given_up, damaged) = (blocks.clone(), self.replica.damaged());
-        let give_up = move |record: &mut Record| {
-            record.change_cleared(|cleared| cleared.insert(given_up.clone()));
-            record.damaged = damaged.without(&given_up.clone().into()).iter().collect();
-            record.clearing.push(given_up);
-        };
-        self.update(None, give_up).await?;
+        let given_up = blocks.clone();
+        self.update(None, move |record| record.give_up(given_up)).await?;
         self.replica.forget_damage(blocks.clone());
         self.swarm().reconfigured(&self.replica);
         let freed = self.run(Replica::finish_clearing).await;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 use tracing::warn;
 
-use super::demand::{Demand, STRAGGLERS};
+use super::demand::{Demand, STRAGGLERS, none_gone};
 use super::feed::Feed;
 use crate::home::HeadCheck;
 use crate::swarm::SourceState;
@@ -60,7 +60,8 @@ impl Feed {
 
         let owed = replica.owed();
         let is_on_offer = self.swarm().sessions.unavailable(replica.id(), owed.clone()).is_empty();
-        if !owed.is_empty() && is_on_offer && demand.blocks(&owed, |_| {}).await.is_ok() {
+        let fetch_back = async || demand.blocks(&owed, |_| {}).await.and_then(none_gone).is_ok();
+        if !owed.is_empty() && is_on_offer && fetch_back().await {
             warn!(feed = replica.label(), blocks = owed.count(), "own blocks fetched back");
         }
         states.retain(|(_, state)| *state != SourceState::Heard);

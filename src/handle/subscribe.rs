@@ -104,12 +104,12 @@ impl Feed {
 
     /// Records a subscription at the peers that were named with the feed.
     pub(crate) async fn subscribe(&self, subscription: Subscription) -> Result<()> {
-        let Subscription { name, blocks, max_size, allow } = subscription;
+        let Subscription { name, blocks, max_size, allow, retain } = subscription;
         let settings = self.replica.settings();
         let is_as_declared = settings.declared().is_some_and(|declared| {
             (declared.following.blocks, declared.following.max_size) == (blocks, max_size)
         });
-        if is_as_declared && name.is_none() && allow.is_empty() {
+        if is_as_declared && name.is_none() && allow.is_empty() && retain.is_none() {
             return Ok(());
         }
         settings.check_not_declared()?;
@@ -117,13 +117,19 @@ impl Feed {
             self.check_config_allows_name(name)?;
         }
 
+        retain.map_or(Ok(()), |retention| self.check_retention(retention))?;
+
+        // What has expired would only do so again.
+        let mut wanted_back = blocks.up_to(MAX_LENGTH);
+        wanted_back.start = wanted_back.start.max(self.replica.expired());
         let mut peers = self.peers.clone();
         let change = move |record: &mut Record| {
             peers.extend(record.subscription.take().into_iter().flat_map(|old| old.peers));
             peers.sort();
             peers.dedup();
             record.subscription = Some(Following { blocks, peers, max_size });
-            record.change_cleared(|cleared| cleared.remove(blocks.up_to(MAX_LENGTH)));
+            record.change_cleared(|cleared| cleared.remove(wanted_back));
+            record.retention = retain.or(record.retention);
             if !allow.is_empty() {
                 record.allow = allow;
             }

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
-use super::demand::Demand;
+use super::demand::{Demand, none_gone};
 use super::feed::Feed;
 use crate::error::{Error, ErrorKind, Result};
+use crate::home::Record;
 use crate::merkle::MAX_LENGTH;
 use crate::report::Progress;
 use crate::runs::Runs;
@@ -19,12 +20,15 @@ impl Feed {
 
     /// Asks the peers for their newest head, and returns once the wanted blocks under it are
     /// durable here. Wanted are the blocks of the subscription, or without one, all.
+    ///
+    /// A log does without the blocks that lie before its peers' starts, unless its subscription names
+    /// a last block. [`FeedInfo::gone`](crate::FeedInfo::gone) has them.
     pub async fn sync(&self, progress: impl FnMut(Progress)) -> Result<()> {
         self.sync_blocks(progress).await.map_err(self.failed("sync"))
     }
 
     /// Returns once `count` other nodes report that they hold all of the current head on their
-    /// disks. It takes their word for that, and waits without a limit unless the feed's handle
+    /// disks, except for blocks that have expired here or there. It takes their word for that, and waits without a limit unless the feed's handle
     /// has a timeout.
     pub async fn wait_for_replicas(&self, count: usize) -> Result<()> {
         self.wait_for_copies(count).await.map_err(self.failed("wait for replicas of"))
@@ -74,22 +78,41 @@ impl Feed {
         _ = timeout(self.timeout.unwrap_or(Duration::MAX), self.find_peers()).await;
         let demand = Demand::with_fresh_heads(self);
         demand.head().await?;
-        let summary = self.replica.store().summary();
-        let wanted = self.replica.wanted().unwrap_or_else(|| (0..MAX_LENGTH).into());
+        if self.replica.settings().retention().is_limited() {
+            // A copy that is far behind then skips what it could not keep. A job reports a failure.
+            _ = self.expire().await;
+        }
+        let (replica, summary) = (&self.replica, self.replica.store().summary());
+        let wanted = replica.wanted().unwrap_or_else(|| (0..MAX_LENGTH).into());
+        let needs_all = !replica.is_log() || wanted.end() < MAX_LENGTH;
         let wanted: Runs = wanted.within(0..summary.length).collect();
         let total = summary.bytes_of(wanted.count());
-        loop {
-            demand
-                .blocks(&wanted, |held| progress(Progress { done: summary.bytes_of(held), total }))
-                .await?;
-            if self.replica.store().summary().forked {
-                return Err(self.replica.fork_error());
+        let marks = async {
+            if replica.is_log() && !wanted.is_empty() {
+                self.swarm().fetcher.fetch_marks(replica, summary.length, demand.patience()).await;
             }
-            self.swarm().upkeep.checkpoint(&self.replica).await?;
-            // An earlier flush may have failed and taken some blocks with it.
-            if self.replica.store().held(|held| wanted.without(held).is_empty()) {
-                return Ok(());
+            Ok(())
+        };
+        let blocks = async {
+            loop {
+                let report = |held| progress(Progress { done: summary.bytes_of(held), total });
+                let gone = demand.blocks(&wanted, report).await?;
+                let excused = if needs_all { Runs::default() } else { replica.gone().get() };
+                none_gone(
+                    gone.without(&excused).without(&replica.settings().read(Record::cleared)),
+                )?;
+                if replica.store().summary().forked {
+                    return Err(replica.fork_error());
+                }
+                self.swarm().upkeep.checkpoint(replica).await?;
+                // An earlier flush may have failed and taken some blocks with it.
+                let mut rest = wanted.without(&gone);
+                rest.remove(0..replica.expired());
+                if replica.store().held(|held| rest.without(held).is_empty()) {
+                    return Ok(());
+                }
             }
-        }
+        };
+        tokio::try_join!(marks, blocks).map(drop)
     }
 }

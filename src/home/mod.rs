@@ -1,23 +1,30 @@
 //! A home folder: its lock, its catalog, its open feeds and their records. It knows no peer.
 
+mod arrivals;
 mod catalog;
 mod changed;
 mod checkouts;
+mod deliveries;
 mod describe;
+mod expiry;
 mod files;
 mod folder;
 mod followers;
+mod gone;
 mod index;
 mod queue;
 mod record;
 mod replica;
 mod settings;
+mod size_limit;
 mod spare;
 pub(crate) use catalog::{Catalog, FeedObserver};
 pub(crate) use checkouts::{CheckoutRecord, Subtree, Written};
+pub(crate) use expiry::{Backlog, age_step};
 pub(crate) use folder::Home;
 pub(crate) use index::FeedEntry;
 pub(crate) use queue::HeadCheck;
 pub(crate) use record::{Following, Record};
 pub(crate) use replica::{NotStored, Pause, Replica};
 pub(crate) use settings::{Declared, Settings};
+pub(crate) use size_limit::worth_fetching_from;

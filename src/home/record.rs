@@ -1,5 +1,6 @@
 //! `feed.json`: what this node has decided about a feed, as opposed to what the feed holds.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::files::{Versioned, read_file, replace_file};
 use super::spare::Spare;
+use crate::config::Retention;
 use crate::error::{Error, ErrorKind, Result};
 use crate::names::{Interval, NodeId, PeerAddr};
 use crate::runs::Runs;
@@ -36,6 +38,14 @@ pub(crate) struct Record {
     /// before a checkpoint can record the loss, so this does instead.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub clearing: Vec<Range<u64>>,
+    /// Blocks that the peers had given up before this copy got them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub gone: Vec<Range<u64>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retention: Option<Retention>,
+    /// For each reader that has a name, the first block that it has yet to get.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub cursors: BTreeMap<String, u64>,
     /// Blocks that were dropped as damaged, and are wanted back.
     pub damaged: Vec<Range<u64>>,
     /// A writer's own blocks that a peer has shown it, and that it must fetch before it appends.
@@ -101,6 +111,15 @@ impl Record {
         let mut cleared = self.cleared();
         change(&mut cleared);
         self.cleared = cleared.iter().collect();
+    }
+
+    /// Once this is written, `blocks` are given up, whatever happens.
+    pub fn give_up(&mut self, blocks: Range<u64>) {
+        self.change_cleared(|cleared| cleared.insert(blocks.clone()));
+        let damaged: Runs = self.damaged.iter().cloned().collect();
+        self.damaged = damaged.without(&blocks.clone().into()).iter().collect();
+        self.clearing.retain(|other| other.start < blocks.start || other.end > blocks.end);
+        self.clearing.push(blocks);
     }
 
     fn to_json(&self) -> io::Result<Vec<u8>> {

@@ -2,21 +2,27 @@
 
 use std::ops::Range;
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::arrivals::Arrivals;
+use super::deliveries::Deliveries;
 use super::folder::Home;
 use super::followers::Followers;
+use super::gone::GoneBlocks;
 use super::queue::AppendQueue;
 use super::record::Record;
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{AcceptError, Append, AppendError, Changes, Store, Summary};
 use crate::keys::DiscoveryKey;
-use crate::merkle::{MAX_LENGTH, ProofError};
+use crate::merkle::{MAX_LENGTH, ProofError, Time};
 use crate::names::{Interval, PeerAddr};
 use crate::runs::Runs;
 use crate::trees::versions::{FeedKind, HEADER_SIZE};
@@ -41,6 +47,21 @@ pub(crate) struct Replica {
     /// The next checkpoint records these two.
     learned_peers: Mutex<Vec<PeerAddr>>,
     followers: Mutex<Followers>,
+    gone: GoneBlocks,
+    deliveries: Deliveries,
+    /// Held while blocks expire, and holds what the last attempt has left to say.
+    expiry: Mutex<ExpiryState>,
+    /// Blocks have expired since the scheduler was last told what is wanted.
+    has_new_start: AtomicBool,
+    /// Only readers that store nothing have used the feed.
+    is_passing: AtomicBool,
+    arrivals: Arrivals,
+}
+
+#[derive(Default)]
+pub(super) struct ExpiryState {
+    pub age_checked: Option<Instant>,
+    pub logged_failure: Option<Error>,
 }
 
 /// Why nothing is fetched for a feed.
@@ -94,6 +115,12 @@ impl Replica {
             pause: Mutex::new(None),
             learned_peers: Mutex::new(record.peers),
             followers: Mutex::new(Followers::new(record.followers)),
+            gone: GoneBlocks::new(record.gone.into_iter().collect()),
+            deliveries: Deliveries::default(),
+            expiry: Mutex::default(),
+            has_new_start: AtomicBool::new(false),
+            is_passing: AtomicBool::new(false),
+            arrivals: Arrivals::default(),
         }
     }
 
@@ -115,6 +142,31 @@ impl Replica {
 
     pub fn appends(&self) -> &AppendQueue {
         &self.appends
+    }
+
+    pub fn gone(&self) -> &GoneBlocks {
+        &self.gone
+    }
+
+    pub fn deliveries(&self) -> &Deliveries {
+        &self.deliveries
+    }
+
+    pub(super) fn expiry(&self) -> parking_lot::MutexGuard<'_, ExpiryState> {
+        self.expiry.lock()
+    }
+
+    pub(super) fn note_new_start(&self) {
+        self.has_new_start.store(true, SeqCst);
+    }
+
+    /// Whether blocks have expired since the last call.
+    pub fn take_new_start(&self) -> bool {
+        self.has_new_start.swap(false, SeqCst)
+    }
+
+    pub fn arrivals(&self) -> &Arrivals {
+        &self.arrivals
     }
 
     pub fn label(&self) -> String {
@@ -183,11 +235,47 @@ impl Replica {
         self.store.is_writable() || self.settings.following().is_some()
     }
 
-    /// Whether the feed exists only because someone began to read it, and nothing has arrived.
+    /// Whether the feed is not known to be a map or a folder.
+    pub fn is_log(&self) -> bool {
+        self.settings.read(|record| record.kind) == FeedKind::Log
+    }
+
+    /// Whether the feed exists only because someone began to read it, and nothing is kept of it.
     pub fn is_provisional(&self) -> bool {
-        self.settings.is_anonymous()
-            && self.store.summary().length == 0
+        // Block 0 of a map or a folder comes unasked.
+        let holds_nothing = || self.store.held(|held| held.end() <= u64::from(!self.is_log()));
+        let is_empty =
+            self.store.summary().length == 0 || (self.is_passing.load(SeqCst) && holds_nothing());
+        is_empty
+            && self.settings.is_anonymous()
+            && self.settings.read(|record| record.cursors.is_empty() && record.retention.is_none())
             && !self.store.is_writable()
+    }
+
+    /// Lets a provisional feed stay so when heads arrive.
+    pub fn keep_provisional(&self) {
+        self.is_passing.fetch_or(self.is_provisional(), SeqCst);
+    }
+
+    /// Whether new blocks are wanted.
+    pub fn wants_all_new(&self) -> bool {
+        self.store.is_writable()
+            || self.settings.following().is_some_and(|following| following.blocks.end.is_none())
+    }
+
+    /// The first block that is neither given up here nor gone from the peers.
+    pub fn start(&self) -> u64 {
+        let mut lacking = self.settings.read(Record::cleared);
+        lacking.insert_all(&self.gone.get());
+        self.store.held(|held| lacking.without(held)).first_absent()
+    }
+
+    /// The blocks below this have expired. Reading them does not store them again.
+    pub fn expired(&self) -> u64 {
+        if !self.settings.retention().is_limited() || !self.is_log() {
+            return 0;
+        }
+        self.settings.read(Record::cleared).first_absent()
     }
 
     /// The blocks that this node means to hold: a writer's all, a subscriber's choice.
@@ -198,10 +286,14 @@ impl Replica {
         Some(Runs::from(blocks.up_to(MAX_LENGTH)).without(&self.settings.read(Record::cleared)))
     }
 
-    /// The wanted blocks under the newest head that are not held.
+    /// The wanted blocks under the newest head that are not held. A log does without those that
+    /// are gone.
     pub fn missing(&self) -> Runs {
         let length = self.store.summary().length;
-        let wanted: Runs = self.wanted().unwrap_or_default().within(0..length).collect();
+        let mut wanted: Runs = self.wanted().unwrap_or_default().within(0..length).collect();
+        if self.is_log() {
+            wanted.remove_all(&self.gone.get());
+        }
         self.store.held(|held| wanted.without(held))
     }
 
@@ -307,6 +399,9 @@ impl Replica {
             return Runs::default();
         };
         let owed = Runs::from(owed).without(&self.settings.read(Record::cleared));
+        // Under the newest head, a log can go on without what its peers have expired.
+        let has_head = self.store.summary().length >= owed.end();
+        let owed = if has_head && self.is_log() { owed.without(&self.gone.get()) } else { owed };
         self.store.held(|held| owed.without(held))
     }
 
@@ -329,16 +424,23 @@ impl Replica {
         let is_outdated = |record: &Record| {
             record.peers != peers || record.followers != followers || !record.clearing.is_empty()
         };
-        self.store.needs_checkpoint() || self.settings.read(is_outdated)
+        let gone = self.gone.get();
+        self.store.needs_checkpoint()
+            || self.settings.read(is_outdated)
+            || self.settings.read(|record| !gone.iter().eq(record.gone.iter().cloned()))
     }
 
-    /// Makes durable what the feed holds, its damaged blocks and its peers. Blocks.
+    /// Makes durable what the feed holds, its damaged and gone blocks, and its peers. Blocks.
     pub fn checkpoint(&self) -> Result<()> {
-        // Space that cannot be freed is no reason to hold back the checkpoint.
+        // Neither space that cannot be freed nor a mark that cannot be written is a reason to hold
+        // back the checkpoint. Both are tried again with the next.
         _ = self.finish_clearing();
+        let is_last = self.closing.is_cancelled();
+        _ = self.store.close_mark((!is_last).then(Time::now));
         self.store.checkpoint()?;
         self.settings.update(|record| {
             record.damaged = self.damaged().iter().collect();
+            record.gone = self.gone.get().iter().collect();
             record.peers = self.learned_peers();
             record.followers = self.followers();
         })
@@ -380,10 +482,16 @@ impl Replica {
     }
 
     fn give_up(&self, blocks: Range<u64>) -> Result<()> {
-        match self.store.clear(blocks.clone()).map_err(Error::from) {
-            Err(error) if error.is_out_of_space() => Ok(self.store.clear_unrecorded(blocks)?),
+        let clear = || self.store.clear(blocks.clone()).map_err(Error::from);
+        match clear() {
+            Err(error) if error.is_out_of_space() => {
+                self.store.clear_unrecorded(blocks.clone())?;
+                // The bytes may have made room for the rest. If not, a later checkpoint does it.
+                clear().or_else(|error| if error.is_out_of_space() { Ok(()) } else { Err(error) })
+            }
             cleared => cleared,
-        }
+        }?;
+        Ok(self.store.free_marks(self.settings.read(Record::cleared).first_absent())?)
     }
 
     fn check_caught_up(&self) -> Result<()> {

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::record::{Following, Record};
 use super::spare::Spare;
+use crate::config::Retention;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::Key;
 use crate::names::NodeId;
@@ -24,7 +25,9 @@ pub(crate) struct Settings {
     folder: PathBuf,
     spare: Arc<Spare>,
     declared: Mutex<Option<Declared>>,
-    /// Why a job that publishes or mirrors the feed fails. Only the supervisor sets this.
+    /// The `retain` of a table of the config.
+    declared_retention: Mutex<Option<Retention>>,
+    /// Why a job that ships, publishes, mirrors or trims the feed fails. Only the supervisor sets this.
     job_failure: Mutex<Option<Error>>,
     /// Held while the file is written, so that `record` never is.
     updating: Mutex<()>,
@@ -38,6 +41,7 @@ impl Settings {
             folder,
             spare,
             declared: Mutex::new(None),
+            declared_retention: Mutex::new(None),
             job_failure: Mutex::new(None),
             updating: Mutex::new(()),
             record: Mutex::new(record),
@@ -74,6 +78,21 @@ impl Settings {
             self.label()
         );
         Err(Error::new(ErrorKind::Refused, message))
+    }
+
+    pub fn declared_retention(&self) -> Option<Retention> {
+        *self.declared_retention.lock()
+    }
+
+    /// Returns whether that is a change.
+    pub fn declare_retention(&self, retention: Option<Retention>) -> bool {
+        std::mem::replace(&mut *self.declared_retention.lock(), retention) != retention
+    }
+
+    pub fn retention(&self) -> Retention {
+        self.declared_retention()
+            .or_else(|| self.read(|record| record.retention))
+            .unwrap_or_default()
     }
 
     pub fn job_failure(&self) -> Option<Error> {

@@ -31,6 +31,7 @@ pub async fn metrics(node: &Node) -> String {
     };
     page.add("feed_length_blocks", "Blocks under the newest head.", by_feed(|feed| feed.length));
     page.add("feed_length_bytes", "Bytes under the newest head.", by_feed(|feed| feed.byte_length));
+    page.add("feed_start_block", "The first block that is not gone.", by_feed(|feed| feed.start));
     page.add("feed_held_blocks", "Blocks that are here.", by_feed(|feed| feed.held_blocks));
     page.add(
         "feed_problem",

@@ -23,6 +23,8 @@ const LINES_FOR_EACH_STATE: usize = 20;
 
 pub(super) struct Board {
     context: Context,
+    /// Is told whenever a worker has a new outcome.
+    changed: Arc<Notify>,
     subscriptions: BTreeMap<Key, (JobEntry, Download)>,
     unapplied: HashMap<Key, Unapplied>,
     workers: Vec<(Worker, JobEntry)>,
@@ -33,9 +35,10 @@ pub(super) struct Board {
 }
 
 impl Board {
-    pub fn new(context: Context) -> Self {
+    pub fn new(context: Context, changed: Arc<Notify>) -> Self {
         Self {
             context,
+            changed,
             subscriptions: BTreeMap::new(),
             unapplied: HashMap::new(),
             workers: Vec::new(),
@@ -66,14 +69,14 @@ impl Board {
     }
 
     /// Starts and stops workers as the node's config says. Those that it still has go on.
-    pub async fn assign_workers(&mut self, changed: &Arc<Notify>) {
+    pub async fn assign_workers(&mut self) {
         let assignments = Assignment::all_of(&self.context.config());
-        self.workers.retain(|(worker, _)| assignments.iter().any(|other| worker.is_doing(other)));
+        self.workers.retain(|(worker, _)| {
+            worker.retains().is_some() || assignments.iter().any(|other| worker.is_doing(other))
+        });
         for assignment in assignments {
             if !self.workers.iter().any(|(worker, _)| worker.is_doing(&assignment)) {
-                let worker = Worker::start(&self.context, assignment, changed.clone()).await;
-                let entry = JobEntry::new(worker.view(&self.context));
-                self.workers.push((worker, entry));
+                self.start_worker(assignment).await;
             }
         }
     }
@@ -84,6 +87,7 @@ impl Board {
         listed
             .chain(self.subscriptions.keys().copied())
             .chain(self.unapplied.keys().copied())
+            .chain(self.workers.iter().filter_map(|(worker, _)| worker.retains()))
             .collect()
     }
 
@@ -103,6 +107,7 @@ impl Board {
             self.refresh_subscription(key).await;
             tokio::task::consume_budget().await;
         }
+        self.assign_retention(feeds).await;
         for (worker, entry) in &mut self.workers {
             entry.update(worker.view(&self.context));
         }
@@ -129,6 +134,27 @@ impl Board {
         let workers = self.workers.iter().map(|(_, entry)| entry);
         let subscription = self.subscriptions.get(&key).map(|(entry, _)| entry);
         subscription.into_iter().chain(workers.filter(move |entry| entry.view().key == Some(key)))
+    }
+
+    async fn start_worker(&mut self, assignment: Assignment) {
+        let worker = Worker::start(&self.context, assignment, self.changed.clone()).await;
+        let entry = JobEntry::new(worker.view(&self.context));
+        self.workers.push((worker, entry));
+    }
+
+    /// Gives a worker to each of `feeds` whose blocks expire, and takes it from the others.
+    async fn assign_retention(&mut self, feeds: &HashSet<Key>) {
+        let expires = |key: &Key| {
+            let entry = self.context.catalog.find(&Target::Key(*key));
+            entry.is_ok_and(|entry| entry.settings().retention().is_limited())
+        };
+        let mut unassigned: HashSet<_> = feeds.iter().copied().filter(expires).collect();
+        self.workers.retain(|(worker, _)| {
+            worker.retains().is_none_or(|key| !feeds.contains(&key) || unassigned.remove(&key))
+        });
+        for key in unassigned {
+            self.start_worker(Assignment::Retain(key)).await;
+        }
     }
 
     async fn refresh_subscription(&mut self, key: Key) {
@@ -161,7 +187,13 @@ impl Board {
             (feed.settings().label(), condition)
         };
         let key = listed.map(|_| key);
-        Some(JobView { kind: JobKind::Subscription, key, label: Some(label), dir: None, condition })
+        Some(JobView {
+            kind: JobKind::Subscription,
+            key,
+            label: Some(label),
+            path: None,
+            condition,
+        })
     }
 
     /// A feed's own report then shows the failure too.

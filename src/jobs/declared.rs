@@ -1,6 +1,6 @@
 //! Applies the subscriptions that the config declares.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use tokio::task::JoinSet;
 use tracing::info;
@@ -25,11 +25,15 @@ pub(super) struct Unapplied {
 /// is the error.
 pub(super) async fn declare_all(context: &Context) -> Result<Vec<Unapplied>> {
     let config = context.config();
-    let declared: HashSet<_> = config.subscriptions.iter().map(|(link, _)| link.key).collect();
+    let declared: HashMap<_, _> =
+        config.subscriptions.iter().map(|(link, wanted)| (link.key, wanted.retain)).collect();
     for entry in context.catalog.entries() {
-        if !declared.contains(&entry.settings().key()) {
-            entry.settings().declare(None);
+        let (settings, subscribed) = (entry.settings(), declared.get(&entry.settings().key()));
+        if subscribed.is_none() {
+            settings.declare(None);
         }
+        let shipped = settings.name().and_then(|name| config.shipped_retention(&name));
+        settings.declare_retention(shipped.or(subscribed.copied().flatten()));
     }
     let (mut running, mut outcomes) = (JoinSet::new(), Vec::new());
     for (link, subscription) in config.subscriptions.clone() {
@@ -56,7 +60,7 @@ pub(super) async fn declare(
     link: &Link,
     subscription: &Subscription,
 ) -> Result<()> {
-    let Subscription { name, blocks, max_size, allow } = subscription.clone();
+    let Subscription { name, blocks, max_size, allow, retain } = subscription.clone();
     let following = Following { blocks, peers: link.peers.clone(), max_size };
     let declared = Some(Declared { following, allow });
     // Before the feed is opened, so that it is never served without its allowlist.
@@ -65,6 +69,9 @@ pub(super) async fn declare(
     let feed = Feed::open(context, link.key.into(), IfMissing::AddCopy).await?;
     let settings = feed.replica.settings();
     is_new |= settings.declare(declared);
+    if settings.declared_retention().is_none() {
+        is_new |= settings.declare_retention(retain);
+    }
     if is_new {
         context.swarm.reconfigured(&feed.replica);
         context.swarm.upkeep.resume(&feed.replica);

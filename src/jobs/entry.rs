@@ -1,6 +1,6 @@
 //! The state of one job, and what the log has said of it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
@@ -23,7 +23,8 @@ pub(crate) struct JobView {
     /// Its feed, if that is in the home.
     pub key: Option<Key>,
     pub label: Option<String>,
-    pub dir: Option<PathBuf>,
+    /// The directory or the file that it works on.
+    pub path: Option<PathBuf>,
     pub condition: Condition,
 }
 
@@ -35,11 +36,19 @@ pub(super) struct JobEntry {
     logged_at: Instant,
 }
 
+/// A mirror's directory may well be named after its feed's key.
+pub(super) fn shown_path(path: &Path) -> String {
+    shorten_keys(&Quoted(path.as_os_str().as_encoded_bytes()).to_string(), KEY_LIKE_DIGITS)
+}
+
 impl JobView {
-    /// A mirror's directory may well be named after its feed's key.
-    pub fn shown_dir(&self) -> Option<String> {
-        let quoted = Quoted(self.dir.as_ref()?.as_os_str().as_encoded_bytes());
-        Some(shorten_keys(&quoted.to_string(), KEY_LIKE_DIGITS))
+    pub fn shown_path(&self) -> Option<String> {
+        self.path.as_deref().map(shown_path)
+    }
+
+    /// `path` as a directory and as a file, of which at most one is there.
+    fn dir_and_file<T>(&self, path: Option<T>) -> (Option<T>, Option<T>) {
+        if self.kind == JobKind::Ship { (None, path) } else { (path, None) }
     }
 }
 
@@ -67,11 +76,13 @@ impl JobEntry {
     }
 
     pub fn report(&self) -> Job {
-        let JobView { kind, label, dir, condition, .. } = &self.view;
+        let JobView { kind, label, path, condition, .. } = &self.view;
+        let (dir, file) = self.view.dir_and_file(path.clone());
         Job {
             kind: *kind,
             feed: label.clone(),
-            dir: dir.clone(),
+            dir,
+            file,
             state: condition.state(),
             since: self.since,
             error: condition.cause(),
@@ -105,9 +116,12 @@ impl JobEntry {
         let JobView { kind, label: feed, condition, .. } = &self.view;
         let (job, state, error) =
             (kind.to_string(), condition.state().to_string(), condition.cause());
-        let dir = self.view.shown_dir();
+        let (dir, file) = self.view.dir_and_file(self.view.shown_path());
         let event = match (kind, condition) {
-            (_, Condition::Working) => return info!(job, state, feed, dir, "job working"),
+            (_, Condition::Working) => return info!(job, state, feed, dir, file, "job working"),
+            (JobKind::Ship, Condition::Stopped(_)) => {
+                return error!(job, state, feed, file, error, "shipping stopped");
+            }
             (_, Condition::Stopped(_)) => {
                 return error!(job, state, feed, dir, error, "folder sync stopped");
             }
@@ -117,6 +131,6 @@ impl JobEntry {
             (JobKind::Mirror, _) => "folder not checked out",
             _ => "job failing",
         };
-        warn!(job, state, feed, dir, error, "{event}");
+        warn!(job, state, feed, dir, file, error, "{event}");
     }
 }

@@ -6,11 +6,11 @@ use tokio::time::{Instant, timeout_at};
 use tracing::{info, warn};
 
 use super::condition::{Condition, Obstacle};
+use super::feeds::{is_reopened, open_or_create, removed};
 use super::retry::Work;
 use crate::config::{MirrorConfig, PublishConfig};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{ErrorKind, Result};
 use crate::handle::{Context, Demand, Feed, IfMissing, Mirror, Watch};
-use crate::merkle::HashKind;
 use crate::trees::folder::{CheckedOut, Conflict};
 use crate::trees::versions::FeedKind;
 
@@ -56,14 +56,7 @@ impl Publishing {
         let open = match self.open.take() {
             Some(open) => open,
             None => {
-                let feed = match context.catalog.named(name) {
-                    Some(entry) => {
-                        Feed::open(context, entry.settings().key().into(), IfMissing::Fail).await?
-                    }
-                    None => {
-                        Feed::create(context, name, FeedKind::Folder, HashKind::default()).await?
-                    }
-                };
+                let feed = open_or_create(context, name, FeedKind::Folder).await?;
                 let watch = Watch::new(feed.folder(), dir.clone());
                 (feed, watch)
             }
@@ -97,10 +90,7 @@ impl Work for Publishing {
                 );
                 Condition::Working
             }
-            Err(error) if error.kind() == ErrorKind::Closed => Condition::Stopped(Error::new(
-                error.kind(),
-                "its feed was removed, and a new one would have another key",
-            )),
+            Err(error) if error.kind() == ErrorKind::Closed => removed(),
             Err(error) if feed.is_final(&error) => Condition::Stopped(error),
             Err(error) => Condition::Failing(error),
         }
@@ -193,12 +183,6 @@ impl Work for Mirroring {
             None => std::future::pending().await,
         }
     }
-}
-
-/// A `remove` that fails has closed the feed, and opened it anew.
-async fn is_reopened(context: &Context, feed: &Feed) -> bool {
-    feed.replica.closing().is_cancelled()
-        && Feed::open(context, feed.key().into(), IfMissing::Fail).await.is_ok()
 }
 
 fn log_checkout(feed: &Feed, done: &CheckedOut) {

@@ -1,4 +1,5 @@
-//! Standing work: subscriptions, published and mirrored directories, and the DHT.
+//! Standing work: subscriptions, shipped files, retention, published and mirrored directories, and
+//! the DHT.
 //!
 //! One [`Supervisor`] starts the jobs, tries them again after a failure, and holds the state of
 //! each. The log and every report read that state, so they cannot disagree.
@@ -12,7 +13,9 @@ mod declared;
 mod dht;
 mod diagnosis;
 mod entry;
+mod feeds;
 mod folders;
+mod logs;
 mod retry;
 mod supervisor;
 mod worker;

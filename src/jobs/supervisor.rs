@@ -31,8 +31,9 @@ pub(crate) struct Supervisor {
 impl Supervisor {
     pub fn new(context: &Context) -> Arc<Self> {
         let context = context.for_tasks();
-        let board = Board::new(context.clone()).into();
-        Arc::new(Self { context, board, changed: Arc::default(), task: Mutex::new(None) })
+        let changed = Arc::<Notify>::default();
+        let board = Board::new(context.clone(), changed.clone()).into();
+        Arc::new(Self { context, board, changed, task: Mutex::new(None) })
     }
 
     /// Applies the subscriptions of the node's config. One that a disk or a damaged feed keeps
@@ -44,7 +45,7 @@ impl Supervisor {
     /// Starts and stops the other jobs as the node's config says.
     pub async fn assign_jobs(self: &Arc<Self>) {
         let mut board = self.board.lock().await;
-        board.assign_workers(&self.changed).await;
+        board.assign_workers().await;
         if self.context.swarm.local.is_serving() {
             self.context.catalog.home().changed_feeds().start();
             let feeds = board.all_feeds();

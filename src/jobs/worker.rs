@@ -10,11 +10,13 @@ use super::dht::Announcing;
 use super::diagnosis::lack_of_peers;
 use super::entry::JobView;
 use super::folders::{Mirroring, Publishing};
+use super::logs::{Retaining, Shipping};
 use super::retry::keep_trying;
-use crate::config::{Config, MirrorConfig, PublishConfig};
+use crate::config::{Config, MirrorConfig, PublishConfig, ShipConfig};
 use crate::error::{Error, ErrorKind};
 use crate::handle::Context;
 use crate::home::Replica;
+use crate::keys::Key;
 use crate::names::Target;
 use crate::report::{JobKind, JobState};
 use crate::swarm::Swarm;
@@ -22,6 +24,9 @@ use crate::tasks::OwnedTask;
 
 #[derive(Clone, PartialEq)]
 pub(super) enum Assignment {
+    Ship(ShipConfig),
+    /// This comes with a feed's retention, and not from the config alone.
+    Retain(Key),
     Publish(PublishConfig),
     Mirror(MirrorConfig),
     Dht,
@@ -38,7 +43,9 @@ impl Assignment {
     pub fn all_of(config: &Config) -> Vec<Self> {
         let published = config.publish.iter().cloned().map(Self::Publish);
         let mirrored = config.mirror.iter().cloned().map(Self::Mirror);
-        published.chain(mirrored).chain(config.discovery.dht.then_some(Self::Dht)).collect()
+        let shipped = config.ship.iter().cloned().map(Self::Ship);
+        let dht = config.discovery.dht.then_some(Self::Dht);
+        shipped.chain(published).chain(mirrored).chain(dht).collect()
     }
 
     /// Two directories that are committed to one feed would each undo the other.
@@ -66,6 +73,12 @@ impl Worker {
         };
         let (tasks, context) = (context.tasks(), context.clone());
         let task = match assignment.clone() {
+            Assignment::Ship(config) => {
+                tasks.spawn_owned(keep_trying(Shipping::new(context, config).await, report))
+            }
+            Assignment::Retain(key) => {
+                tasks.spawn_owned(keep_trying(Retaining::new(context, key), report))
+            }
             Assignment::Publish(config) => {
                 tasks.spawn_owned(keep_trying(Publishing::new(context, config).await, report))
             }
@@ -82,9 +95,20 @@ impl Worker {
         self.assignment == *assignment && !matches!(*self.outcome.lock(), Condition::Stopped(_))
     }
 
+    /// The feed whose retention this worker applies.
+    pub fn retains(&self) -> Option<Key> {
+        if let Assignment::Retain(key) = self.assignment { Some(key) } else { None }
+    }
+
     pub fn view(&self, context: &Context) -> JobView {
         let catalog = &context.catalog;
-        let (kind, entry, label, dir) = match &self.assignment {
+        let (kind, entry, label, path) = match &self.assignment {
+            Assignment::Ship(ShipConfig { name, file, .. }) => {
+                (JobKind::Ship, catalog.named(name), Some(name.clone()), Some(file.clone()))
+            }
+            Assignment::Retain(key) => {
+                (JobKind::Retain, catalog.find(&Target::Key(*key)).ok(), None, None)
+            }
             Assignment::Publish(PublishConfig { name, dir }) => {
                 (JobKind::Publish, catalog.named(name), Some(name.clone()), Some(dir.clone()))
             }
@@ -100,13 +124,15 @@ impl Worker {
         let key = entry.as_ref().map(|entry| entry.settings().key());
         let label = entry.map(|entry| entry.settings().label()).or(label);
         let replica = key.and_then(|key| context.swarm.sessions.replica(key.discovery_key()));
-        JobView { kind, key, label, dir, condition: self.condition(&context.swarm, replica) }
+        JobView { kind, key, label, path, condition: self.condition(&context.swarm, replica) }
     }
 
     /// Between two attempts, the feed or its peers may have changed for the worse.
     fn condition(&self, swarm: &Swarm, replica: Option<Arc<Replica>>) -> Condition {
         let outcome = self.outcome.lock().clone();
-        let Some(replica) = replica.filter(|_| outcome.state() != JobState::Failing) else {
+        // A feed's problems are those of its other jobs, and expiry goes on in spite of them.
+        let is_own = outcome.state() == JobState::Failing || self.retains().is_some();
+        let Some(replica) = replica.filter(|_| !is_own) else {
             return outcome;
         };
         if let Some(problem) = replica.problem() {

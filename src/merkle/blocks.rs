@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::MAX_BLOCK_SIZE;
+use super::{MAX_BLOCK_SIZE, TREE_BYTES};
 
 /// A row of blocks. The sizes add up to the length of the data, and none is over the limit.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,6 +36,29 @@ impl Blocks {
     pub fn chunked(data: Bytes, size: usize) -> Self {
         assert!((1..=MAX_BLOCK_SIZE).contains(&size));
         Self { sizes: data.chunks(size).map(|chunk| chunk.len() as u32).collect(), data }
+    }
+
+    /// Takes the first lines off `data`, as many as fit into `room` bytes of disk space, and at
+    /// least one. A line that is over the limit is split. The last may lack its end.
+    pub fn take_lines(data: &mut Bytes, room: u64) -> Self {
+        let (mut sizes, mut total) = (Vec::new(), 0);
+        while total < data.len() {
+            let rest = &data[total..data.len().min(total + MAX_BLOCK_SIZE)];
+            let size = memchr::memchr(b'\n', rest).map_or(rest.len(), |at| at + 1);
+            let needed = (total + size) as u64 + (sizes.len() as u64 + 1) * TREE_BYTES;
+            if needed > room && !sizes.is_empty() {
+                break;
+            }
+            sizes.push(size as u32);
+            total += size;
+        }
+        Self { sizes, data: data.split_to(total) }
+    }
+
+    /// How much of `data` can be cut into lines before more of it is known.
+    pub fn ended_lines(data: &[u8]) -> usize {
+        let whole = memchr::memrchr(b'\n', data).map_or(0, |at| at + 1);
+        whole + (data.len() - whole) / MAX_BLOCK_SIZE * MAX_BLOCK_SIZE
     }
 
     /// Keeps `length` bytes from `offset` on. Blocks outside of those become empty.

@@ -1,10 +1,11 @@
-//! Converts heads and proofs to and from their protobuf messages.
+//! Converts heads, proofs and marks to and from their protobuf messages.
 
 use bytes::Bytes;
 
 use super::path::Layer;
 use super::{
-    Blocks, Fork, Head, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, NodeProof, Path, Slice, TreeNode,
+    Blocks, Boundary, Fork, Head, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, Mark, NodeProof, Path, Slice,
+    Time, TreeNode,
 };
 use crate::proto;
 
@@ -167,5 +168,55 @@ impl TryFrom<proto::Fork> for Fork {
 
     fn try_from(fork: proto::Fork) -> Result<Self, Malformed> {
         Ok(Self([required(fork.first, "fork")?, required(fork.second, "fork")?]))
+    }
+}
+
+impl From<&Mark> for proto::Mark {
+    fn from(mark: &Mark) -> Self {
+        Self {
+            time: mark.time.0,
+            first: mark.blocks.start,
+            length: mark.blocks.end,
+            tree_hash: mark.tree_hash.into(),
+            signature: mark.signature.into(),
+        }
+    }
+}
+
+impl TryFrom<proto::Mark> for Mark {
+    type Error = Malformed;
+
+    fn try_from(mark: proto::Mark) -> Result<Self, Malformed> {
+        Ok(Self {
+            time: Time(mark.time),
+            blocks: mark.first..mark.length,
+            tree_hash: fixed(&mark.tree_hash, "tree hash")?,
+            signature: fixed(&mark.signature, "signature")?,
+        })
+    }
+}
+
+impl TryFrom<proto::Marks> for Vec<Mark> {
+    type Error = Malformed;
+
+    fn try_from(list: proto::Marks) -> Result<Self, Malformed> {
+        each(list.marks)
+    }
+}
+
+impl From<&Boundary> for proto::Boundary {
+    fn from(Boundary { before, after }: &Boundary) -> Self {
+        Self { before: before.as_ref().map(Into::into), after: after.as_ref().map(Into::into) }
+    }
+}
+
+impl TryFrom<proto::Boundary> for Boundary {
+    type Error = Malformed;
+
+    fn try_from(boundary: proto::Boundary) -> Result<Self, Malformed> {
+        Ok(Self {
+            before: boundary.before.map(Mark::try_from).transpose()?,
+            after: boundary.after.map(Mark::try_from).transpose()?,
+        })
     }
 }

@@ -37,6 +37,18 @@ impl NodeIndex {
         Self::new(depth, (length >> depth) - 1)
     }
 
+    /// The fewest nodes whose blocks are exactly `blocks`, from the left.
+    pub fn cover(blocks: Range<u64>) -> impl Iterator<Item = Self> {
+        let mut start = blocks.start;
+        std::iter::from_fn(move || {
+            let fitting = blocks.end.checked_sub(start)?.checked_ilog2()?;
+            let depth = fitting.min(start.trailing_zeros());
+            let node = Self::new(depth, start >> depth);
+            start = node.blocks().end;
+            Some(node)
+        })
+    }
+
     pub fn depth(self) -> u32 {
         self.0.trailing_ones()
     }

@@ -8,3 +8,6 @@ pub(crate) const MAX_LENGTH: u64 = 1 << 36;
 
 /// The most blocks under one range proof.
 pub(crate) const MAX_SLICE_BLOCKS: u64 = 1 << 14;
+
+/// What the tree takes on disk for each block.
+pub(crate) const TREE_BYTES: u64 = 80;

@@ -6,6 +6,7 @@ mod flat;
 mod hash;
 mod head;
 mod limits;
+mod mark;
 mod path;
 mod verify;
 
@@ -20,6 +21,7 @@ pub(crate) use encoding::{Malformed, fixed, required};
 pub(crate) use flat::NodeIndex;
 pub(crate) use hash::TreeNode;
 pub(crate) use head::{Frontier, Head};
-pub(crate) use limits::{MAX_LENGTH, MAX_SLICE_BLOCKS};
+pub(crate) use limits::{MAX_LENGTH, MAX_SLICE_BLOCKS, TREE_BYTES};
+pub(crate) use mark::{Boundary, Edge, Mark, Time};
 pub(crate) use path::{Fork, NodeProof, Path, Slice};
 pub(crate) use verify::{ProofError, ProvenNodes, Verifier};

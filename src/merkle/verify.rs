@@ -45,6 +45,8 @@ pub(crate) enum ProofError {
     Consistency(u64),
     #[error("the answer is of another kind than the question")]
     Kind,
+    #[error("a time mark is not signed by the writer, or is not the one that was asked for")]
+    Mark,
     #[error("the two proofs do not contradict each other")]
     NoConflict,
     #[error("the evidence does not hold: {0}")]

@@ -8,5 +8,5 @@ mod span;
 pub use address::{Address, PeerAddr};
 pub use node_id::NodeId;
 pub use reference::{FeedRef, Link};
-pub(crate) use reference::{Target, check_name};
+pub(crate) use reference::{Target, check_label, check_name};
 pub use span::{Interval, Span, parse_size};

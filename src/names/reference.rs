@@ -73,6 +73,11 @@ impl FeedRef {
 
 /// A name must never be mistaken for a key, a mistyped key, a link or a flag.
 pub(crate) fn check_name(name: &str) -> Result<(), ParseError> {
+    check_label("feed name", name)
+}
+
+/// The rules for a feed's name, applied to the name of `what`.
+pub(crate) fn check_label(what: &'static str, name: &str) -> Result<(), ParseError> {
     let reason = if name.is_empty() || name.len() > MAX_NAME_BYTES {
         "a name has 1 to 200 bytes"
     } else if name.trim() != name || name.starts_with('-') {
@@ -84,7 +89,7 @@ pub(crate) fn check_name(name: &str) -> Result<(), ParseError> {
     } else {
         return Ok(());
     };
-    Err(ParseError::new("feed name", name, reason))
+    Err(ParseError::new(what, name, reason))
 }
 
 fn resembles_key(text: &str) -> bool {

@@ -57,6 +57,12 @@ impl Connection {
         self.quic.rtt()
     }
 
+    /// About how many bytes a second the path takes from us.
+    pub fn send_rate(&self) -> u64 {
+        let path = self.quic.stats().path;
+        (path.cwnd as f64 / path.rtt.as_secs_f64()) as u64
+    }
+
     /// The UDP bytes sent and received.
     pub fn traffic(&self) -> (u64, u64) {
         let stats = self.quic.stats();

@@ -3,23 +3,17 @@
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
-use prost::Message;
 use tokio::io::AsyncReadExt;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Control, Limiter, NetError, Request};
+use super::encoding::{self, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, MAX_RESPONSE_FRAME, Response};
+use super::{Control, Effort, Limiter, NetError, Request};
 use crate::feed::Answer;
-use crate::merkle::Malformed;
-use crate::proto::{self, response};
-use crate::trees::question::MAX_EVIDENCE;
+use crate::proto;
 
-const MAX_CONTROL_FRAME: usize = 256 << 10;
-pub(crate) const MAX_REQUEST_FRAME: usize = 16 << 10;
-/// Without the blocks, which follow the frame.
-const MAX_RESPONSE_FRAME: usize = 128 << 10;
 /// Answers over this size are one large block each, and are received one at a time.
-const LARGE_ANSWER: usize = 2 << 20;
+const LARGE_ANSWER: usize = (2 << 20) + MAX_RESPONSE_FRAME;
 /// How long a stream may go without moving a byte, once a message is due.
 const STALL: Duration = Duration::from_secs(60);
 
@@ -29,7 +23,15 @@ pub(crate) struct Receiver(pub quinn::RecvStream);
 
 impl Sender {
     pub async fn control(&mut self, message: &Control) -> Result<(), NetError> {
-        self.write(&mut [proto::frame(&proto::Control::from(message))]).await
+        self.compressed_control(message, None).await
+    }
+
+    pub async fn compressed_control(
+        &mut self,
+        message: &Control,
+        effort: Option<Effort>,
+    ) -> Result<(), NetError> {
+        self.write(&mut [encoding::encode_control(message, effort)]).await
     }
 
     pub async fn request(mut self, request: &Request) -> Result<(), NetError> {
@@ -41,35 +43,24 @@ impl Sender {
         _ = self.0.set_priority(1);
     }
 
-    /// The blocks go out in the buffer that they were read into.
     pub async fn response(
         mut self,
-        answer: Option<Answer>,
+        response: impl Into<Response>,
         limiter: &Limiter,
     ) -> Result<(), NetError> {
-        let (answer, mut data) = match answer {
-            Some(Answer::Slice(slice)) => {
-                (Some(response::Answer::Slice((&slice).into())), slice.blocks.data().clone())
-            }
-            Some(Answer::Consistency(link)) => {
-                (Some(response::Answer::Link((&link).into())), Bytes::new())
-            }
-            Some(Answer::Head(head)) => {
-                (Some(response::Answer::Head((&head).into())), Bytes::new())
-            }
-            Some(Answer::Evidence(bytes)) => {
-                (Some(response::Answer::Evidence(bytes.len() as u32)), bytes)
-            }
-            None => (None, Bytes::new()),
-        };
-        let mut frame = proto::frame(&proto::Response { answer });
-        let is_urgent = self.0.priority().is_ok_and(|priority| priority > 0);
-        while !frame.is_empty() || !data.is_empty() {
-            let piece = data.split_to(data.len().min(limiter.piece_size()));
+        let Response { mut frame, mut payload, mut size } = response.into();
+        // Under a low limit every answer is small, and they must still take turns.
+        let is_urgent =
+            self.0.priority().is_ok_and(|priority| priority > 0) && size <= limiter.piece_size();
+        while !frame.is_empty() || !payload.is_empty() {
+            // Each piece has the same share of the bytes to send as of the size that is counted.
+            let pieces = size.div_ceil(limiter.piece_size()).min(payload.len()).max(1);
+            let (piece, counted) = (payload.split_to(payload.len() / pieces), size / pieces);
+            size -= counted;
             // A request that is cancelled while it waits its turn costs nothing.
             tokio::select! {
                 biased;
-                () = limiter.take((frame.len() + piece.len()) as u64, is_urgent) => {}
+                () = limiter.take(counted as u64, is_urgent) => {}
                 _ = self.0.stopped() => return Err(NetError::Abandoned),
             }
             self.write(&mut [std::mem::take(&mut frame), piece]).await?;
@@ -99,8 +90,8 @@ impl Receiver {
                 quinn::ReadExactError::ReadError(error) => error.into(),
                 quinn::ReadExactError::FinishedEarly(_) => NetError::Abandoned,
             })?;
-            let message = self.body(&length, MAX_CONTROL_FRAME).await?;
-            if let Some(message) = Control::decode(message)? {
+            let body = self.body(&length, MAX_CONTROL_FRAME, |_| {}).await?;
+            if let Some(message) = encoding::decode_control(body)? {
                 return Ok(message);
             }
         }
@@ -108,56 +99,48 @@ impl Receiver {
 
     /// `None` is a request of a kind that we do not know.
     pub async fn request(mut self) -> Result<Option<Request>, NetError> {
-        let length = self.bytes(4).await?;
-        Ok(Request::decode(self.body(&length, MAX_REQUEST_FRAME).await?)?)
+        let length = self.bytes(4, |_| {}).await?;
+        let body = self.body(&length, MAX_REQUEST_FRAME, |_| {}).await?;
+        Ok(Request::decode(encoding::decode(body)?)?)
     }
 
-    /// `large` limits the large answers that one connection holds in memory.
-    pub async fn response(mut self, large: &Semaphore) -> Result<Option<Answer>, NetError> {
-        let length = self.bytes(4).await?;
-        let response: proto::Response = self.body(&length, MAX_RESPONSE_FRAME).await?;
-        let answer = match response.answer {
-            None => None,
-            Some(response::Answer::Link(link)) => Some(Answer::Consistency(link.try_into()?)),
-            Some(response::Answer::Head(head)) => Some(Answer::Head(head.try_into()?)),
-            Some(response::Answer::Slice(slice)) => {
-                let data = self.payload(slice.data_length()?, large).await?;
-                Some(Answer::Slice(slice.with_data(data)?))
-            }
-            Some(response::Answer::Evidence(length)) => {
-                Some(Answer::Evidence(self.payload(length as usize, large).await?))
-            }
-        };
-        Ok(answer)
+    /// `large` limits the large answers that one connection holds in memory. `arrived` is told of
+    /// the bytes as they come, and of compressed ones by what they stand for.
+    pub async fn response(
+        mut self,
+        large: &Semaphore,
+        mut arrived: impl FnMut(usize),
+    ) -> Result<Option<Answer>, NetError> {
+        let length = self.bytes(4, &mut arrived).await?;
+        let response =
+            encoding::decode(self.body(&length, MAX_RESPONSE_FRAME, &mut arrived).await?)?;
+        let payload = encoding::payload_of(&response)?;
+        let _turn = if payload.size > LARGE_ANSWER { large.acquire().await.ok() } else { None };
+        let ratio = payload.size / payload.length.max(1);
+        let bytes = self.bytes(payload.length, |read| arrived(read * ratio)).await?;
+        encoding::decode_response(response, bytes)
     }
 
-    async fn payload(&mut self, size: usize, large: &Semaphore) -> Result<Bytes, NetError> {
-        if size > MAX_EVIDENCE {
-            return Err(NetError::Oversized { size, limit: MAX_EVIDENCE });
-        }
-        let _turn = if size > LARGE_ANSWER { large.acquire().await.ok() } else { None };
-        self.bytes(size).await
-    }
-
-    async fn body<M: Message + Default>(
+    async fn body(
         &mut self,
         length: &[u8],
         limit: usize,
-    ) -> Result<M, NetError> {
-        let size = proto::frame_length(length);
-        if size > limit {
-            return Err(NetError::Oversized { size, limit });
-        }
-        Ok(M::decode(self.bytes(size).await?).map_err(|_| Malformed("protobuf"))?)
+        arrived: impl FnMut(usize),
+    ) -> Result<Bytes, NetError> {
+        self.bytes(encoding::within(proto::frame_length(length), limit)?, arrived).await
     }
 
-    async fn bytes(&mut self, length: usize) -> Result<Bytes, NetError> {
+    async fn bytes(
+        &mut self,
+        length: usize,
+        mut arrived: impl FnMut(usize),
+    ) -> Result<Bytes, NetError> {
         let mut buffer = Vec::with_capacity(length).limit(length);
         while buffer.has_remaining_mut() {
             match timeout(STALL, self.0.read_buf(&mut buffer)).await {
                 Err(_) => return Err(NetError::Stalled),
                 Ok(Ok(0)) => return Err(NetError::Abandoned),
-                Ok(Ok(_)) => {}
+                Ok(Ok(read)) => arrived(read),
                 Ok(Err(error)) => {
                     return Err(error
                         .downcast::<quinn::ReadError>()

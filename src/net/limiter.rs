@@ -9,6 +9,8 @@ use tokio::time::{Instant, sleep};
 /// Unused time that can be made up for, and how far urgent bytes may run ahead of the rate.
 const BURST: Duration = Duration::from_millis(100);
 const OVERDRAFT: Duration = Duration::from_millis(500);
+/// The rate may change during a wait.
+const RECHECK: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Default)]
 pub(crate) struct Limiter {
@@ -40,14 +42,25 @@ impl Limiter {
         if self.rate.load(Relaxed) == 0 {
             return;
         }
-        let _turn = if is_urgent { None } else { Some(self.queue.lock().await) };
-        loop {
-            match self.debt().saturating_sub(if is_urgent { OVERDRAFT } else { Duration::ZERO }) {
-                Duration::ZERO => return self.charge(bytes),
-                // The rate may change meanwhile.
-                wait => sleep(wait.min(Duration::from_secs(1))).await,
+        if is_urgent {
+            while self.is_overdrawn() {
+                sleep(self.debt().saturating_sub(OVERDRAFT).min(RECHECK)).await;
             }
+            return self.charge(bytes);
         }
+        let _turn = self.queue.lock().await;
+        // Only the debt of this moment counts, or urgent bytes could keep the queue waiting.
+        let due = Instant::now() + self.debt();
+        while let wait = self.debt().min(due - Instant::now())
+            && !wait.is_zero()
+        {
+            sleep(wait.min(RECHECK)).await;
+        }
+        self.charge(bytes);
+    }
+
+    pub fn rate(&self) -> Option<u64> {
+        Some(self.rate.load(Relaxed)).filter(|&rate| rate > 0)
     }
 
     /// Whether even urgent bytes would have to wait.

@@ -3,13 +3,14 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use crate::config::Compression;
 use crate::feed::{News, Query};
 use crate::keys::{DiscoveryKey, Key};
-use crate::merkle::{Fork, MAX_LENGTH, Malformed, fixed, required};
+use crate::merkle::{Edge, Fork, MAX_LENGTH, Malformed, Time, fixed, required};
 use crate::names::NodeId;
 use crate::proto::control::Kind;
 use crate::proto::{self, request};
-use crate::replication::MAX_ANNOUNCED_RUNS;
+use crate::replication::{Keeping, Lacking, MAX_ANNOUNCED_RUNS, MAX_GONE_RUNS};
 use crate::runs::Runs;
 
 const MAX_AGENT_CHARS: usize = 64;
@@ -22,6 +23,7 @@ pub(crate) enum Control {
         instance: u64,
         agent: String,
         listening: bool,
+        compression: Compression,
     },
     /// `port` is where others may be told to dial the sender, or 0.
     Open {
@@ -51,7 +53,7 @@ pub(crate) struct Update {
     pub gained: Runs,
     pub lost: Runs,
     pub follow: bool,
-    pub durable: u64,
+    pub keeping: Keeping,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,6 +68,11 @@ impl Control {
         let Some(kind) = message.kind else { return Ok(None) };
         Ok(Some(match kind {
             Kind::Hello(hello) => Self::Hello {
+                compression: match hello.compression() {
+                    proto::Compression::Never => Compression::Never,
+                    proto::Compression::Auto => Compression::Auto,
+                    proto::Compression::Always => Compression::Always,
+                },
                 listening: hello.listening,
                 instance: hello.instance,
                 agent: hello.agent.chars().take(MAX_AGENT_CHARS).collect(),
@@ -85,6 +92,7 @@ impl Control {
                     .collect::<Option<_>>()
                     .ok_or(Malformed("peer"))?,
             },
+            Kind::Compressed(_) => return Err(Malformed("compressed message")),
             Kind::Close(close) => Self::Close { feed: feed(&close.feed)? },
             Kind::Update(update) => Self::Update(Box::new(update.try_into()?)),
             Kind::Rejected(rejected) => {
@@ -109,6 +117,11 @@ impl Request {
             Some(request::Query::Head(_)) => Query::Head,
             Some(request::Query::Question(question)) => Query::Question(question.into()),
             Some(request::Query::Sealed(bytes)) => Query::Sealed(bytes),
+            Some(request::Query::Marks(proto::MarkPage { after, limit })) => {
+                Query::Marks { after, limit }
+            }
+            Some(request::Query::Since(time)) => Query::Boundary(Edge::Since(Time(time))),
+            Some(request::Query::Until(time)) => Query::Boundary(Edge::Until(Time(time))),
             None => return Ok(None),
         };
         Ok(Some(Self { feed: feed(&message.feed)?, query }))
@@ -118,11 +131,18 @@ impl Request {
 impl From<&Control> for proto::Control {
     fn from(message: &Control) -> Self {
         let kind = match message {
-            Control::Hello { instance, agent, listening } => Kind::Hello(proto::Hello {
-                instance: *instance,
-                agent: agent.clone(),
-                listening: *listening,
-            }),
+            Control::Hello { instance, agent, listening, compression } => {
+                Kind::Hello(proto::Hello {
+                    instance: *instance,
+                    agent: agent.clone(),
+                    listening: *listening,
+                    compression: i32::from(match compression {
+                        Compression::Never => proto::Compression::Never,
+                        Compression::Auto => proto::Compression::Auto,
+                        Compression::Always => proto::Compression::Always,
+                    }),
+                })
+            }
             Control::Open { feed, capability, port } => Kind::Open(proto::Open {
                 feed: feed.0.into(),
                 capability: capability.into(),
@@ -161,13 +181,18 @@ impl From<&Request> for proto::Request {
             Query::Head => request::Query::Head(true),
             Query::Question(question) => request::Query::Question(*question),
             Query::Sealed(bytes) => request::Query::Sealed(bytes),
+            Query::Marks { after, limit } => {
+                request::Query::Marks(proto::MarkPage { after, limit })
+            }
+            Query::Boundary(Edge::Since(time)) => request::Query::Since(time.0),
+            Query::Boundary(Edge::Until(time)) => request::Query::Until(time.0),
         };
         Self { feed: feed.0.into(), query: Some(query) }
     }
 }
 
 impl From<&Update> for proto::Update {
-    fn from(Update { feed, news, gained, lost, follow, durable }: &Update) -> Self {
+    fn from(Update { feed, news, gained, lost, follow, keeping }: &Update) -> Self {
         Self {
             feed: feed.0.into(),
             head: news.head.as_ref().map(Into::into),
@@ -181,7 +206,10 @@ impl From<&Update> for proto::Update {
             gained: gained.to_deltas(),
             lost: lost.to_deltas(),
             follow: *follow,
-            durable: *durable,
+            durable: keeping.durable,
+            delivered: keeping.delivered,
+            marked: keeping.marked,
+            lacking: keeping.lacking.as_ref().map(Into::into),
         }
     }
 }
@@ -205,8 +233,31 @@ impl TryFrom<proto::Update> for Update {
             gained: runs(&update.gained)?,
             lost: runs(&update.lost)?,
             follow: update.follow,
-            durable: update.durable,
+            keeping: Keeping {
+                durable: update.durable,
+                delivered: update.delivered,
+                marked: update.marked,
+                lacking: update.lacking.map(TryInto::try_into).transpose()?,
+            },
         })
+    }
+}
+
+impl From<&Lacking> for proto::Lacking {
+    fn from(Lacking { gone, cleared }: &Lacking) -> Self {
+        Self { gone: gone.to_deltas(), cleared: cleared.to_deltas() }
+    }
+}
+
+impl TryFrom<proto::Lacking> for Lacking {
+    type Error = Malformed;
+
+    fn try_from(proto::Lacking { gone, cleared }: proto::Lacking) -> Result<Self, Malformed> {
+        if gone.len().max(cleared.len()) > 2 * MAX_GONE_RUNS {
+            return Err(Malformed("update: over 1024 runs are lacking"));
+        }
+        let runs = |deltas| Runs::from_deltas(deltas, MAX_LENGTH).ok_or(Malformed("runs"));
+        Ok(Self { gone: runs(&gone)?, cleared: runs(&cleared)? })
     }
 }
 

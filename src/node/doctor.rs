@@ -13,7 +13,7 @@ use crate::handle::{Demand, Feed};
 use crate::home::Replica;
 use crate::jobs::JobView;
 use crate::names::{FeedRef, PeerAddr, Target};
-use crate::report::Finding;
+use crate::report::{Finding, JobKind};
 use crate::swarm::SourceState;
 use crate::text::Escaped;
 
@@ -194,7 +194,8 @@ fn peer_finding(feed: &str, address: &PeerAddr, state: SourceState) -> Finding {
 /// What is wrong with each peer has a finding of its own.
 fn job_finding(job: &JobView, progress: &str) -> Finding {
     let subject = job.label.as_ref().map_or(job.kind.to_string(), |feed| format!("feed {feed}"));
-    let place = job.shown_dir().map(|dir| format!("{} {dir}: ", job.kind));
+    let place = job.shown_path().map(|path| format!("{} {path}: ", job.kind));
+    let place = place.or((job.kind == JobKind::Retain).then(|| format!("{}: ", job.kind)));
     let place = place.unwrap_or_default();
     match job.condition.brief_cause() {
         Some(cause) => fault(subject, place + &cause),

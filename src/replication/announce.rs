@@ -3,8 +3,8 @@
 
 use std::ops::Range;
 
-use super::PeerId;
 use super::state::FeedState;
+use super::{Keeping, PeerId};
 use crate::feed::{MAX_PUSH_BYTES, Summary};
 use crate::keys::DiscoveryKey;
 use crate::runs::Runs;
@@ -23,7 +23,7 @@ pub(crate) struct Announcement {
     pub gained: Runs,
     pub lost: Runs,
     pub follow: bool,
-    pub durable: u64,
+    pub keeping: Keeping,
 }
 
 impl FeedState {
@@ -34,7 +34,9 @@ impl FeedState {
                 && (told.summary != Some(self.summary)
                     || told.follow != self.follows(peer)
                     || !told.stale.is_empty()
-                    || told.tree_grew)
+                    || told.tree_grew
+                    || told.delivered != self.delivered(remote)
+                    || told.lacking.as_ref() != Some(&self.lacking))
         })
     }
 
@@ -43,10 +45,16 @@ impl FeedState {
             return None;
         }
         let (now, follow) = (self.summary, self.follows(peer));
+        let delivered = self.delivered(self.remotes.get(&peer)?);
         let remote = self.remotes.get_mut(&peer)?;
         let before = remote.told.summary.replace(now);
         remote.told.follow = follow;
         remote.told.tree_grew = false;
+        remote.told.delivered = delivered;
+        let is_told =
+            remote.told.lacking.replace(self.lacking.clone()).as_ref() == Some(&self.lacking);
+        let lacking = (!is_told).then(|| self.lacking.clone());
+        let keeping = Keeping { durable: now.durable, delivered, marked: now.marked, lacking };
 
         let push = before.and_then(|before| {
             let blocks = before.length..now.length;
@@ -74,6 +82,6 @@ impl FeedState {
             Some(Summary { length: 1.., .. }) if is_level => now.length,
             before => before.map_or(0, |before| before.length),
         });
-        Some(Announcement { feed, head_since, push, gained, lost, follow, durable: now.durable })
+        Some(Announcement { feed, head_since, push, gained, lost, follow, keeping })
     }
 }

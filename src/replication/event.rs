@@ -31,6 +31,21 @@ pub(crate) enum Want {
     Bytes(Range<u64>),
 }
 
+/// What this node has decided about its copy of a feed.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Policy {
+    /// The blocks that were given up.
+    pub cleared: Runs,
+    /// Those below this have expired, and are not fetched for anyone.
+    pub expired: u64,
+    pub is_writer: bool,
+    /// Whether new blocks are fetched to be kept, so that this copy counts as a replica.
+    pub is_replica: bool,
+    pub wants_marks: bool,
+    /// The most disk space that one answer should take.
+    pub largest_answer: Option<u64>,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Action {
     /// Ask the peer, store its answer, and report the [`Outcome`].
@@ -39,6 +54,8 @@ pub(crate) enum Action {
     Cancel(RequestId),
     /// [`poll_announcement`](super::Scheduler::poll_announcement) has something for this peer.
     Announce(PeerId),
+    /// [`gone_from_peers`](super::Scheduler::gone_from_peers) has changed for this feed.
+    NoteGone(DiscoveryKey),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,8 +75,36 @@ pub(crate) struct Report {
     pub gained: Runs,
     pub lost: Runs,
     pub follow: bool,
-    /// How many blocks from the start it holds durably.
+    pub keeping: Keeping,
+}
+
+/// What a copy says that it keeps. `proto/wire.proto` defines the fields, in `Update`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Keeping {
     pub durable: u64,
+    pub delivered: u64,
+    pub marked: u64,
+    /// `None` if that has not changed, or the peer is of a version that does not tell.
+    pub lacking: Option<Lacking>,
+}
+
+/// What a copy lacks and does not expect to get.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Lacking {
+    /// The blocks before its start, and those that it has missed because they were before a peer's.
+    pub gone: Runs,
+    /// Other blocks that it has cleared. A copy that lacks those is not complete.
+    pub cleared: Runs,
+}
+
+impl Lacking {
+    pub fn run_at(&self, block: u64) -> Option<Range<u64>> {
+        self.gone.run_at(block).or_else(|| self.cleared.run_at(block))
+    }
+
+    pub fn all(&self) -> Runs {
+        self.gone.iter().chain(self.cleared.iter()).collect()
+    }
 }
 
 /// What is known of a peer's copy of a feed.
@@ -67,5 +112,10 @@ pub(crate) struct Report {
 pub(crate) struct RemoteCopy {
     pub length: u64,
     pub held: u64,
-    pub durable: u64,
+    /// The blocks under our head that it neither holds nor has given up.
+    pub lag: u64,
+    /// It has stored every block below this that we can give it.
+    pub stored: u64,
+    /// The same, but 0 unless it subscribes.
+    pub delivered: u64,
 }

@@ -2,6 +2,7 @@
 
 mod announce;
 mod event;
+mod gone;
 mod pace;
 mod plan;
 mod queue;
@@ -14,7 +15,10 @@ mod tests;
 
 pub(crate) use announce::{Announcement, MAX_ANNOUNCED_RUNS};
 pub(crate) use event::{
-    Action, MAX_REQUESTS, Outcome, PeerId, RemoteCopy, Report, RequestId, Want, WantId,
+    Action, Keeping, Lacking, MAX_REQUESTS, Outcome, PeerId, Policy, RemoteCopy, Report, RequestId,
+    Want, WantId,
 };
+pub(crate) use gone::MAX_GONE_RUNS;
+pub(crate) use pace::Pace;
 pub(crate) use reputation::{BAN, Reputation};
-pub(crate) use scheduler::Scheduler;
+pub(crate) use scheduler::{OVERDUE, Scheduler};

@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::state::{Doubled, FeedState, Remote, Request};
 use super::{PeerId, Want, WantId};
-use crate::feed::Query;
-use crate::merkle::MAX_SLICE_BLOCKS;
+use crate::feed::{MARK_BYTES, MAX_MARKS, Query};
 use crate::runs::Runs;
 
 pub(super) struct Plan {
@@ -31,8 +30,8 @@ const SPREAD: u64 = 1024;
 const SAMPLES: u64 = 8;
 
 impl FeedState {
-    /// In order: a missed head, consistency proofs, bytes and blocks that readers wait for, then
-    /// background blocks.
+    /// In order: a missed head, consistency proofs, one page of time marks, bytes and blocks that
+    /// readers wait for, then background blocks.
     pub(super) fn plan(&mut self, asking: &Asking) -> Option<Plan> {
         let (peer, remote) = (asking.peer, self.askable(asking.peer)?);
         if remote.length > self.summary.length && !remote.asked_head {
@@ -47,6 +46,7 @@ impl FeedState {
         }
         let consistency = if awaits_consistency { None } else { self.plan_consistency(remote) };
         let plan = consistency
+            .or_else(|| self.plan_marks(remote, asking.size))
             .or_else(|| self.plan_bytes(remote, asking.size))
             .or_else(|| self.plan_blocks(remote, asking));
 
@@ -64,12 +64,34 @@ impl FeedState {
     }
 
     fn plan_consistency(&self, remote: &Remote) -> Option<Plan> {
+        // A peer has no tree for the blocks that it has given up.
+        let is_pruned = |length: u64| {
+            let run = remote.lacking.as_ref().and_then(|lacking| lacking.run_at(length));
+            run.is_some_and(|run| run.start < length)
+        };
         let query = (self.loose.iter().rev())
+            .filter(|&&length| !is_pruned(length))
             .filter(|&&length| {
                 length < remote.length && !remote.asked_consistency.contains(&length)
             })
             .map(|&length| Query::Consistency(length))
             .find(|query| !remote.vetted || !self.is_asking(query))?;
+        Some(Plan { query, want: None, bytes: 0, doubles: Doubled::No })
+    }
+
+    fn plan_marks(&self, remote: &Remote, size: u64) -> Option<Plan> {
+        let after = self.summary.marked.max(self.policy.cleared.first_absent());
+        let is_asking = (self.requests.values())
+            .any(|request| matches!(request.query, Query::Marks { .. }) && !request.overdue);
+        if !self.policy.wants_marks
+            || remote.marked <= after
+            || remote.has_failed_marks
+            || is_asking
+        {
+            return None;
+        }
+        let limit = (size / MARK_BYTES).min(MAX_MARKS.into()) as u32;
+        let query = Query::Marks { after, limit };
         Some(Plan { query, want: None, bytes: 0, doubles: Doubled::No })
     }
 
@@ -91,6 +113,7 @@ impl FeedState {
 
     fn plan_blocks(&self, remote: &Remote, asking: &Asking) -> Option<Plan> {
         let mut taken = remote.failed.clone();
+        taken.insert(0..self.policy.expired);
         for request in self.requests.values().filter(|request| !request.overdue) {
             if let Query::Blocks(blocks) = &request.query {
                 taken.insert(blocks.clone());
@@ -109,7 +132,7 @@ impl FeedState {
 
         // Ranges that end on a power of two have the shortest proofs.
         let block_size = self.summary.bytes_of(1).max(1);
-        let step = 1 << (asking.size / block_size).clamp(1, MAX_SLICE_BLOCKS).ilog2();
+        let step = 1 << self.blocks_per_answer(asking.size).ilog2();
         let free = |wanted, blocks| self.free(wanted, blocks, remote, &taken);
         let run =
             (urgent.into_iter().find_map(|wanted| free(wanted, 0..self.summary.length).next()))

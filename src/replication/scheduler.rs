@@ -9,8 +9,8 @@ use super::plan::Asking;
 use super::queue::UniqueQueue;
 use super::state::{Doubled, FeedState, Remote, Request};
 use super::{
-    Action, Announcement, MAX_REQUESTS, Outcome, PeerId, RemoteCopy, Report, RequestId, Want,
-    WantId,
+    Action, Announcement, Keeping, Lacking, MAX_REQUESTS, Outcome, PeerId, Policy, RemoteCopy,
+    Report, RequestId, Want, WantId,
 };
 use crate::feed::{Changes, Query};
 use crate::keys::DiscoveryKey;
@@ -18,7 +18,7 @@ use crate::runs::Runs;
 
 /// After this long, other peers are asked for the same. The request itself stays open, since
 /// its peer may be the only one.
-const OVERDUE: Duration = Duration::from_secs(3);
+pub(crate) const OVERDUE: Duration = Duration::from_secs(3);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LAST_RETRY: Duration = Duration::from_secs(30);
 /// The most runs that are remembered of one peer's copy of a feed. The highest are forgotten.
@@ -71,6 +71,7 @@ impl Scheduler {
         let has_shrunk = changes.summary.length < feed.summary.length;
         feed.summary = changes.summary;
         feed.loose.clone_from(&changes.loose);
+        feed.unflushed.clone_from(&changes.unflushed);
         feed.held.remove_all(&changes.lost);
         feed.held.insert_all(&changes.gained);
         for remote in feed.remotes.values_mut() {
@@ -96,6 +97,25 @@ impl Scheduler {
             None => feed.wants.remove(&id),
         };
         self.review(key);
+    }
+
+    pub fn set_policy(&mut self, key: DiscoveryKey, policy: Policy) {
+        let Some(feed) = self.feeds.get_mut(&key) else { return };
+        if policy.is_writer {
+            // It may want its first blocks back, but has no source that could say they are gone.
+            feed.gone.insert(0..feed.policy.cleared.first_absent());
+        }
+        feed.policy = policy;
+        self.actions.push_back(Action::NoteGone(key));
+        self.review(key);
+    }
+
+    /// Brings back what [`Self::gone_from_peers`] was before a restart.
+    pub fn restore_gone(&mut self, key: DiscoveryKey, gone: Runs) {
+        if let Some(feed) = self.feeds.get_mut(&key) {
+            feed.gone = gone;
+            self.review(key);
+        }
     }
 
     /// A paused feed is served, but nothing is fetched for it.
@@ -144,8 +164,14 @@ impl Scheduler {
         let Some(remote) = feed.remotes.get_mut(&id) else { return };
         remote.heard = true;
         remote.follows = report.follow;
-        remote.durable = report.durable;
         remote.length = remote.length.max(report.length);
+        let Keeping { durable, delivered, marked, lacking } = &report.keeping;
+        (remote.durable, remote.delivered, remote.marked) = (*durable, *delivered, *marked);
+        if let Some(Lacking { gone, cleared }) = lacking {
+            let known =
+                |runs: &Runs| runs.within(0..remote.length.max(feed.summary.length)).collect();
+            remote.lacking = Some(Lacking { gone: known(gone), cleared: known(cleared) });
+        }
         remote.has.remove_all(&report.lost);
         remote.has.insert_all(&report.gained);
         let excess = remote.has.run_count().saturating_sub(MAX_REMOTE_RUNS);
@@ -174,7 +200,7 @@ impl Scheduler {
         let Some(remote) = feed.remotes.get_mut(&request.peer) else { return };
         match (&request.query, outcome) {
             (Query::Consistency(_), _) => remote.vetted = true,
-            (Query::Head, Outcome::Stored) => {}
+            (Query::Head | Query::Marks { .. }, Outcome::Stored) => {}
             (Query::Head, Outcome::Dropped) => remote.asked_head = false,
             (_, Outcome::Stored) => {
                 remote.backoff = Duration::ZERO;
@@ -189,8 +215,10 @@ impl Scheduler {
                 }
             }
             (query, Outcome::Failed) => {
-                if let Query::Blocks(blocks) = query {
-                    remote.failed.insert(blocks.clone());
+                match query {
+                    Query::Blocks(blocks) => remote.failed.insert(blocks.clone()),
+                    Query::Marks { .. } => remote.has_failed_marks = true,
+                    _ => {}
                 }
                 if remote.retry_at.is_none() {
                     remote.backoff = (remote.backoff * 2).clamp(FIRST_RETRY, LAST_RETRY);
@@ -255,17 +283,44 @@ impl Scheduler {
             remote.has.insert(blocks.clone());
             remote.pushed_length = blocks.end;
         }
-        feed.is_running() && feed.wanted(blocks.clone()).covers(blocks)
+        let fits = blocks.end - blocks.start <= feed.blocks_per_answer(u64::MAX);
+        fits && feed.is_running() && feed.wanted(blocks.clone()).covers(blocks)
     }
 
     pub fn remote_copy(&self, id: PeerId, key: DiscoveryKey) -> Option<RemoteCopy> {
         let feed = self.feeds.get(&key)?;
         let remote = feed.remotes.get(&id)?;
+        let length = feed.summary.length;
+        let held = remote.has.count_within(0..length);
+        let gone = remote.lacking.as_ref().map(|lacking| lacking.gone.without(&remote.has));
         Some(RemoteCopy {
             length: remote.length,
-            held: remote.has.count_within(0..feed.summary.length),
-            durable: remote.durable,
+            held,
+            lag: length - held - gone.map_or(0, |gone| gone.count_within(0..length)),
+            stored: remote.durable.max(remote.delivered),
+            // A peer of the first release does not say whether it subscribes.
+            delivered: if remote.lacking.is_some() { remote.delivered } else { remote.durable },
         })
+    }
+
+    /// The blocks that all peers have said to be gone, without those that we gave up ourselves.
+    pub fn gone_from_peers(&self, key: DiscoveryKey) -> Runs {
+        self.feeds.get(&key).map(|feed| feed.gone.clone()).unwrap_or_default()
+    }
+
+    /// The blocks that are gone from the peers or were given up here, and that no peer offers.
+    pub fn gone(&self, key: DiscoveryKey) -> Runs {
+        self.feeds.get(&key).map(FeedState::unobtainable).unwrap_or_default()
+    }
+
+    /// The peers that claim `block`, or any block if there is none.
+    pub fn holders(&self, key: DiscoveryKey, block: Option<u64>) -> Vec<PeerId> {
+        let holds = |remote: &Remote| match block {
+            Some(block) => remote.has.contains(block),
+            None => !remote.has.is_empty(),
+        };
+        let remotes = self.feeds.get(&key).into_iter().flat_map(|feed| &feed.remotes);
+        remotes.filter(|(_, remote)| holds(remote)).map(|(&id, _)| id).collect()
     }
 
     /// Those of `blocks` that no peer claims to have.
@@ -328,7 +383,11 @@ impl Scheduler {
 
     /// After any change to a feed: cancels what is no longer needed, and wakes its peers.
     fn review(&mut self, key: DiscoveryKey) {
-        let Some(feed) = self.feeds.get(&key) else { return };
+        self.cancel_needless(key);
+        let Some(feed) = self.feeds.get_mut(&key) else { return };
+        if feed.update_gone() {
+            self.actions.push_back(Action::NoteGone(key));
+        }
         for &id in feed.remotes.keys() {
             let Some(peer) = self.peers.get_mut(&id) else { continue };
             peer.ready.push(key);
@@ -337,6 +396,10 @@ impl Scheduler {
                 self.actions.push_back(Action::Announce(id));
             }
         }
+    }
+
+    fn cancel_needless(&mut self, key: DiscoveryKey) {
+        let Some(feed) = self.feeds.get(&key) else { return };
         let is_needed = |request: &Request| {
             feed.is_running() && feed.remotes.contains_key(&request.peer) && feed.needs(request)
         };
@@ -383,6 +446,7 @@ impl Scheduler {
         let remote = self.feeds.get_mut(&key)?.remotes.get_mut(&peer)?;
         remote.retry_at = None;
         remote.failed = Runs::default();
+        remote.has_failed_marks = false;
         remote.asked_head = false;
         remote.asked_bytes.clear();
         Some(key)

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::{RequestId, Want, WantId};
+use super::{Lacking, Policy, RequestId, Want, WantId};
 use crate::feed::{Query, Summary};
+use crate::merkle::{MAX_SLICE_BLOCKS, TREE_BYTES};
 use crate::replication::PeerId;
 use crate::runs::Runs;
 
@@ -14,6 +15,13 @@ pub(super) struct FeedState {
     pub summary: Summary,
     pub loose: Vec<u64>,
     pub held: Runs,
+    /// Those of them that are not durable yet.
+    pub unflushed: Runs,
+    pub policy: Policy,
+    /// The blocks that all peers have said to be gone, and that none has offered since.
+    pub gone: Runs,
+    /// What the peers are told.
+    pub lacking: Lacking,
     pub wants: BTreeMap<WantId, Want>,
     /// Counts requests, so that readers take turns.
     pub turn: usize,
@@ -35,6 +43,10 @@ pub(super) struct Remote {
     pub has: Runs,
     pub follows: bool,
     pub durable: u64,
+    pub delivered: u64,
+    pub marked: u64,
+    /// `None` until it has told, which a peer of the first release never does.
+    pub lacking: Option<Lacking>,
     /// Whether it has reported at all.
     pub heard: bool,
     /// Whether it was asked to prove its head consistent with ours. Until then it is not asked
@@ -42,6 +54,7 @@ pub(super) struct Remote {
     pub vetted: bool,
     /// Blocks that it claims and failed to deliver. They are tried again after `backoff`.
     pub failed: Runs,
+    pub has_failed_marks: bool,
     pub backoff: Duration,
     pub retry_at: Option<Instant>,
     /// What it was asked since its last report. Asking again would get the same answer.
@@ -84,7 +97,15 @@ impl FeedState {
             Want::Background(set) | Want::Blocks(set) => Some(set),
             Want::Bytes(_) => None,
         });
-        sets.flat_map(|set| set.within(blocks.clone())).collect()
+        let unexpired = blocks.start.max(self.policy.expired)..blocks.end;
+        sets.flat_map(|set| set.within(unexpired.clone())).collect()
+    }
+
+    /// How many blocks an answer of about `bytes` may have.
+    pub fn blocks_per_answer(&self, bytes: u64) -> u64 {
+        let block_size = self.summary.bytes_of(1).max(1);
+        let fitting = self.policy.largest_answer.map(|room| room / (block_size + TREE_BYTES));
+        (bytes / block_size).min(fitting.unwrap_or(u64::MAX)).clamp(1, MAX_SLICE_BLOCKS)
     }
 
     /// Whether `peer` should push us new blocks.
@@ -105,7 +126,8 @@ impl FeedState {
             Query::Bytes(_) => request.want.is_some_and(|want| self.wants.contains_key(&want)),
             Query::Consistency(length) => !request.overdue || self.loose.contains(length),
             Query::Head => !request.overdue || self.summary.length < self.reported_length,
-            Query::Question(_) | Query::Sealed(_) => true,
+            Query::Marks { after, .. } => !request.overdue || self.summary.marked <= *after,
+            Query::Boundary(_) | Query::Question(_) | Query::Sealed(_) => true,
         }
     }
 
@@ -119,6 +141,8 @@ impl FeedState {
 pub(super) struct Told {
     pub summary: Option<Summary>,
     pub follow: bool,
+    pub delivered: u64,
+    pub lacking: Option<Lacking>,
     /// We have gained tree nodes since, so a proof that the peer asked for in vain may exist now.
     pub tree_grew: bool,
     /// Blocks whose bit has changed since.

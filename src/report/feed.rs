@@ -1,9 +1,11 @@
 //! Reports on a feed, and on work with it.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::config::Retention;
 use crate::keys::Key;
 use crate::merkle::HashKind;
 use crate::names::{Interval, NodeId, PeerAddr};
@@ -30,9 +32,24 @@ pub struct FeedInfo {
     /// Which those are: the first 100 ranges.
     #[serde(default)]
     pub held: Vec<Interval>,
-    /// The blocks that were cleared and are not wanted back: the first 100 ranges.
+    /// The blocks that were cleared or have expired, and are not wanted back: the first 100 ranges.
     #[serde(default)]
     pub cleared: Vec<Interval>,
+    /// The blocks that its peers had given up before this copy got them: the first 100 ranges.
+    #[serde(default)]
+    pub gone: Vec<Interval>,
+    /// Its first block that is neither cleared nor gone.
+    #[serde(default)]
+    pub start: u64,
+    /// Whether this copy has time marks for it.
+    #[serde(default)]
+    pub dated: bool,
+    /// What this copy keeps of it.
+    #[serde(default)]
+    pub retain: Retention,
+    /// For each cursor, the next block that it reads.
+    #[serde(default)]
+    pub cursors: BTreeMap<String, u64>,
     /// Whether its secret key is here.
     pub writable: bool,
     /// Whether its writer is known to have signed two histories.
@@ -89,6 +106,18 @@ pub struct Verified {
     pub repaired_blocks: u64,
     /// Why the others were not.
     pub error: Option<String>,
+}
+
+/// The result of [`Feed::ship_once`](crate::Feed::ship_once).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Shipped {
+    /// The blocks that were appended.
+    pub blocks: u64,
+    /// The bytes in them.
+    pub bytes: u64,
+    /// The feed's length after them.
+    pub length: u64,
 }
 
 /// The result of [`Node::import`](crate::Node::import).

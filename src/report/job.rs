@@ -17,6 +17,9 @@ pub struct Job {
     /// The directory that it publishes or mirrors.
     #[serde(serialize_with = "super::json::optional_path")]
     pub dir: Option<PathBuf>,
+    /// The file that it ships.
+    #[serde(default, serialize_with = "super::json::optional_path")]
+    pub file: Option<PathBuf>,
     /// How it is doing.
     pub state: JobState,
     /// When it entered that state. In JSON this is RFC 3339.
@@ -39,6 +42,10 @@ pub enum JobKind {
     Mirror,
     /// Announces and looks up feeds on the DHT.
     Dht,
+    /// Appends the lines of a file as they are written.
+    Ship,
+    /// Expires the oldest blocks of a log.
+    Retain,
     /// One that a later version has reported.
     #[serde(other)]
     Unknown,
@@ -64,6 +71,8 @@ impl fmt::Display for JobKind {
             Self::Publish => "publish",
             Self::Mirror => "mirror",
             Self::Dht => "dht",
+            Self::Ship => "ship",
+            Self::Retain => "retain",
             Self::Unknown => "unknown",
         })
     }

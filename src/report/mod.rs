@@ -6,7 +6,7 @@ mod json;
 mod node;
 mod peer;
 
-pub use feed::{FeedInfo, Imported, Progress, Verified};
+pub use feed::{FeedInfo, Imported, Progress, Shipped, Verified};
 pub use job::{Job, JobKind, JobState};
 pub use node::{Finding, Problem, Status};
 pub use peer::{PeerInfo, SharedFeed};

@@ -47,9 +47,9 @@ pub struct SharedFeed {
     pub key: Key,
     /// The length of the peer's newest head.
     pub length: u64,
-    /// How many of the blocks under our newest head the peer lacks.
+    /// How many of the blocks under our newest head the peer lacks, and has not given up.
     pub lag: u64,
-    /// Whether the peer reports all of those as on its disk.
+    /// Whether the peer reports all that we can give it as on its disk, or expired there.
     pub durable: bool,
     /// Bytes a second from the peer, over the last few seconds.
     pub download_rate: u64,

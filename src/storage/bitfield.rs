@@ -51,11 +51,12 @@ pub(crate) fn read(file: &File) -> Result<(Bits, bool), StorageError> {
     }
 }
 
-/// Sets the bits of `gained` and clears those of the `lost` blocks. Safe to repeat.
-pub(crate) fn update(file: &File, gained: &Bits, lost: &Runs) -> Result<(), StorageError> {
+/// Sets the bits of `gained` and clears those of `lost`. Safe to repeat.
+pub(crate) fn update(file: &File, gained: &Bits, lost: &Bits) -> Result<(), StorageError> {
     let size = page_size(file)?;
     let edits = [
-        (BLOCK_BITS, lost, false),
+        (BLOCK_BITS, &lost.blocks, false),
+        (NODE_BITS, &lost.nodes, false),
         (BLOCK_BITS, &gained.blocks, true),
         (NODE_BITS, &gained.nodes, true),
     ];
@@ -69,6 +70,27 @@ pub(crate) fn update(file: &File, gained: &Bits, lost: &Runs) -> Result<(), Stor
         file.write(page_offset(page, size), &bytes)?;
     }
     Ok(())
+}
+
+/// Frees the pages that have bits only for the `unheld` nodes and for their blocks.
+pub(crate) fn free(file: &File, unheld: &Runs) -> Result<(), StorageError> {
+    let size = page_size(file)?;
+    unheld.iter().try_for_each(|nodes| {
+        let pages = nodes.start.div_ceil(NODE_BITS.bits())..nodes.end / NODE_BITS.bits();
+        file.punch(page_offset(pages.start, size)..page_offset(pages.end, size))
+    })
+}
+
+impl Bits {
+    pub fn insert_all(&mut self, other: &Self) {
+        self.blocks.insert_all(&other.blocks);
+        self.nodes.insert_all(&other.nodes);
+    }
+
+    pub fn remove_all(&mut self, other: &Self) {
+        self.blocks.remove_all(&other.blocks);
+        self.nodes.remove_all(&other.nodes);
+    }
 }
 
 fn page_size(file: &File) -> Result<usize, StorageError> {

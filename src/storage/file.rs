@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use crate::error::{Error, ErrorKind};
 
@@ -31,6 +32,7 @@ pub(crate) trait RawFile: Send + Sync {
     fn punch(&self, range: Range<u64>) -> io::Result<()>;
     /// The disk space in use.
     fn allocated(&self) -> io::Result<u64>;
+    fn modified(&self) -> io::Result<SystemTime>;
 
     /// The first offset from `offset` on that may hold anything but zeros.
     fn skip_holes(&self, offset: u64) -> u64 {
@@ -52,6 +54,8 @@ pub(crate) enum Name {
     Bitfield,
     Journal,
     Fork,
+    Marks,
+    Positions,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,6 +96,8 @@ impl Name {
             Self::Bitfield => "bitfield",
             Self::Journal => "journal",
             Self::Fork => "fork",
+            Self::Marks => "marks",
+            Self::Positions => "positions",
         }
     }
 
@@ -216,11 +222,18 @@ impl File {
     }
 
     pub fn punch(&self, range: Range<u64>) -> Result<(), StorageError> {
+        if range.is_empty() {
+            return Ok(());
+        }
         self.raw.punch(range).map_err(self.name.failed("free space in"))
     }
 
     pub fn allocated(&self) -> Result<u64, StorageError> {
         self.raw.allocated().map_err(self.name.failed("measure"))
+    }
+
+    pub fn modified(&self) -> Result<SystemTime, StorageError> {
+        self.raw.modified().map_err(self.name.failed("measure"))
     }
 
     pub fn skip_holes(&self, offset: u64) -> u64 {

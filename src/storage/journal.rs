@@ -6,16 +6,17 @@
 use std::collections::BTreeMap;
 
 use bytes::{Buf, BufMut};
-use sha2::{Digest, Sha256};
 
 use super::bitfield::{self, Bits};
-use super::{Folder, Mode, Name, SignatureFile, StorageError};
+use super::{Folder, Mode, Name, SignatureFile, StorageError, envelope};
 use crate::keys::Signature;
 use crate::merkle::MAX_LENGTH;
 use crate::runs::Runs;
 
 const MAGIC: &[u8; 7] = b"feedjnl";
-const VERSION: u8 = 1;
+/// Version 2 adds the lost nodes. A record without any is written as version 1.
+const WITHOUT_LOST_NODES: u8 = 1;
+const WITH_LOST_NODES: u8 = 2;
 /// Room for 16 million runs.
 const MAX_SIZE: usize = 256 << 20;
 
@@ -23,8 +24,8 @@ const MAX_SIZE: usize = 256 << 20;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Record {
     pub gained: Bits,
-    /// Blocks that are no longer held. None of them is in `gained`.
-    pub lost: Runs,
+    /// What is no longer held. None of it is in `gained`.
+    pub lost: Bits,
     /// Signatures by length.
     pub signatures: BTreeMap<u64, Signature>,
 }
@@ -37,9 +38,9 @@ impl Record {
     /// The record that an interrupted [`Self::commit`] left behind.
     pub fn read(folder: &Folder) -> Result<Option<Self>, StorageError> {
         let bytes = folder.read(Name::Journal, MAX_SIZE)?.unwrap_or_default();
-        match checked_body(&bytes) {
-            Some((VERSION, body)) => {
-                decode(body).map(Some).ok_or(Name::Journal.damaged("is malformed"))
+        match envelope::open(MAGIC, &bytes) {
+            Some((version @ (WITHOUT_LOST_NODES | WITH_LOST_NODES), body)) => {
+                decode(version, body).map(Some).ok_or(Name::Journal.damaged("is malformed"))
             }
             Some(_) => Err(Name::Journal.damaged("was written by a newer feedmesh")),
             None => Ok(None),
@@ -72,7 +73,10 @@ impl Record {
 
     fn encode(&self) -> Vec<u8> {
         let mut body = Vec::new();
-        for runs in [&self.gained.blocks, &self.gained.nodes, &self.lost] {
+        let lost_nodes = Some(&self.lost.nodes).filter(|nodes| !nodes.is_empty());
+        let version = if lost_nodes.is_some() { WITH_LOST_NODES } else { WITHOUT_LOST_NODES };
+        let sets = [&self.gained.blocks, &self.gained.nodes, &self.lost.blocks];
+        for runs in sets.into_iter().chain(lost_nodes) {
             body.put_u64(runs.run_count() as u64);
             runs.to_deltas().into_iter().for_each(|delta| body.put_u64(delta));
         }
@@ -80,30 +84,22 @@ impl Record {
             body.put_u64(length);
             body.put_slice(signature);
         }
-        let mut bytes = [MAGIC, &[VERSION][..], &(body.len() as u64).to_be_bytes(), &body].concat();
-        bytes.extend(Sha256::digest(&bytes));
-        bytes
+        envelope::wrap(MAGIC, version, &body)
     }
 }
 
-/// The version and the body, if the checksum holds.
-fn checked_body(bytes: &[u8]) -> Option<(u8, &[u8])> {
-    let mut rest = bytes.strip_prefix(MAGIC)?;
-    let version = rest.try_get_u8().ok()?;
-    let length = usize::try_from(rest.try_get_u64().ok()?).ok()?;
-    let (body, rest) = rest.split_at_checked(length)?;
-    let covered = &bytes[..bytes.len() - rest.len()];
-    rest.starts_with(&Sha256::digest(covered)).then_some((version, body))
-}
-
-fn decode(mut body: &[u8]) -> Option<Record> {
+fn decode(version: u8, mut body: &[u8]) -> Option<Record> {
     let mut runs = |limit: u64| {
         let numbers = body.try_get_u64().ok()?.checked_mul(2)?;
         let deltas: Option<Vec<u64>> = (0..numbers).map(|_| body.try_get_u64().ok()).collect();
         Runs::from_deltas(&deltas?, limit)
     };
     let gained = Bits { blocks: runs(MAX_LENGTH)?, nodes: runs(2 * MAX_LENGTH)? };
-    let mut record = Record { gained, lost: runs(MAX_LENGTH)?, signatures: BTreeMap::new() };
+    let mut lost = Bits { blocks: runs(MAX_LENGTH)?, nodes: Runs::default() };
+    if version == WITH_LOST_NODES {
+        lost.nodes = runs(2 * MAX_LENGTH)?;
+    }
+    let mut record = Record { gained, lost, signatures: BTreeMap::new() };
     while !body.is_empty() {
         let length = body.try_get_u64().ok().filter(|length| (1..=MAX_LENGTH).contains(length))?;
         let mut signature = SignatureFile::ABSENT;

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 
@@ -252,7 +253,14 @@ impl RawFile for MemoryFile {
         Ok(())
     }
 
+    /// Sectors of zeros count as holes.
     fn allocated(&self) -> io::Result<u64> {
-        self.len()
+        let mut disk = self.0.0.lock();
+        let sectors = disk.image(self.1).live.chunks(SECTOR);
+        Ok((sectors.filter(|sector| sector.iter().any(|&byte| byte != 0)).count() * SECTOR) as u64)
+    }
+
+    fn modified(&self) -> io::Result<SystemTime> {
+        Ok(SystemTime::now())
     }
 }

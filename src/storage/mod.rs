@@ -3,10 +3,13 @@
 //! Everything here blocks. `docs/storage.md` gives the formats and what is assumed of the disk.
 
 pub(crate) mod bitfield;
+mod envelope;
 mod file;
 mod header;
 pub(crate) mod journal;
+mod marks;
 mod os;
+mod positions;
 mod signatures;
 mod tree;
 
@@ -14,6 +17,8 @@ mod tree;
 pub(crate) mod memory;
 
 pub(crate) use file::{File, Folder, Mode, Name, RawFile, RawFolder, StorageError};
+pub(crate) use marks::MarkFile;
 pub(crate) use os::{OsFolder, sync_folder};
+pub(crate) use positions::{Position, PositionFile, Producer};
 pub(crate) use signatures::SignatureFile;
 pub(crate) use tree::TreeFile;

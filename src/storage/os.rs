@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 use std::{fs, io};
 
 use rustix::io::Errno;
@@ -76,6 +77,10 @@ impl RawFile for fs::File {
 
     fn allocated(&self) -> io::Result<u64> {
         Ok(self.metadata()?.blocks() * 512)
+    }
+
+    fn modified(&self) -> io::Result<SystemTime> {
+        self.metadata()?.modified()
     }
 
     #[cfg(target_os = "linux")]

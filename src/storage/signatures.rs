@@ -1,5 +1,7 @@
 //! The signatures file: a slot for each length, zero where that length was not signed.
 
+use std::ops::Range;
+
 use super::header::{self, Header};
 use super::{File, Folder, Mode, Name, StorageError};
 use crate::keys::Signature;
@@ -43,6 +45,11 @@ impl SignatureFile {
 
     pub fn put(&self, length: u64, signature: &Signature) -> Result<(), StorageError> {
         self.0.write(Self::end_of(length - 1), signature)
+    }
+
+    /// Empties the slots for `lengths`, which must not include 0.
+    pub fn free(&self, lengths: Range<u64>) -> Result<(), StorageError> {
+        self.0.punch(Self::end_of(lengths.start - 1)..Self::end_of(lengths.end - 1))
     }
 
     /// Visits each used slot for a length above `after`, in ascending order.

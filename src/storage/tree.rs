@@ -60,6 +60,10 @@ impl TreeFile {
         self.0.start_writeback(Self::offset(nodes.start)..Self::offset(nodes.end));
     }
 
+    pub fn free(&self, nodes: Range<u64>) -> Result<(), StorageError> {
+        self.0.punch(Self::offset(nodes.start)..Self::offset(nodes.end))
+    }
+
     /// Stores `nodes`, which are in index order, with one write for each run of neighbours.
     pub fn write(&self, nodes: &[(NodeIndex, TreeNode)]) -> Result<(), StorageError> {
         for run in nodes.chunk_by(|(left, _), (right, _)| left.0 + 1 == right.0) {

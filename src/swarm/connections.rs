@@ -101,9 +101,11 @@ impl Connections {
     /// Handles the peer's control messages, one after another.
     async fn read_control(&self, peer: &Arc<Peer>) -> Result<(), NetError> {
         let mut stream = peer.connection.accept_control().await?;
-        let Control::Hello { instance, agent, listening } = stream.control().await? else {
+        let Control::Hello { instance, agent, listening, compression } = stream.control().await?
+        else {
             return Err(Malformed("start: the first message must be Hello").into());
         };
+        _ = peer.compression.set(compression);
         self.greet(peer, instance, &agent).map_err(NetError::Dismissed)?;
         loop {
             match stream.control().await? {
@@ -183,7 +185,8 @@ impl Connections {
                 Some(NextMessage::Ready(message)) => stream.control(&message).await?,
                 Some(NextMessage::Announce(replica, announcement)) => {
                     let update = self.responder.update(peer, &replica, announcement).await;
-                    stream.control(&Control::Update(update.into())).await?;
+                    let effort = self.responder.effort_for_update(peer, &update);
+                    stream.compressed_control(&Control::Update(update.into()), effort).await?;
                 }
                 None => peer.has_news.notified().await,
             }

@@ -31,4 +31,5 @@ mod wiring;
 pub(crate) use dialler::{Heads, SourceState, Sources};
 pub(crate) use local::LocalNode;
 pub(crate) use sessions::Wanting;
+pub(crate) use transfers::Passing;
 pub(crate) use wiring::Swarm;

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use tokio::sync::{Notify, Semaphore, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
+use crate::config::Compression;
 use crate::feed::Query;
 use crate::home::Replica;
 use crate::net::{Connection, Goodbye, NetError};
@@ -23,6 +24,8 @@ pub(crate) struct Peer {
     pub large_answers: Semaphore,
     /// Cancelled once the session is gone from the table. It then has an end reason.
     pub ended: CancellationToken,
+    /// What its `Hello` says about compression.
+    pub compression: OnceLock<Compression>,
     end_reason: OnceLock<NetError>,
     /// The scheduler bounds these, and a feed has at most one head to confirm.
     outgoing: mpsc::UnboundedSender<Outgoing>,
@@ -52,6 +55,7 @@ impl Peer {
             refusals: watch::Sender::new(()),
             large_answers: Semaphore::new(1),
             ended: CancellationToken::new(),
+            compression: OnceLock::new(),
             end_reason: OnceLock::new(),
             outgoing,
             requests_served: AtomicU64::new(0),

@@ -4,17 +4,22 @@
 use std::time::Duration;
 
 use tokio::time::Instant;
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::feed::Summary;
 use crate::home::Replica;
 
 const INTERVAL: Duration = Duration::from_secs(5);
+/// A log at its size limit expires blocks all the time.
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 const FIRST_PROGRESS: Duration = Duration::from_secs(1);
 
 pub(super) struct ProgressLog {
     logged_length: u64,
+    logged_start: u64,
     head: Pace,
+    expiry: Pace,
+    gone: Pace,
     progress: Pace,
     caught_up: Pace,
     /// What arrived since "caught up" was last logged.
@@ -34,10 +39,13 @@ struct Fetch {
 struct Pace(Option<Instant>);
 
 impl ProgressLog {
-    pub fn new(summary: Summary) -> Self {
+    pub fn new(replica: &Replica) -> Self {
         Self {
-            logged_length: summary.length,
+            logged_length: replica.store().summary().length,
+            logged_start: replica.expired(),
             head: Pace::default(),
+            expiry: Pace::default(),
+            gone: Pace::default(),
             progress: Pace::default(),
             caught_up: Pace::default(),
             fetch: None,
@@ -66,12 +74,34 @@ impl ProgressLog {
             self.logged_length = length;
             info!(feed = replica.label(), length, byte_length, "new head");
         }
-        self.write_fetch(replica, length, now) || length != self.logged_length
+        self.write_expiry(replica, now);
+        self.write_fetch(replica, length, now)
+            || length != self.logged_length
+            || replica.gone().has_unlogged()
+    }
+
+    fn write_expiry(&mut self, replica: &Replica, now: Instant) {
+        let start = replica.expired();
+        if start > self.logged_start && self.expiry.allows_after(EXPIRY_INTERVAL, now) {
+            let blocks = start - std::mem::replace(&mut self.logged_start, start);
+            info!(feed = replica.label(), blocks, start, "blocks expired");
+        }
+        if replica.gone().has_unlogged() && self.gone.allows(now) {
+            let gone = replica.gone().take_unlogged();
+            let first = gone.iter().next().map_or(0, |run| run.start);
+            warn!(
+                feed = replica.label(),
+                blocks = gone.count(),
+                first,
+                reason = "the peers had given them up before this copy got them",
+                "blocks gone"
+            );
+        }
     }
 
     fn write_fetch(&mut self, replica: &Replica, length: u64, now: Instant) -> bool {
         let Some(fetch) = &mut self.fetch else { return false };
-        let wanted = replica.wanted().unwrap_or_default();
+        let wanted = replica.wanted().unwrap_or_default().without(&replica.gone().get());
         if wanted.is_empty() {
             self.fetch = None;
             return false;
@@ -114,7 +144,11 @@ impl ProgressLog {
 
 impl Pace {
     fn allows(&mut self, now: Instant) -> bool {
-        let is_due = self.0.is_none_or(|logged| now >= logged + INTERVAL);
+        self.allows_after(INTERVAL, now)
+    }
+
+    fn allows_after(&mut self, interval: Duration, now: Instant) -> bool {
+        let is_due = self.0.is_none_or(|logged| now >= logged + interval);
         if is_due {
             self.0 = Some(now);
         }

@@ -48,7 +48,7 @@ impl Upkeep {
 
     pub(super) fn add_feed(self: &Arc<Self>, replica: &Arc<Replica>) {
         let feed = FeedUpkeep {
-            log: Mutex::new(ProgressLog::new(replica.store().summary())),
+            log: Mutex::new(ProgressLog::new(replica)),
             has_task: AtomicBool::new(false),
             fetched: AtomicU64::new(0),
             checkpoint_due: Notify::new(),
@@ -102,6 +102,20 @@ impl Upkeep {
     pub async fn checkpoint(self: &Arc<Self>, replica: &Arc<Replica>) -> Result<()> {
         let result = self.run(replica, Replica::checkpoint).await?;
         result.inspect_err(|error| self.pause(replica, error.clone(), 0))
+    }
+
+    /// Expires what an append has made due. The append's own news has gone out before.
+    pub async fn trim(self: &Arc<Self>, replica: &Arc<Replica>) {
+        if replica.settings().retention().is_limited() {
+            _ = self.run(replica, Replica::trim).await;
+        }
+    }
+
+    /// Has it recorded and logged if the peers have given up blocks that this copy lacks.
+    pub(super) fn note_gone(self: &Arc<Self>, replica: &Arc<Replica>) {
+        if !replica.gone().get().is_empty() && replica.needs_checkpoint() {
+            self.wake(replica);
+        }
     }
 
     /// Counts blocks that were asked for at `asked` and are now stored.

@@ -75,7 +75,10 @@ impl Swarm {
 
     pub fn reconfigure_feeds(&self) {
         let replicas = self.sessions.lock().replicas();
-        replicas.iter().for_each(|replica| self.reconfigured(replica));
+        for replica in replicas {
+            self.reconfigured(&replica);
+            replica.notify();
+        }
     }
 
     /// The connected peers, then the addresses that are dialled in vain.

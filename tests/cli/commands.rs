@@ -97,7 +97,6 @@ fn mistakes_give_a_clear_error_and_change_nothing() {
         assert_eq!(host.fails(&line, code, cause).stdout, b"", "{line}");
         assert!(snapshot(&host.home()) == before, "{line} changed the home");
     }
-    host.fails_on("append mine --lines", &vec![b'x'; 17 << 20], 1, "over the limit of 16 MiB");
     assert!(snapshot(&host.home()) == before && !host.path("proof").exists());
     writer.fails("daemon --listen 127.0.0.1:0", 1, "a daemon is running on this home already");
 }

@@ -60,21 +60,21 @@ fn an_ignore_file_means_the_same_in_every_form() {
 
 #[test]
 fn input_without_an_end_meets_a_stated_limit_and_changes_nothing() {
-    let (mut host, _) = Host::with_feed(b"");
+    let mut host = Host::new();
     host.ok("create map --kind kv");
     host.prelude = "ulimit -v 2000000; exec </dev/zero";
-    for line in ["config check -", "kv load map -", "kv put map key", "append log --lines"] {
+    for line in ["config check -", "kv load map -", "kv put map key"] {
         host.fails(line, 1, "limit");
     }
     assert_eq!(host.json("kv root map")["version"], 0);
-    assert_eq!(host.json("info log")["length"], 0);
 }
 
 #[test]
-fn a_line_over_the_limit_says_how_many_before_it_are_stored() {
-    let (host, _) = Host::with_feed(b"");
-    let input = [b"a\nb\n".to_vec(), vec![0; 17 << 20]].concat();
-    host.fails_on("append log --lines", &input, 1, "the first 2 lines are stored");
+fn a_line_without_an_end_is_refused_before_it_fills_the_disk() {
+    let (mut host, _) = Host::with_feed(b"");
+    host.prelude = "ulimit -v 2000000; exec < <(head -c 600M /dev/zero)";
+    host.fails("append log --lines", 1, "limit of 512 MiB; if the input is not text");
+    assert_eq!(host.json("info log")["length"], 31);
 }
 
 #[test]

@@ -13,6 +13,7 @@ mod homes;
 mod hypercore;
 mod input;
 mod jobs;
+mod logs;
 mod maps;
 mod replication;
 mod reports;

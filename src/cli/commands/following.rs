@@ -1,7 +1,7 @@
-//! `subscribe`, `unsubscribe`, `rename`, `remove` and `cat`.
+//! `subscribe`, `unsubscribe`, `rename` and `remove`.
 
 use clap::Subcommand;
-use feedmesh::{FeedInfo, FeedRef, Interval, Result, Span, Subscription, parse_size};
+use feedmesh::{FeedInfo, FeedRef, Interval, Result, Subscription, parse_size};
 
 use crate::cli::context::Context;
 use crate::cli::render;
@@ -41,20 +41,6 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
-    /// Write a feed's verified bytes, and fetch those that are missing
-    Cat {
-        #[command(flatten)]
-        source: Source,
-        /// Only these blocks
-        #[arg(long, value_name = "RANGE")]
-        blocks: Option<Interval>,
-        /// Only these bytes
-        #[arg(long, value_name = "RANGE", conflicts_with = "blocks")]
-        bytes: Option<Interval>,
-        /// Go on as the feed grows
-        #[arg(long, short)]
-        follow: bool,
-    },
 }
 
 impl Command {
@@ -72,13 +58,6 @@ impl Command {
             Self::Unsubscribe { feed } => context.call(Request::Unsubscribe(feed)),
             Self::Rename { feed, name } => context.call(Request::Rename { feed, name }),
             Self::Remove { feed, force } => context.call(Request::Remove { feed, force }),
-            Self::Cat { source, blocks, bytes, follow } => {
-                if follow {
-                    context.keep_going();
-                }
-                let span = bytes.map_or(Span::Blocks(blocks.unwrap_or_default()), Span::Bytes);
-                context.call(Request::Read { target: source.into(), span, follow })
-            }
         }
     }
 }

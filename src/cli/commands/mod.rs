@@ -10,10 +10,12 @@ mod folder;
 mod following;
 mod inspecting;
 mod kv;
+mod logs;
 mod maintaining;
 mod manual;
 mod peers;
 mod proving;
+mod reading;
 mod versions;
 mod writing;
 
@@ -29,7 +31,11 @@ pub enum Command {
     #[command(flatten)]
     Writing(writing::Command),
     #[command(flatten)]
+    Logs(logs::Command),
+    #[command(flatten)]
     Following(following::Command),
+    #[command(flatten)]
+    Reading(reading::Command),
     #[command(flatten)]
     Inspecting(inspecting::Command),
     /// List the peers, or change those of a feed
@@ -61,7 +67,9 @@ impl Command {
         match self {
             Self::Daemon(command) => command.run(context),
             Self::Writing(command) => command.run(context),
+            Self::Logs(command) => command.run(context),
             Self::Following(command) => command.run(context),
+            Self::Reading(command) => command.run(context),
             Self::Inspecting(command) => command.run(context),
             Self::Peers(command) => command.run(context),
             Self::Config(command) => command.run(context),

@@ -1,6 +1,6 @@
 //! `feedmesh info`.
 
-use feedmesh::{FeedInfo, Interval};
+use feedmesh::{FeedInfo, Interval, Retention};
 
 use super::layout::{fields, joined, size};
 
@@ -17,7 +17,11 @@ pub fn feed(feed: &FeedInfo) -> String {
         ("length", Some(format!("{} blocks", feed.length))),
         ("size", Some(format!("{} ({} bytes)", size(feed.byte_length), feed.byte_length))),
         ("held", Some(held(feed))),
+        ("start", (feed.start > 0).then(|| format!("block {}", feed.start))),
         ("cleared", ranges(&feed.cleared)),
+        ("gone", ranges(&feed.gone)),
+        ("keeps", (feed.retain != Retention::default()).then(|| feed.retain.to_string())),
+        ("cursors", cursors(feed)),
         ("wants", feed.wanted_blocks.map(|blocks| wants(blocks, &feed.cleared))),
         ("size cap", feed.max_size.map(size)),
         ("peers", joined(&feed.peers)),
@@ -30,6 +34,11 @@ pub fn feed(feed: &FeedInfo) -> String {
 fn held(feed: &FeedInfo) -> String {
     let which = ranges(&feed.held).map(|ranges| format!(": {ranges}"));
     format!("{} blocks{}", feed.held_blocks, which.unwrap_or_default())
+}
+
+fn cursors(feed: &FeedInfo) -> Option<String> {
+    let cursors = feed.cursors.iter().map(|(name, block)| format!("{name} at {block}"));
+    joined(&cursors.collect::<Vec<_>>())
 }
 
 fn wants(blocks: Interval, cleared: &[Interval]) -> String {

@@ -63,7 +63,8 @@ fn problems(status: &Status) -> impl Iterator<Item = Remark> {
 fn job_remark(job: &Job) -> Option<Remark> {
     let cause = job.error.as_ref()?;
     let label = if job.state == JobState::Failing { PROBLEM } else { WAITING };
-    let place = job.dir.as_ref().map(|dir| format!(" {}", Quoted(dir.as_os_str().as_bytes())));
+    let path = job.dir.as_ref().or(job.file.as_ref());
+    let place = path.map(|path| format!(" {}", Quoted(path.as_os_str().as_bytes())));
     let lasted = roughly(job.since.elapsed().unwrap_or_default());
     let text =
         format!("{}{} {} for {lasted}: {cause}", job.kind, place.unwrap_or_default(), job.state);

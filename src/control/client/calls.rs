@@ -13,7 +13,7 @@ use super::connection::{Connection, OtherEnd, Position};
 use super::connector::Connector;
 use super::observer::{Nobody, Observer};
 use super::waiter::{Delay, Lifetime, Obstacle, Waiter};
-use crate::control::request::{Reloaded, Request, Target};
+use crate::control::request::{LinesStored, Reloaded, Request, StreamOffset, Target};
 use crate::control::socket::{self, Connected};
 
 /// A request that loses its node this often may itself be the cause.
@@ -24,6 +24,16 @@ pub struct Client {
     lifetime: Lifetime,
     /// What each name meant when this command first used it.
     keys: HashMap<String, Key>,
+}
+
+/// Lines that are appended in batches.
+pub struct LineStream {
+    pub feed: FeedRef,
+    next: StreamOffset,
+    /// The feed's length after the last batch.
+    pub length: u64,
+    /// Whether the daemon that took the last batch would have known it a second time.
+    pub is_tracked: bool,
 }
 
 enum Uploaded<T> {
@@ -50,6 +60,15 @@ pub fn ask_to_reload(home: &Path, observer: &mut dyn Observer) -> Result<Reloade
         let message = format!("no daemon is running on the home {}", home.display());
         Error::new(ErrorKind::Unavailable, message)
     })?)
+}
+
+impl LineStream {
+    pub fn new(feed: FeedRef) -> Result<Self> {
+        let mut id = [0; 16];
+        getrandom::fill(&mut id).map_err(|error| Error::new(ErrorKind::Io, error))?;
+        let next = StreamOffset { id: u128::from_be_bytes(id), offset: 0 };
+        Ok(Self { feed, next, length: 0, is_tracked: false })
+    }
 }
 
 impl Client {
@@ -94,30 +113,37 @@ impl Client {
         }
     }
 
-    /// Appends `lines` once, however often the daemon stops meanwhile. Returns their blocks.
-    ///
-    /// `known_length` is a length that the feed had after the caller's earlier lines.
+    /// Appends the next `lines` of `stream` once, however often the daemon stops meanwhile.
     pub fn append_lines(
         &mut self,
-        feed: &FeedRef,
+        stream: &mut LineStream,
         lines: &[u8],
-        known_length: u64,
         observer: &mut dyn Observer,
-    ) -> Result<Range<u64>> {
-        let append =
-            Request::Append { feed: feed.clone(), chunking: Chunking::Lines, tells_length: true };
-        loop {
+    ) -> Result<()> {
+        let append = Request::Append {
+            feed: stream.feed.clone(),
+            chunking: Chunking::Lines,
+            tells_length: true,
+            stream: Some(stream.next),
+        };
+        let LinesStored { end, knows_streams } = loop {
             match self.try_upload(append.clone(), lines, observer, |_| {})? {
-                Uploaded::Done(blocks) => return Ok(blocks),
-                Uploaded::MaybeStored { length_before } if !lines.is_empty() => {
-                    let from = length_before.unwrap_or(known_length);
-                    if let Some(blocks) = self.find_lines(feed, lines, from, observer)? {
-                        return Ok(blocks);
+                Uploaded::Done(stored) => break stored,
+                // An older daemon would store them twice, so they are looked for first.
+                Uploaded::MaybeStored { length_before }
+                    if !stream.is_tracked && !lines.is_empty() =>
+                {
+                    let from = length_before.unwrap_or(stream.length);
+                    if let Some(blocks) = self.find_lines(&stream.feed, lines, from, observer)? {
+                        break LinesStored { end: blocks.end, knows_streams: false };
                     }
                 }
                 Uploaded::NotStored | Uploaded::MaybeStored { .. } => {}
             }
-        }
+        };
+        stream.next.offset += lines.len() as u64;
+        (stream.length, stream.is_tracked) = (end, knows_streams);
+        Ok(())
     }
 
     /// If this process has the home open, lets other commands that use it end, and closes it.

@@ -119,6 +119,10 @@ impl Connection {
                 Some(Frame::Reply(reply)) => match reply {
                     Reply::Resume(rest) => after_next_data = Some(rest),
                     Reply::LengthBefore(length) => position.length_before = Some(length),
+                    Reply::Confirm => {
+                        waiter.observer.make_durable()?;
+                        self.write_all(&[0], waiter)?;
+                    }
                     Reply::Progress(progress) => waiter.observer.progress(progress),
                     Reply::Warning(message) => waiter.observer.warning(&message),
                     Reply::Round(result) => waiter.observer.round(result)?,

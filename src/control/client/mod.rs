@@ -8,6 +8,6 @@ mod observer;
 mod probe;
 mod waiter;
 
-pub use calls::{Client, ask_to_reload, ask_to_yield};
+pub use calls::{Client, LineStream, ask_to_reload, ask_to_yield};
 pub use observer::Observer;
 pub use waiter::Lifetime;

@@ -11,6 +11,11 @@ pub trait Observer {
     fn warning(&mut self, message: &str);
     fn round(&mut self, result: serde_json::Value) -> Result<()>;
 
+    /// Returns once the data so far would outlast a power cut, where that can be had.
+    fn make_durable(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     /// The pipe or the socket that the data goes to, if it goes to one.
     fn pipe(&self) -> Option<BorrowedFd<'_>> {
         None

@@ -9,7 +9,13 @@ use fastrand::Rng;
 use super::sparse::history;
 use super::*;
 use crate::merkle::tests::random_blocks;
+use crate::merkle::{Edge, Time};
 use crate::storage::memory::Fault;
+use crate::storage::{Position, Producer};
+
+const PRODUCER: Producer = Producer::File([1; 16]);
+/// Every other append falls into the same second as the one before.
+const TICK: u64 = 500;
 
 #[derive(Clone, Copy, Debug)]
 enum Disaster {
@@ -26,9 +32,13 @@ enum Disaster {
 enum Op {
     /// Batches that share a commit.
     Append(Vec<Vec<Vec<u8>>>),
+    /// Blocks, or none, with a position that no other operation has.
+    Ship(Vec<Vec<u8>>, u64),
     Abandon(Vec<Vec<u8>>),
     Accept(Query, Answer),
     Clear(Range<u64>),
+    /// Clears the blocks below this, and frees their marks.
+    Expire(u64),
     Checkpoint,
     Reopen,
 }
@@ -43,6 +53,13 @@ struct Model {
     length: u64,
     held: Runs,
     cleared: Runs,
+    /// The positions that may be in force. There are several only after one without blocks failed.
+    positions: Vec<Option<Vec<u8>>>,
+    /// The position of the append that is in doubt.
+    position_in_doubt: Option<Vec<u8>>,
+    clock: u64,
+    /// When each block was appended here.
+    times: Vec<(u64, Time)>,
 }
 
 struct Scenario {
@@ -57,6 +74,13 @@ impl Model {
         let store = copy.store.clone();
         let succeeded = match op {
             Op::Append(batches) => self.append(&store, batches).is_ok(),
+            Op::Ship(blocks, value) => {
+                self.ship(&store, blocks, value.to_be_bytes().into()).is_ok()
+            }
+            Op::Expire(start) => {
+                let start = store.summary().length.min(*start);
+                return self.run(copy, &Op::Clear(0..start)) && store.free_marks(start).is_ok();
+            }
             Op::Abandon(blocks) => store
                 .begin_append()
                 .and_then(|append| append.write(&Blocks::join(blocks).unwrap()))
@@ -76,7 +100,8 @@ impl Model {
                 store.clear(blocks.clone()).map(|()| self.cleared.insert(blocks)).is_ok()
             }
             Op::Checkpoint => store
-                .checkpoint()
+                .close_mark(Some(Time(self.clock + TICK)))
+                .and_then(|()| store.checkpoint())
                 .map(|()| {
                     (self.length, self.held) = (store.summary().length, store.held(Runs::clone))
                 })
@@ -95,14 +120,37 @@ impl Model {
 
     fn append(&mut self, store: &Arc<Store>, batches: &[Vec<Vec<u8>>]) -> Result<(), AppendError> {
         let (mut append, mut feed) = (store.begin_append()?, self.truth.clone());
-        self.in_doubt.clear();
+        (self.in_doubt, self.position_in_doubt) = (Vec::new(), None);
         for batch in batches {
             append = append.write(&Blocks::join(batch).unwrap())?;
             append.sign();
             feed.extend_from_slice(batch);
             self.in_doubt.push(feed.clone());
         }
-        assert_eq!(append.commit()?.end, feed.len() as u64);
+        self.clock += TICK;
+        assert_eq!(append.dated(Time(self.clock)).commit()?.end, feed.len() as u64);
+        Ok(())
+    }
+
+    fn ship(
+        &mut self,
+        store: &Arc<Store>,
+        blocks: &[Vec<u8>],
+        value: Vec<u8>,
+    ) -> Result<(), AppendError> {
+        let mut append = store.begin_append()?;
+        (self.in_doubt, self.position_in_doubt) = (Vec::new(), None);
+        if blocks.is_empty() {
+            self.positions.push(Some(value.clone()));
+        } else {
+            append = append.write(&Blocks::join(blocks).unwrap())?;
+            self.in_doubt.push([&self.truth[..], blocks].concat());
+            self.position_in_doubt = Some(value.clone());
+        }
+        self.clock += TICK;
+        let position = Position { producer: PRODUCER, value: value.clone() };
+        append.dated(Time(self.clock)).reaching(position).commit()?;
+        self.positions = vec![Some(value)];
         Ok(())
     }
 
@@ -115,8 +163,13 @@ impl Model {
                 .iter()
                 .find(|feed| feed.len() as u64 == length)
                 .expect("only whole batches appear");
-            self.held.insert(self.truth.len() as u64..length);
+            let known = self.truth.len() as u64;
+            self.held.insert(known..length);
             (self.truth, self.length) = (feed.clone(), length);
+            self.times.extend((known..length).map(|block| (block, Time(self.clock))));
+            if let Some(position) = self.position_in_doubt.take() {
+                self.positions = vec![Some(position)];
+            }
         }
     }
 
@@ -127,14 +180,32 @@ impl Model {
         assert!(self.held.without(&held).is_empty(), "acknowledged blocks are lost");
         assert_eq!(self.cleared.without(&held), self.cleared, "cleared blocks are back");
         copy.assert_sound(&self.truth);
+
+        let position = copy.store.positions().unwrap().pop().map(|position| position.value);
+        assert!(self.positions.contains(&position), "the position is not that of the blocks");
+        self.check_marks(copy);
+    }
+
+    /// A block may be dated too late, which only keeps it longer, but never too early.
+    fn check_marks(&self, copy: &Copy) {
+        for &(block, time) in &self.times {
+            let boundary = copy.store.boundary(Edge::Since(time), Time::now()).unwrap();
+            assert!(boundary.is_valid(&copy.store.key(), Edge::Since(time)));
+            assert!(boundary.before.is_none_or(|old| old.blocks.end <= block), "dated too early");
+            let after = boundary.after.expect("the newest blocks have a time");
+            assert!(after.blocks.end <= self.length, "a mark for blocks that are not there");
+        }
     }
 }
 
 impl Scenario {
     fn appending(rng: &mut Rng) -> Self {
         let blocks = |rng: &mut Rng| random_blocks(&mut rng.fork(), rng.u64(1..6));
-        let ops = (0..9).map(|_| match rng.u8(..9) {
-            0..=3 => Op::Append((0..rng.usize(1..3)).map(|_| blocks(rng)).collect()),
+        let ops = (0..9).map(|step| match rng.u8(..13) {
+            0..=2 => Op::Append((0..rng.usize(1..3)).map(|_| blocks(rng)).collect()),
+            3 | 9 | 10 => Op::Ship(blocks(rng), step),
+            11 => Op::Ship(Vec::new(), step),
+            12 => Op::Expire(rng.u64(1..16)),
             4 => Op::Abandon(blocks(rng)),
             5 => Op::Clear(random_range(rng, 8)),
             6 => Op::Reopen,
@@ -143,7 +214,7 @@ impl Scenario {
         Self {
             ops: ops.collect(),
             start: Copy::writer(HashKind::default()).disk,
-            model: Model::default(),
+            model: Model { positions: vec![None], ..Model::default() },
         }
     }
 
@@ -153,7 +224,8 @@ impl Scenario {
         let mut ops: Vec<_> = (0..10)
             .map(|_| {
                 let source = &snapshots[rng.usize(..snapshots.len())].store;
-                let query = match rng.u8(..11) {
+                let query = match rng.u8(..12) {
+                    11 => return Op::Expire(rng.u64(1..30)),
                     0..=4 => Query::Blocks(random_range(rng, source.summary().length)),
                     5 => Query::Consistency(snapshots[0].store.summary().length),
                     6 => return Op::Clear(random_range(rng, 20)),
@@ -172,6 +244,7 @@ impl Scenario {
             truth,
             length: start.store.summary().length,
             held: start.store.held(Runs::clone),
+            positions: vec![None],
             ..Model::default()
         };
         Self { start: start.disk, model, ops }

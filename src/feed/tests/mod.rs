@@ -2,7 +2,9 @@
 
 mod crash;
 mod damage;
+mod expiry;
 mod files;
+mod marks;
 mod sparse;
 
 use std::ops::Range;

@@ -63,7 +63,7 @@ async fn unknown_fields_and_kinds_are_skipped_and_absurd_requests_refused() {
 
     let (mut sender, receiver) = wire.connection.open_request().await.unwrap();
     sender.0.write_all(&future).await.unwrap();
-    assert_eq!(receiver.response(&tokio::sync::Semaphore::new(1)).await.unwrap(), None);
+    assert_eq!(receiver.response(&tokio::sync::Semaphore::new(1), |_| {}).await.unwrap(), None);
     for query in [
         Query::Blocks(u64::MAX - 1..u64::MAX),
         Query::Bytes(1 << 62..u64::MAX),

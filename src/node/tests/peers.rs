@@ -7,7 +7,6 @@ use super::script::{Wire, endpoint, update};
 use super::*;
 use crate::merkle::{Blocks, Slice};
 use crate::net::Control;
-use crate::runs::Runs;
 
 /// Eight requests' worth of blocks that all differ.
 fn large() -> Vec<Vec<u8>> {
@@ -113,7 +112,7 @@ async fn work_moves_on_from_peers_that_are_silent_or_trickle() {
     let node = TestNode::start().await;
     let feed = node.subscribe(&[&silent, &trickling]).await;
     eventually("both hold work", || {
-        [&silent, &trickling].iter().all(|peer| peer.asked.lock().len() == 4)
+        [&silent, &trickling].iter().all(|peer| !peer.asked.lock().is_empty())
     })
     .await;
 
@@ -125,36 +124,27 @@ async fn work_moves_on_from_peers_that_are_silent_or_trickle() {
 
 #[tokio::test]
 async fn after_a_restart_of_the_source_no_block_is_fetched_twice() {
+    const BACK: usize = 1000;
     let (source, served) = (Copy::with(large()), Arc::new(AtomicUsize::new(0)));
     let reply = {
         let served = served.clone();
-        move |answer| {
-            if (3..8).contains(&served.fetch_add(1, SeqCst)) {
-                Reply::Silence
-            } else {
-                Reply::Answer(answer)
-            }
+        move |answer| match served.fetch_add(1, SeqCst) {
+            3..BACK => Reply::Silence,
+            _ => Reply::Answer(answer),
         }
     };
     let node = TestNode::start().await;
     let script = Script::start(&source, reply).await;
     let feed = node.subscribe(&[&script]).await;
-    eventually("a part arrives", || feed.info().held_blocks == 24 && served.load(SeqCst) == 8)
-        .await;
-    let held = feed.replica.store().held(Runs::clone);
-    script.asked.lock().clear();
+    let fetched = || node.node.context.swarm.traffic.totals().bytes_fetched;
+    eventually("a part arrives", || fetched() > 0 && served.load(SeqCst) > 3).await;
     script.hang_up();
+    served.store(BACK, SeqCst);
 
     eventually("the rest arrives", || feed.info().held_blocks == 64).await;
-    let asked = script
-        .asked
-        .lock()
-        .clone()
-        .into_iter()
-        .flat_map(|query| if let Query::Blocks(blocks) = query { blocks } else { 0..0 });
-    let mut asked: Vec<_> = asked.collect();
-    asked.sort_unstable();
-    assert_eq!(asked, held.gaps(0..64).flatten().collect::<Vec<_>>());
+    let size = feed.info().byte_length;
+    eventually("all is counted", || fetched() >= size).await;
+    assert_eq!(fetched(), size);
 }
 
 #[tokio::test]

@@ -52,7 +52,7 @@ pub fn update(store: &Store) -> Control {
         gained,
         lost: Runs::default(),
         follow: false,
-        durable: 0,
+        keeping: Default::default(),
     }))
 }
 
@@ -181,7 +181,7 @@ impl Wire {
     pub async fn ask(&self, key: Key, query: Query) -> Result<Option<Answer>, NetError> {
         let (sender, receiver) = self.connection.open_request().await?;
         sender.request(&crate::net::Request { feed: key.discovery_key(), query }).await?;
-        receiver.response(&tokio::sync::Semaphore::new(1)).await
+        receiver.response(&tokio::sync::Semaphore::new(1), |_| {}).await
     }
 
     pub async fn send_raw(&mut self, message: &proto::Control) {
@@ -202,6 +202,7 @@ impl Wire {
         output
             .control(&Control::Hello {
                 listening: false,
+                compression: crate::Compression::Never,
                 instance: fastrand::u64(..),
                 agent: "script\n\u{1b}[2JFORGED".into(),
             })

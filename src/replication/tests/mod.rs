@@ -54,19 +54,67 @@ fn requests(scheduler: &mut Scheduler, now: Instant) -> Vec<(RequestId, PeerId, 
 }
 
 #[test]
-fn requests_are_pipelined_ranges_of_a_mebibyte_and_peers_share_them() {
+fn requests_start_small_are_shared_among_peers_and_grow_to_a_mebibyte() {
     let (mut scheduler, now) = (downloading(100_000), Instant::now());
     join(&mut scheduler, B, FEED, 100_000);
-    let asked = requests(&mut scheduler, now);
-    let expected = (0..8).map(|i| ([A, B][i as usize % 2], Query::Blocks(i * 256..(i + 1) * 256)));
+    let mut asked = requests(&mut scheduler, now);
+    let expected = (0..8).map(|i| ([A, B][i as usize % 2], Query::Blocks(i * 8..(i + 1) * 8)));
     assert_eq!(
         asked.iter().map(|(_, peer, query)| (*peer, query.clone())).collect::<Vec<_>>(),
         expected.collect::<Vec<_>>()
     );
+    for _round_trip in 0..4 {
+        for (id, _, query) in asked {
+            let Query::Blocks(blocks) = query else { panic!() };
+            scheduler.handle_changes(FEED, &changes(100_000, blocks));
+            scheduler.handle_outcome(now, id, Outcome::Stored);
+        }
+        asked = requests(&mut scheduler, now);
+    }
+    let size =
+        |query: &Query| if let Query::Blocks(blocks) = query { blocks.clone().count() } else { 0 };
+    assert_eq!(asked.iter().map(|(.., query)| size(query)).max(), Some(256));
+}
 
-    scheduler.handle_changes(FEED, &changes(100_000, 0..256));
-    scheduler.handle_outcome(now, asked[0].0, Outcome::Stored);
-    assert_eq!(requests(&mut scheduler, now).len(), 2, "a timely answer widens the window");
+/// A peer whose copy has 100 blocks, and that says which of them it has and which are gone.
+fn report(scheduler: &mut Scheduler, peer: PeerId, has: Range<u64>, gone: Option<Range<u64>>) {
+    scheduler.handle_open(peer, FEED);
+    let lacking = gone.map(|gone| Lacking { gone: gone.into(), ..Lacking::default() });
+    let keeping = Keeping { lacking, ..Keeping::default() };
+    let report = Report { length: 100, gained: has.into(), keeping, ..Report::default() };
+    scheduler.handle_report(peer, FEED, &report);
+}
+
+#[test]
+fn blocks_are_gone_once_every_peer_says_so_and_until_one_has_them() {
+    let mut scheduler = Scheduler::seeded(1);
+    scheduler.handle_changes(FEED, &changes(100, 0..0));
+    report(&mut scheduler, B, 0..0, Some(0..0));
+    report(&mut scheduler, A, 60..100, Some(0..60));
+    assert!(scheduler.gone(FEED).is_empty(), "the other peer may still get them");
+    assert_eq!(
+        scheduler.poll_announcement(B).unwrap().keeping.lacking.unwrap().gone,
+        (0..60).into()
+    );
+
+    report(&mut scheduler, B, 0..0, Some(0..50));
+    assert_eq!(scheduler.gone(FEED), (0..50).into());
+    report(&mut scheduler, PeerId(3), 20..100, None);
+    assert_eq!(scheduler.gone(FEED), (0..20).into());
+}
+
+#[test]
+fn only_what_a_subscriber_has_flushed_counts_as_delivered() {
+    let mut scheduler = Scheduler::seeded(1);
+    scheduler
+        .handle_changes(FEED, &Changes { unflushed: (80..90).into(), ..changes(100, 60..100) });
+    report(&mut scheduler, A, 60..100, Some(0..60));
+    report(&mut scheduler, B, 0..100, Some(0..0));
+    assert_eq!(scheduler.poll_announcement(A).unwrap().keeping.delivered, 0);
+
+    scheduler.set_policy(FEED, Policy { is_replica: true, ..Policy::default() });
+    assert_eq!(scheduler.poll_announcement(A).unwrap().keeping.delivered, 80);
+    assert_eq!(scheduler.poll_announcement(B).unwrap().keeping.delivered, 0, "it has more to give");
 }
 
 #[test]
@@ -84,16 +132,16 @@ fn a_reader_goes_before_background_work_and_a_bulk_copy_starves_no_feed() {
 
 #[test]
 fn the_last_range_does_not_wait_for_a_slow_peer() {
-    let (mut scheduler, start) = (downloading(10), Instant::now());
+    let (mut scheduler, start) = (downloading(8), Instant::now());
     let stalled = requests(&mut scheduler, start)[0].0;
-    join(&mut scheduler, B, FEED, 10);
+    join(&mut scheduler, B, FEED, 8);
     assert_eq!(requests(&mut scheduler, start), []);
 
     let later = scheduler.poll_timeout().unwrap();
     assert!(later < start + Duration::from_secs(1));
     scheduler.handle_timeout(later);
     let [(id, B, _)] = requests(&mut scheduler, later)[..] else { panic!() };
-    scheduler.handle_changes(FEED, &changes(10, 0..10));
+    scheduler.handle_changes(FEED, &changes(8, 0..8));
     scheduler.handle_outcome(later, id, Outcome::Stored);
     assert!(
         std::iter::from_fn(|| scheduler.poll_action(later))
@@ -112,7 +160,7 @@ fn ranges_that_no_other_peer_has_come_first() {
     let from_a: Runs = from_a
         .map(|(.., query)| if let Query::Blocks(blocks) = query { blocks } else { 0..0 })
         .collect();
-    assert_eq!(from_a, (5120..6144).into());
+    assert!(from_a.count() == 32 && from_a.count_within(5120..6144) == 32, "{from_a:?}");
 }
 
 #[test]
@@ -133,7 +181,7 @@ fn a_peer_ten_times_as_fast_has_far_more_in_flight() {
 
 #[test]
 fn a_failing_peer_is_asked_ever_more_rarely() {
-    let (mut scheduler, start) = (downloading(10), Instant::now());
+    let (mut scheduler, start) = (downloading(8), Instant::now());
     let (mut now, mut asked) = (start, 0);
     while now < start + Duration::from_secs(60) {
         for (id, ..) in requests(&mut scheduler, now) {
@@ -152,10 +200,7 @@ fn heads_are_linked_before_blocks_are_fetched() {
     scheduler.handle_changes(FEED, &Changes { loose: vec![5], ..changes(100, 0..5) });
     let [(id, A, Query::Consistency(5))] = requests(&mut scheduler, now)[..] else { panic!() };
     scheduler.handle_outcome(now, id, Outcome::Failed);
-    let [(_, A, Query::Blocks(Range { start: 5, end: 100 }))] = requests(&mut scheduler, now)[..]
-    else {
-        panic!()
-    };
+    assert_eq!(requests(&mut scheduler, now)[0].2, Query::Blocks(5..8));
 }
 
 #[test]

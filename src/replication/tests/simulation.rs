@@ -14,7 +14,7 @@ use crate::feed::tests::{Copy, random_range};
 use crate::feed::{AcceptError, Answer, News, Query};
 use crate::keys::DiscoveryKey;
 use crate::merkle::tests::random_blocks;
-use crate::merkle::{Blocks, HashKind, Slice};
+use crate::merkle::{Blocks, Edge, HashKind, Slice, Time};
 use crate::runs::Runs;
 use crate::storage::Name;
 
@@ -39,6 +39,9 @@ struct Host {
     character: Character,
     copy: Copy,
     wanted: Runs,
+    policy: Policy,
+    /// All that it has announced as gone at some time.
+    ever_gone: Runs,
     scheduler: Scheduler,
     reputation: Reputation<usize>,
     timer: Option<Instant>,
@@ -80,6 +83,7 @@ enum Event {
     Restart(usize),
     Checkpoint(usize),
     Clear(usize),
+    Expire(usize),
     WriterLeaves,
 }
 
@@ -92,9 +96,18 @@ struct World {
     hosts: Vec<Host>,
     wires: BTreeMap<PeerId, Wire>,
     truth: Vec<Vec<u8>>,
+    /// When each block was appended.
+    times: Vec<Time>,
     writer_is_away: bool,
     /// The scheduler takes blocks for this many times their size, so that it splits its requests.
     magnification: u64,
+}
+
+impl Host {
+    fn apply_settings(&mut self) {
+        self.scheduler.set_policy(FEED, self.policy.clone());
+        self.scheduler.set_want(FEED, WantId(0), Some(Want::Background(self.wanted.clone())));
+    }
 }
 
 impl World {
@@ -121,6 +134,13 @@ impl World {
                 character,
                 copy,
                 wanted,
+                policy: Policy {
+                    is_writer: index == WRITER,
+                    is_replica: !is_sparse,
+                    wants_marks: true,
+                    ..Policy::default()
+                },
+                ever_gone: Runs::default(),
                 scheduler: Scheduler::default(),
                 reputation: Reputation::default(),
                 timer: None,
@@ -136,6 +156,7 @@ impl World {
             sequence: 0,
             wires: BTreeMap::new(),
             truth: Vec::new(),
+            times: Vec::new(),
             writer_is_away: false,
         };
         world.plan();
@@ -155,12 +176,13 @@ impl World {
         }
         for _ in 0..self.rng.u8(10..30) {
             let host = self.rng.usize(..count);
-            let event = match self.rng.u8(..12) {
+            let event = match self.rng.u8(..14) {
                 0..=4 => Event::Append,
                 5 | 6 => Event::Partition,
                 7 | 8 => Event::Restart(host),
                 9 | 10 => Event::Checkpoint(host),
-                _ => Event::Clear(host.max(1)),
+                11 => Event::Clear(host.max(1)),
+                _ => Event::Expire(host),
             };
             self.sometime(event);
         }
@@ -221,8 +243,11 @@ impl World {
             Event::Timer(host) => self.hosts[host].scheduler.handle_timeout(now),
             Event::Append => {
                 let blocks = random_blocks(&mut self.rng.fork(), self.rng.u64(1..12));
-                self.hosts[WRITER].copy.append(&blocks).unwrap();
+                let append = self.hosts[WRITER].copy.store.begin_append().unwrap();
+                let append = append.write(&Blocks::join(&blocks).unwrap()).unwrap();
+                append.dated(Time(self.millis)).commit().unwrap();
                 self.truth.extend(blocks);
+                self.times.resize(self.truth.len(), Time(self.millis));
                 self.settle(WRITER);
             }
             Event::Connect(ends) => self.connect(ends),
@@ -237,24 +262,52 @@ impl World {
                 self.hosts[host].copy = Copy::open(disk);
                 self.boot(host);
             }
-            Event::Checkpoint(host) => self.hosts[host].copy.store.checkpoint().unwrap(),
+            Event::Checkpoint(host) => {
+                let store = &self.hosts[host].copy.store;
+                store
+                    .close_mark(Some(Time(self.millis)))
+                    .and_then(|()| store.checkpoint())
+                    .unwrap();
+                self.settle(host);
+            }
             Event::Clear(index) => {
                 let blocks = random_range(&mut self.rng, 40);
+                self.give_up(index, blocks);
+            }
+            Event::Expire(index) => {
                 let host = &mut self.hosts[index];
-                host.wanted.remove(blocks.clone());
-                host.scheduler.set_want(
-                    FEED,
-                    WantId(0),
-                    Some(Want::Background(host.wanted.clone())),
-                );
-                host.copy.store.clear(blocks).unwrap();
-                self.settle(index);
+                let start = self.rng.u64(..=host.copy.store.summary().length);
+                host.policy.expired = host.policy.expired.max(start);
+                host.copy.store.free_marks(start).unwrap();
+                self.give_up(index, 0..start);
             }
             Event::WriterLeaves => {
                 self.writer_is_away = true;
                 self.disconnect(|ends| ends.contains(&WRITER));
             }
         }
+    }
+
+    fn give_up(&mut self, index: usize, blocks: Range<u64>) {
+        let host = &mut self.hosts[index];
+        host.wanted.remove(blocks.clone());
+        host.policy.cleared.insert(blocks.start..blocks.end.min(host.copy.store.summary().length));
+        host.apply_settings();
+        host.copy.store.clear(blocks).unwrap();
+        self.settle(index);
+    }
+
+    /// A writer expires blocks on the strength of this, so they must outlast a power cut.
+    fn check_delivered(&mut self, from: usize, to: usize, delivered: u64) {
+        let disk = self.hosts[from].copy.disk.duplicate();
+        disk.cut_power(&mut self.rng);
+        let owed = self.hosts[to]
+            .copy
+            .store
+            .held(|held| held.within(self.hosts[from].policy.expired..delivered).collect::<Runs>());
+        let lacking = Copy::open(disk).store.held(|held| owed.without(held));
+        let was_gone = &self.hosts[to].ever_gone;
+        assert!(lacking.without(was_gone).is_empty(), "host {from} lacks {lacking:?}");
     }
 
     /// Carries out what a host's scheduler asks for. Cancelled answers still arrive.
@@ -281,7 +334,7 @@ impl World {
                         self.announce(host, wire, announcement);
                     }
                 }
-                Action::Cancel(_) => {}
+                Action::Cancel(_) | Action::NoteGone(_) => {}
             }
         }
         let due = self.hosts[host].scheduler.poll_timeout();
@@ -292,11 +345,18 @@ impl World {
     }
 
     fn announce(&mut self, from: usize, wire: PeerId, announcement: Announcement) {
-        let Announcement { head_since, push, gained, lost, follow, durable, .. } = announcement;
+        let Announcement { head_since, push, gained, lost, follow, keeping, .. } = announcement;
+        let to = self.other_end(wire, from);
+        if let Some(lacking) = &keeping.lacking {
+            self.hosts[from].ever_gone.insert_all(&lacking.all());
+        }
+        if keeping.delivered > 0 && self.rng.u8(..4) == 0 {
+            self.check_delivered(from, to, keeping.delivered);
+        }
         let mut news = head_since
             .map(|since| self.hosts[from].copy.store.news(since, push))
             .unwrap_or_default();
-        let mut report = Report { length: 0, gained, lost, follow, durable };
+        let mut report = Report { length: 0, gained, lost, follow, keeping };
         if self.hosts[from].character != Character::Honest {
             (report.gained, report.lost) = ((0..1000).into(), Runs::default());
         }
@@ -307,10 +367,7 @@ impl World {
                 .filter(|_| self.rng.u8(..4) == 0)
                 .for_each(|head| head.roots[0].hash[0] ^= 1);
         }
-        self.after(
-            self.wires[&wire].delay,
-            Event::Update { to: self.other_end(wire, from), wire, news, report },
-        );
+        self.after(self.wires[&wire].delay, Event::Update { to, wire, news, report });
     }
 
     fn answer(&mut self, host: usize, query: &Query) -> Option<Answer> {
@@ -326,7 +383,8 @@ impl World {
             _ if self.hosts[host].character == Character::Honest || self.rng.u8(..4) == 0 => {}
             Answer::Slice(slice) => corrupt(slice, &mut self.rng),
             Answer::Consistency(link) => link.node.hash[0] ^= 1,
-            Answer::Head(_) | Answer::Evidence(_) => {
+            Answer::Marks(marks) => marks[0].time.0 += 1,
+            Answer::Head(_) | Answer::Boundary(_) | Answer::Evidence(_) => {
                 unreachable!("the scheduler never asks for these")
             }
         }
@@ -373,8 +431,7 @@ impl World {
         (self.hosts[index].scheduler, self.hosts[index].timer) =
             (Scheduler::seeded(self.rng.u64(..)), None);
         self.settle(index);
-        let host = &mut self.hosts[index];
-        host.scheduler.set_want(FEED, WantId(0), Some(Want::Background(host.wanted.clone())));
+        self.hosts[index].apply_settings();
     }
 
     fn connect(&mut self, [a, b]: [usize; 2]) {
@@ -421,7 +478,15 @@ impl World {
                 );
                 copied += 1;
             }
-            for length in host.copy.store.take_changes().loose {
+            let (marked, gone) = (host.copy.store.summary().marked, host.scheduler.gone(FEED));
+            let marked = marked.max(host.policy.cleared.first_absent());
+            assert!(marked >= neighbour.store.summary().marked, "host {index} lacks marks");
+            let offered = neighbour.store.held(|held| gone.shared_with(held));
+            assert!(offered.is_empty(), "host {index} takes blocks of host {other} to be gone");
+            // A peer that says that it has given a length's blocks up is not asked for a proof.
+            let is_asked =
+                |length: &u64| !self.hosts[other].ever_gone.covers(length - 1..length + 1);
+            for length in host.copy.store.take_changes().loose.into_iter().filter(is_asked) {
                 assert_eq!(
                     neighbour.store.answer(&Query::Consistency(length)).unwrap(),
                     None,
@@ -429,8 +494,37 @@ impl World {
                 );
             }
         }
-        self.hosts.iter().for_each(|host| host.copy.assert_sound(&self.truth));
+        for (index, host) in self.hosts.iter().enumerate() {
+            host.copy.assert_sound(&self.truth);
+            self.check_marks(host);
+            self.check_gone(index);
+        }
         copied
+    }
+
+    fn check_marks(&self, host: &Host) {
+        for (block, &time) in (0..).zip(&self.times) {
+            let old = host.copy.store.boundary(Edge::Since(time), Time::now()).unwrap().before;
+            assert!(
+                old.is_none_or(|old| old.blocks.end <= block),
+                "block {block} is dated too early"
+            );
+        }
+    }
+
+    /// Where no host has a block and the writer has given it up, a neighbour of the writer must
+    /// know, or its readers would wait for ever.
+    fn check_gone(&self, index: usize) {
+        let is_wired = self.wires.values().any(|wire| wire.ends == [WRITER, index]);
+        if !is_wired || self.hosts.iter().any(|host| host.character != Character::Honest) {
+            return;
+        }
+        let mut lost = Runs::from(0..self.hosts[WRITER].policy.cleared.first_absent());
+        for host in &self.hosts {
+            lost = host.copy.store.held(|held| lost.without(held));
+        }
+        let unknown = lost.without(&self.hosts[index].scheduler.gone(FEED));
+        assert!(unknown.is_empty(), "host {index} still waits for {unknown:?}");
     }
 
     fn now(&self) -> Instant {

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use tracing::warn;
 
 use super::table::{Hello, Session, SessionTable};
-use crate::config::Config;
+use crate::config::{Compression, Config};
 use crate::error::Result;
 use crate::names::NodeId;
 use crate::net::{Connection, Control, Goodbye, NetError};
@@ -35,7 +35,13 @@ impl SessionTable {
         }
         self.sessions.insert(peer.id, Session::new(peer.clone()));
         let (instance, listening) = (self.local.instance, self.local.is_serving());
-        self.send(peer.id, Control::Hello { instance, agent: AGENT.into(), listening });
+        let compression = match config.network.compression {
+            // The sender cannot tell that a link is slow by our own choice.
+            Compression::Auto if config.network.download_limit > 0 => Compression::Always,
+            compression => compression,
+        };
+        let hello = Control::Hello { instance, agent: AGENT.into(), listening, compression };
+        self.send(peer.id, hello);
         Ok(())
     }
 

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::table::{OpenFeed, SessionTable};
 use crate::feed::Changes;
-use crate::home::{Pause, Replica};
+use crate::home::{Pause, Record, Replica};
 use crate::keys::DiscoveryKey;
 use crate::net::Control;
-use crate::replication::{Want, WantId};
+use crate::replication::{Policy, Want, WantId};
 
 /// What a subscription or a writer wants.
 const KEEPING_WANT: WantId = WantId(0);
@@ -25,6 +25,7 @@ impl SessionTable {
     pub fn add_feed(&mut self, replica: &Arc<Replica>) {
         let changes = replica.store().take_changes();
         self.scheduler.handle_changes(replica.id(), &changes);
+        self.scheduler.restore_gone(replica.id(), replica.gone().get());
         let open = OpenFeed { replica: replica.clone(), summary: changes.summary, rejections: 0 };
         self.feeds.insert(replica.id(), open);
     }
@@ -45,9 +46,7 @@ impl SessionTable {
     pub fn apply_settings(&mut self, replica: &Replica) {
         let (feed, settings) = (replica.id(), replica.settings());
         replica.store().set_size_cap(settings.following().and_then(|following| following.max_size));
-        let wanted = replica.wanted().filter(|_| self.local.is_serving());
-        self.scheduler.set_want(feed, KEEPING_WANT, wanted.map(Want::Background));
-        self.want_damaged(replica);
+        self.apply_wants(replica);
 
         let peers = self.sessions.values().map(|session| &session.peer);
         let barred = peers.filter(|peer| !settings.allows(peer.connection.id()));
@@ -60,13 +59,22 @@ impl SessionTable {
         let feed = replica.id();
         let open = self.feeds.get_mut(&feed).filter(|open| Arc::ptr_eq(&open.replica, replica))?;
         let changes = replica.store().take_changes();
+        // A start moves before its blocks are lost, so in this order they are never wanted back.
+        let has_new_start = replica.take_new_start();
         let bits_changed =
             !changes.gained.is_empty() || !changes.lost.is_empty() || changes.tree_grew;
-        if !bits_changed && changes.summary == open.summary {
+        if !bits_changed
+            && !has_new_start
+            && !changes.has_flushed
+            && changes.summary == open.summary
+        {
             return None;
         }
         let just_forked = changes.summary.forked && !open.summary.forked;
         open.summary = changes.summary;
+        if has_new_start {
+            self.apply_wants(replica);
+        }
         self.scheduler.handle_changes(feed, &changes);
 
         if replica.track_damage(&changes) {
@@ -96,6 +104,25 @@ impl SessionTable {
             }
         }
         was_paused
+    }
+
+    fn apply_wants(&mut self, replica: &Replica) {
+        let (feed, settings) = (replica.id(), replica.settings());
+        let wanted = replica.wanted().filter(|_| self.local.is_serving());
+        let needs_times = wanted
+            .as_ref()
+            .is_some_and(|wanted| !wanted.is_empty() || settings.retention().age.is_some());
+        let policy = Policy {
+            cleared: settings.read(Record::cleared),
+            expired: replica.expired(),
+            is_writer: replica.store().is_writable(),
+            is_replica: replica.wants_all_new(),
+            wants_marks: needs_times,
+            largest_answer: replica.largest_step(),
+        };
+        self.scheduler.set_policy(feed, policy);
+        self.scheduler.set_want(feed, KEEPING_WANT, wanted.map(Want::Background));
+        self.want_damaged(replica);
     }
 
     fn want_damaged(&mut self, replica: &Replica) {

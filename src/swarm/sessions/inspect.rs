@@ -69,6 +69,11 @@ impl Sessions {
         self.lock().scheduler.unavailable(feed, blocks)
     }
 
+    /// The blocks that this copy or all its peers have given up, and that no peer offers.
+    pub fn gone(&self, feed: DiscoveryKey) -> Runs {
+        self.lock().scheduler.gone(feed)
+    }
+
     /// How far the peers are with the first `length` blocks of `feed`.
     pub fn copies(&self, feed: DiscoveryKey, length: u64) -> Copies {
         let table = self.lock();
@@ -76,7 +81,7 @@ impl Sessions {
         for (&peer, session) in &table.sessions {
             let Some(copy) = table.scheduler.remote_copy(peer, feed) else { continue };
             let id = session.peer.connection.id();
-            if id != table.local.id && copy.durable >= length {
+            if id != table.local.id && copy.stored >= length {
                 whole.insert(id);
             }
             blocks_held += copy.held;
@@ -138,8 +143,8 @@ impl SessionTable {
             name: replica.settings().name(),
             key: replica.settings().key(),
             length: copy.length,
-            lag: summary.length.saturating_sub(copy.held),
-            durable: copy.durable >= summary.length,
+            lag: copy.lag,
+            durable: copy.stored >= summary.length,
             download_rate: flow.map_or(0, |flow| flow.received.per_second()),
             upload_rate: flow.map_or(0, |flow| flow.sent.per_second()),
             last_error: flow.and_then(|flow| flow.last_error.clone()),

@@ -36,6 +36,15 @@ impl SessionTable {
         self.sessions.values().filter(is_willing).map(|session| session.peer.clone()).collect()
     }
 
+    /// The peers that claim `block` of `feed`, or any block if there is none. The nearest is first.
+    pub fn holders(&self, feed: DiscoveryKey, block: Option<u64>) -> Vec<Arc<Peer>> {
+        let holders = self.scheduler.holders(feed, block).into_iter();
+        let mut peers: Vec<_> =
+            holders.filter_map(|id| Some(self.sessions.get(&id)?.peer.clone())).collect();
+        peers.sort_by_cached_key(|peer| peer.connection.rtt());
+        peers
+    }
+
     /// Whether it is our own allowlist that keeps `peer` from `feed`.
     pub fn is_barred(&self, peer: PeerId, feed: DiscoveryKey) -> bool {
         self.sessions.get(&peer).is_some_and(|session| session.barred.contains(&feed))
@@ -163,6 +172,7 @@ impl SessionTable {
             report.length = 0;
         }
         self.scheduler.handle_report(peer, feed, &report);
+        self.note_delivery(peer, feed);
         self.notify(feed);
         if outcome == Outcome::Failed {
             // Only a consistency proof or a push may have been wrong, and the head with it right.
@@ -189,6 +199,13 @@ impl SessionTable {
             let is_heard = was_heard || outcome == Outcome::Stored;
             self.set_share(peer.id, feed, Some(if is_heard { Share::Heard } else { Share::Open }));
         }
+    }
+
+    fn note_delivery(&self, peer: PeerId, feed: DiscoveryKey) -> Option<()> {
+        let id = self.sessions.get(&peer)?.peer.connection.id();
+        let copy = self.scheduler.remote_copy(peer, feed).filter(|_| id != self.local.id)?;
+        self.replica(feed)?.deliveries().report(id, copy.delivered);
+        Some(())
     }
 
     fn set_share(&mut self, peer: PeerId, feed: DiscoveryKey, share: Option<Share>) {

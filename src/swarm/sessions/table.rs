@@ -186,6 +186,14 @@ impl SessionTable {
                         request.cancel();
                     }
                 }
+                Action::NoteGone(feed) => {
+                    if let Some(replica) = self.replica(feed) {
+                        let wanted = || replica.wanted().unwrap_or_default();
+                        if replica.gone().set(self.scheduler.gone_from_peers(feed), wanted) {
+                            replica.notify();
+                        }
+                    }
+                }
                 Action::Announce(peer) => {
                     if let Some(session) = self.sessions.get(&peer) {
                         session.peer.has_news.notify_one();

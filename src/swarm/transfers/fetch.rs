@@ -1,10 +1,11 @@
 //! Sends requests, and verifies and stores what peers send.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tracing::{debug, warn};
 
 use super::traffic::{SMALL_ANSWER, Traffic, expected_size};
@@ -23,12 +24,13 @@ use crate::trees::versions::FeedKind;
 
 /// A peer with a bad disk goes on sending news until it has heard of the first rejection.
 const NEWS_GRACE: Duration = Duration::from_secs(1);
+const OWN_LIMIT_TICK: Duration = Duration::from_millis(100);
 
 pub(crate) struct Fetcher {
     pub(super) sessions: Arc<Sessions>,
     upkeep: Arc<Upkeep>,
     traffic: Arc<Traffic>,
-    tasks: Tasks,
+    pub(super) tasks: Tasks,
     /// One large answer is hashed on each core. More would only keep small work waiting.
     bulk: Semaphore,
 }
@@ -65,6 +67,7 @@ impl Fetcher {
                     let fetch = fetcher.fetch(&peer, &replica, query);
                     if let Some(outcome) = cancel.run_until_cancelled(fetch).await {
                         sessions.change(|table| table.finish_request(id, outcome));
+                        fetcher.upkeep.note_gone(&replica);
                     }
                 }
                 Outgoing::ConfirmHead(replica) => {
@@ -77,7 +80,7 @@ impl Fetcher {
 
     /// Stores the head and the wanted blocks of an update, and passes the rest to the scheduler.
     pub async fn handle_update(&self, peer: &Peer, update: Update) {
-        let Update { feed, mut news, gained, lost, follow, durable } = update;
+        let Update { feed, mut news, gained, lost, follow, keeping } = update;
         let Some(replica) = self.sessions.lock().shared_replica(peer.id, feed) else { return };
         let is_header = |push: &Slice| {
             push.range() == (0..1) && FeedKind::of(push.blocks.data()) != FeedKind::Log
@@ -88,7 +91,7 @@ impl Fetcher {
             !is_wanted || self.traffic.download.is_overdrawn()
         });
 
-        let report = Report { length: news.length(), gained, lost, follow, durable };
+        let report = Report { length: news.length(), gained, lost, follow, keeping };
         let mut outcome = Outcome::Stored;
         // Even a paused writer must learn of a longer head.
         let takes_news = replica.pause().is_none() || replica.store().is_writable();
@@ -99,6 +102,7 @@ impl Fetcher {
                 self.store(peer, &replica, arrival, move |store| store.accept_news(&news)).await;
         }
         self.sessions.change(|table| table.handle_report(peer.id, feed, report, outcome));
+        self.upkeep.note_gone(&replica);
     }
 
     pub async fn handle_fork(&self, peer: &Peer, feed: DiscoveryKey, fork: Fork) {
@@ -114,14 +118,14 @@ impl Fetcher {
         replica: &Replica,
         query: Query,
     ) -> Option<Answer> {
-        // A download is limited by when it is asked for.
         let expected = expected_size(&query, replica.store().summary()).min(2 << 20);
-        self.traffic.download.take(expected, expected <= SMALL_ANSWER).await;
+        self.wait_for_own_limit(replica, expected).await;
         let request = Request { feed: replica.id(), query };
+        let arrived = |bytes: usize| replica.arrivals().count(bytes as u64);
         let exchange = async {
             let (sender, receiver) = peer.connection.open_request().await?;
             sender.request(&request).await?;
-            receiver.response(&peer.large_answers).await
+            receiver.response(&peer.large_answers, arrived).await
         };
         let reason = match exchange.await {
             Ok(Some(answer)) => {
@@ -162,7 +166,7 @@ impl Fetcher {
         let Arrival { asked, blocks, bytes, .. } = arrival;
         let upkeep = self.upkeep.clone();
         let work = move |replica: &Replica| {
-            replica.accept(accept)?;
+            replica.accept_and_trim(accept)?;
             if blocks > 0 {
                 upkeep.count_fetched(replica, asked, blocks, bytes);
             }
@@ -193,13 +197,45 @@ impl Fetcher {
         }
     }
 
-    async fn fetch(&self, peer: &Peer, replica: &Arc<Replica>, query: Query) -> Outcome {
+    /// Like [`Self::store`], for what is only verified and then handed on.
+    pub(super) async fn check<T: Send + 'static>(
+        &self,
+        peer: &Peer,
+        replica: &Arc<Replica>,
+        arrival: Arrival,
+        check: impl FnOnce(&Store) -> Result<T, ProofError> + Send + 'static,
+    ) -> Option<T> {
+        let checked = replica.clone();
+        match self.tasks.blocking(move || check(checked.store())).await.ok()? {
+            Ok(value) => {
+                self.count_fetched(peer, replica, arrival.bytes);
+                Some(value)
+            }
+            Err(error) => {
+                self.reject(peer, replica, arrival, &error);
+                None
+            }
+        }
+    }
+
+    pub(super) async fn fetch(&self, peer: &Peer, replica: &Arc<Replica>, query: Query) -> Outcome {
         let asked = Instant::now();
         let Some(answer) = self.exchange(peer, replica, query.clone()).await else {
             return Outcome::Failed;
         };
         let arrival = Arrival::answering(query.clone(), asked, &answer);
         self.store(peer, replica, arrival, move |store| store.accept(&query, &answer)).await
+    }
+
+    /// A download is limited by when it is asked for. The wait counts like a link of that rate.
+    async fn wait_for_own_limit(&self, replica: &Replica, bytes: u64) {
+        let limiter = &self.traffic.download;
+        let is_urgent = bytes <= SMALL_ANSWER.min(limiter.piece_size() as u64);
+        let mut turn = pin!(limiter.take(bytes, is_urgent));
+        while timeout(OWN_LIMIT_TICK, &mut turn).await.is_err() {
+            let passed = limiter.rate().unwrap_or(0) as f64 * OWN_LIMIT_TICK.as_secs_f64();
+            replica.arrivals().count_waited(passed as u64, OWN_LIMIT_TICK);
+        }
     }
 
     fn count_fetched(&self, peer: &Peer, replica: &Replica, bytes: u64) {

@@ -7,13 +7,16 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tracing::warn;
 
+use super::effort::Route;
 use super::traffic::{SMALL_ANSWER, Traffic, expected_size};
+use crate::config::Compression;
 use crate::error::Result;
 use crate::feed::{Answer, News, Query};
 use crate::home::Replica;
 use crate::keys::DiscoveryKey;
-use crate::net::{NetError, Receiver, Request, Sender, Update};
+use crate::net::{Effort, LEAST_COMPRESSED, NetError, Receiver, Request, Response, Sender, Update};
 use crate::replication::Announcement;
+use crate::storage::StorageError;
 use crate::swarm::local::LocalNode;
 use crate::swarm::peer::Peer;
 use crate::swarm::sessions::Sessions;
@@ -74,7 +77,7 @@ impl Responder {
         replica: &Arc<Replica>,
         announcement: Announcement,
     ) -> Update {
-        let Announcement { feed, head_since, push, gained, lost, follow, durable } = announcement;
+        let Announcement { feed, head_since, push, gained, lost, follow, keeping } = announcement;
         // Block 0 tells even a sparse copy that the feed is a map or a folder.
         let has_header =
             head_since == Some(0) && replica.kind().is_some_and(|kind| kind != FeedKind::Log);
@@ -88,7 +91,14 @@ impl Responder {
             self.traffic.upload.charge(bytes);
             self.count_served(peer, feed, bytes);
         }
-        Update { feed, news, gained, lost, follow, durable }
+        Update { feed, news, gained, lost, follow, keeping }
+    }
+
+    /// Only an update that pushes blocks is worth compressing.
+    pub fn effort_for_update(&self, peer: &Peer, update: &Update) -> Option<Effort> {
+        let blocks = &update.news.push.as_ref()?.blocks;
+        let bytes = Some(blocks.data().len()).filter(|&bytes| bytes >= LEAST_COMPRESSED)?;
+        self.effort(peer, bytes as u64 / blocks.count())
     }
 
     /// The peer may be lying, so only what a recheck of our files finds is logged.
@@ -129,36 +139,58 @@ impl Responder {
             sender.raise_priority();
         }
         let _turn = if is_small { &turns.small } else { &turns.large }.acquire().await;
-        let answer = self.read_answer(peer, &replica, query).await;
-        let bytes = answer.as_ref().map_or(0, Answer::data_length);
+        let (response, bytes) = self.read_answer(peer, &replica, query).await;
         peer.count_request();
-        sender.response(answer, &self.traffic.upload).await?;
+        sender.response(response, &self.traffic.upload).await?;
         let delivered = self.count_served(peer, replica.id(), bytes);
         peer.connection.grow_send_window(delivered);
         Ok(())
     }
 
+    /// Also returns the bytes of the blocks in it.
     async fn read_answer(
         &self,
         peer: &Peer,
         replica: &Arc<Replica>,
         query: Query,
-    ) -> Option<Answer> {
-        let read = move |replica: &Replica| match &query {
-            Query::Question(question) => {
-                Ok(question::answer_peer(replica.store(), question).map(Answer::Evidence))
+    ) -> (Response, u64) {
+        let effort = self.effort(peer, replica.store().summary().bytes_of(1));
+        let read = move |replica: &Replica| {
+            let answer = match &query {
+                Query::Question(question) => {
+                    question::answer_peer(replica.store(), question).map(Answer::Evidence)
+                }
+                query => replica.store().answer(query)?,
+            };
+            let bytes = answer.as_ref().map_or(0, Answer::data_length);
+            let mut response = Response::from(answer);
+            if let Some(effort) = effort {
+                response = response.compressed(effort);
             }
-            query => replica.store().answer(query),
+            Ok::<_, StorageError>((response, bytes))
         };
-        self.upkeep.run(replica, read).await.ok()?.unwrap_or_else(|error| {
-            warn!(
+        match self.upkeep.run(replica, read).await {
+            Ok(Ok(answered)) => return answered,
+            Ok(Err(error)) => warn!(
                 feed = replica.label(),
                 peer = peer.label(),
                 error = error.to_string(),
                 "cannot serve a request"
-            );
-            None
-        })
+            ),
+            Err(_) => {}
+        }
+        (None.into(), 0)
+    }
+
+    fn effort(&self, peer: &Peer, block_size: u64) -> Option<Effort> {
+        let route = Route {
+            ours: self.local.config().network.compression,
+            theirs: peer.compression.get().copied().unwrap_or(Compression::Never),
+            rate: peer.connection.send_rate().min(self.traffic.upload.rate().unwrap_or(u64::MAX)),
+            bytes_sent: peer.served().1,
+            block_size,
+        };
+        route.effort()
     }
 
     /// The feed and the query of a request that this peer may make.

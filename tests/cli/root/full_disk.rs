@@ -6,6 +6,8 @@ use std::os::unix::fs::PermissionsExt;
 
 use super::namespace::Mounts;
 use crate::harness::*;
+use crate::logs::numbered;
+use crate::running::Running;
 
 const TMPFS: &str = "mount -t tmpfs -o size=16m none home";
 const EXT4: &str = "truncate -s 24M image; mkfs.ext4 -q -b 4096 image; mount -o loop image home";
@@ -167,4 +169,32 @@ fn where_holes_cannot_be_punched_clear_changes_nothing() {
     let before = disk.host.json("info log");
     disk.host.fails("clear log --blocks ..5 --force", 1, "not supported");
     assert_eq!(disk.host.json("info log"), before);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn lines_wait_for_room_and_a_retention_makes_it() {
+    for mount in [TMPFS, EXT4] {
+        let disk = SmallDisk::new(mount);
+        let (host, lines) = (&disk.host, numbered(0..30_000));
+        host.ok("create log");
+        host.feed("append log --lines", lines.as_bytes());
+        let _daemon = host.daemon();
+        disk.fill();
+
+        let (piped, shipped) = (numbered(30_000..31_000), numbered(31_000..32_000));
+        fs::write(host.path("app.log"), &shipped).unwrap();
+        let ship = Running::piped(host.command("ship log app.log"));
+        let mut append = Running::piped(host.command("append log --lines"));
+        append.stdin().write_all(piped.as_bytes()).unwrap();
+        [&ship, &append].iter().for_each(|command| command.wait_until_it_says("No space left"));
+
+        host.ok("retain log --size 1MiB");
+        append.ends_with(0, "trying again");
+        host.wait_for("log", "length", 32_000);
+        let newest = String::from_utf8(host.ok("cat log -n 2000")).unwrap();
+        let mut newest: Vec<_> = newest.split_inclusive('\n').collect();
+        newest.sort_unstable();
+        assert!(newest.concat() == piped + &shipped);
+    }
 }

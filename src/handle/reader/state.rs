@@ -1,0 +1,138 @@
+//! A reader, and where it stands.
+
+use std::fmt;
+use std::ops::Range;
+
+use crate::handle::Feed;
+use crate::handle::demand::Demand;
+use crate::names::{Interval, Span};
+use crate::swarm::{Passing, Wanting};
+
+/// Yields a span of a feed in order. Made by [`Feed::read`], [`Feed::follow`] and [`Feed::select`].
+///
+/// While it lives, the rest of its span is fetched ahead of background downloads.
+pub struct Reader {
+    pub(super) feed: Feed,
+    /// What is left to yield. It has an end unless the reader follows.
+    pub(super) rest: Span,
+    pub(super) follows: bool,
+    /// Whether what is fetched is stored.
+    pub(super) keeps: bool,
+    pub(super) if_gone: IfGone,
+    /// The block that holds the start of `rest`, once it is known.
+    pub(super) block: Option<u64>,
+    /// The block after the last of a span of bytes, once it is known.
+    pub(super) end_block: Option<u64>,
+    pub(super) is_stale: bool,
+    pub(super) skipped: Vec<Skipped>,
+    pub(super) demand: Option<Demand>,
+    pub(super) wanting: Option<Wanting>,
+    pub(super) passing: Option<Passing>,
+    /// Counts the slices that were not stored.
+    pub(super) passed: u64,
+}
+
+/// Blocks that a [`Reader`] has left out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Skipped {
+    /// They have expired or were cleared, and no connected peer has them.
+    Gone(Range<u64>),
+    /// They were asked for by time, and have no time marks.
+    Undated(Range<u64>),
+}
+
+/// What a reader does at blocks that are gone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum IfGone {
+    Fail,
+    SkipAtStart,
+    Skip,
+}
+
+impl Reader {
+    /// The part of the span that has not been yielded. Unless the reader follows, it has an end.
+    pub fn remaining(&self) -> Span {
+        self.rest
+    }
+
+    /// Whether the named peers could not be reached, so that the span ends where the local copy
+    /// does, and the feed may be longer.
+    pub fn is_stale(&self) -> bool {
+        self.is_stale
+    }
+
+    /// What was left out since the last call.
+    pub fn take_skipped(&mut self) -> Vec<Skipped> {
+        std::mem::take(&mut self.skipped)
+    }
+
+    pub(super) fn new(feed: &Feed, span: Span, follows: bool) -> Self {
+        let if_gone = match span {
+            Span::Blocks(Interval { end: None, .. }) if follows => IfGone::Skip,
+            Span::Blocks(Interval { end: None, .. }) => IfGone::SkipAtStart,
+            _ => IfGone::Fail,
+        };
+        let mut reader = Self {
+            feed: feed.clone(),
+            rest: span,
+            follows,
+            keeps: true,
+            if_gone,
+            block: None,
+            end_block: None,
+            is_stale: false,
+            skipped: Vec::new(),
+            demand: None,
+            wanting: None,
+            passing: None,
+            passed: 0,
+        };
+        let interval = reader.interval();
+        interval.end = interval.end.map(|end| end.max(interval.start));
+        reader
+    }
+
+    pub(super) fn interval(&mut self) -> &mut Interval {
+        let (Span::Blocks(interval) | Span::Bytes(interval)) = &mut self.rest;
+        interval
+    }
+
+    /// The length of the feed, in the unit of the span.
+    pub(super) fn extent(&self) -> u64 {
+        let summary = self.feed.replica.store().summary();
+        if matches!(self.rest, Span::Blocks(_)) { summary.length } else { summary.byte_length }
+    }
+
+    pub(super) fn demand(&mut self) -> &Demand {
+        match self.demand.take() {
+            Some(demand) => self.demand.insert(demand),
+            None => self.set_demand(Demand::new(&self.feed)),
+        }
+    }
+
+    pub(super) fn set_demand(&mut self, demand: Demand) -> &Demand {
+        self.demand.insert(if self.follows { demand.patient() } else { demand })
+    }
+}
+
+impl fmt::Debug for Reader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reader").field("feed", &self.feed).field("remaining", &self.rest).finish()
+    }
+}
+
+impl fmt::Display for Skipped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Gone(blocks) => write!(
+                f,
+                "blocks {blocks:?} are gone: they have expired or were cleared; reading from block {}",
+                blocks.end
+            ),
+            Self::Undated(blocks) => {
+                write!(f, "blocks {blocks:?} have no time marks, and are left out")
+            }
+        }
+    }
+}

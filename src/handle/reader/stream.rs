@@ -1,0 +1,190 @@
+//! Moves a reader through its span.
+
+use std::ops::Range;
+
+use super::fetch::Fetched;
+use super::state::{IfGone, Skipped};
+use super::{Chunk, Reader};
+use crate::error::{Error, ErrorKind, Result};
+use crate::feed::{AppendError, ReadError, Summary};
+use crate::handle::demand::{Demand, gone_error};
+use crate::merkle::Slice;
+use crate::names::{Interval, Span};
+
+/// Bounds the memory of a follower that never takes them.
+const MAX_SKIPPED: usize = 64;
+
+impl Reader {
+    /// The next blocks, or `None` at the end of the span. Dropping this future loses nothing.
+    pub async fn next(&mut self) -> Result<Option<Chunk>> {
+        let next = self.next_slice().await.map_err(self.feed.failed("read"))?;
+        Ok(next.map(|(slice, bytes)| Chunk::new(slice, bytes)))
+    }
+
+    /// The next slice, with the bytes of it that lie in the span.
+    pub(crate) async fn next_slice(&mut self) -> Result<Option<(Slice, Range<u64>)>> {
+        loop {
+            let Interval { start, end } = *self.interval();
+            if end == Some(start) {
+                (self.wanting, self.passing) = (None, None);
+                return Ok(None);
+            }
+            if self.follows {
+                self.wait_for_growth(start).await?;
+            }
+            let block = self.first_block().await?;
+            let (blocks, until) = match self.rest {
+                Span::Blocks(_) => (block..end.unwrap_or(u64::MAX), u64::MAX),
+                Span::Bytes(_) => (block..u64::MAX, end.unwrap_or(u64::MAX)),
+            };
+            let is_live = self.follows && end.is_none();
+            let fetched = match is_live.then(|| self.feed.replica.store().latest(block)).flatten() {
+                Some(slice) => Fetched::Slice(slice),
+                None => self.read_or_fetch(blocks, until).await?,
+            };
+            match fetched {
+                Fetched::Slice(slice) => return self.move_over(slice).map(Some),
+                Fetched::Gone(blocks) => self.skip(blocks)?,
+            }
+        }
+    }
+
+    /// Asks the peers for a newer head, if that is due.
+    pub(super) async fn find_head(&mut self) -> Result<()> {
+        let (asked, replica) = (*self.interval(), self.feed.replica.clone());
+        let (summary, names_peers) = (replica.store().summary(), !self.feed.peers.is_empty());
+        let is_known =
+            summary.length > 0 && !summary.head_damaged && asked.reach() <= self.extent();
+        if is_known && asked.end.is_none() && names_peers {
+            self.is_stale = !self.set_demand(Demand::with_fresh_heads(&self.feed)).try_head().await;
+        } else if !is_known && (!replica.store().is_writable() || names_peers) {
+            let demand = self.set_demand(Demand::with_fresh_heads(&self.feed));
+            match summary.length {
+                0 if demand.has_peers() => demand.head().await?,
+                _ => self.is_stale = !demand.try_head().await,
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the span at the newest head, unless it has an end.
+    pub(super) fn fix_end(&mut self) -> Result<()> {
+        let (asked, extent) = (*self.interval(), self.extent());
+        if self.feed.replica.store().summary().head_damaged && matches!(self.rest, Span::Bytes(_)) {
+            return Err(AppendError::HeadDamaged.into());
+        }
+        if asked.reach() > extent {
+            let unit = if matches!(self.rest, Span::Blocks(_)) { "blocks" } else { "bytes" };
+            return Err(past_the_end(asked, "feed", extent, unit));
+        }
+        self.interval().end.get_or_insert(extent);
+        Ok(())
+    }
+
+    /// Skips now what is known to be gone at the start, so that the span says what will be read.
+    pub(super) async fn skip_to_start(&mut self) -> Result<()> {
+        let Span::Blocks(Interval { start, end }) = self.rest else { return Ok(()) };
+        if self.if_gone != IfGone::Fail
+            && end != Some(start)
+            && let Some(blocks) = self.gone_from(start).await
+        {
+            self.skip(blocks)?;
+        }
+        Ok(())
+    }
+
+    /// A follower of a feed that is new here learns at once if no peer has it.
+    pub(super) async fn meet_peers(&mut self) -> Result<()> {
+        let replica = self.feed.replica.clone();
+        if self.demand().has_peers()
+            && self.extent() == 0
+            && !replica.store().is_writable()
+            && replica.settings().following().is_none()
+        {
+            self.demand().head().await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until the feed reaches beyond `position`, for as long as it takes.
+    async fn wait_for_growth(&mut self, position: u64) -> Result<()> {
+        self.meet_peers().await?;
+        if self.extent() > position {
+            return Ok(());
+        }
+        // With the want in place, new blocks are pushed along with their head.
+        let counts_blocks = matches!(self.rest, Span::Blocks(_));
+        if let Some(block) = self.block.or(counts_blocks.then_some(position))
+            && self.keeps
+        {
+            self.want_from(block).await?;
+        }
+        let has_grown = |summary: Summary| {
+            position < if counts_blocks { summary.length } else { summary.byte_length }
+        };
+        self.feed.replica.wait_until(has_grown).await
+    }
+
+    async fn first_block(&mut self) -> Result<u64> {
+        let block = match (self.block, self.rest) {
+            (Some(block), _) => block,
+            (None, Span::Blocks(rest)) => rest.start,
+            (None, Span::Bytes(rest)) => self.locate(rest.up_to(self.extent())).await?,
+        };
+        Ok(*self.block.insert(block))
+    }
+
+    /// Also returns the bytes of `slice` that lie in the span.
+    fn move_over(&mut self, slice: Slice) -> Result<(Slice, Range<u64>)> {
+        let mut bytes = slice.byte_range();
+        match &mut self.rest {
+            Span::Blocks(rest) => rest.start = slice.range().end,
+            Span::Bytes(rest) => {
+                // The tree that led to this block was not verified, but the slice is.
+                if !(bytes.start..=bytes.end).contains(&rest.start) {
+                    return Err(ReadError::Corrupt(slice.range()).into());
+                }
+                bytes = rest.up_to(bytes.end);
+                rest.start = bytes.end;
+            }
+        }
+        self.block = Some(slice.range().end);
+        if self.if_gone == IfGone::SkipAtStart {
+            self.if_gone = IfGone::Fail;
+        }
+        Ok((slice, bytes))
+    }
+
+    fn skip(&mut self, gone: Range<u64>) -> Result<()> {
+        if self.if_gone == IfGone::Fail {
+            let has_more = gone.end < self.feed.replica.store().summary().length;
+            let advice = match (self.demand().has_peers(), has_more) {
+                (false, _) => {
+                    "; this copy lacks them, so use --peer to say where to fetch from".into()
+                }
+                (true, true) => format!("; the feed goes on at block {}", gone.end),
+                (true, false) => String::new(),
+            };
+            return Err(gone_error(gone, &advice));
+        }
+        let rest = self.interval();
+        rest.start = rest.up_to(gone.end).end;
+        let skipped = gone.start..rest.start;
+        (self.block, self.wanting) = (None, None);
+        match self.skipped.last_mut() {
+            Some(Skipped::Gone(last)) if last.end == skipped.start => last.end = skipped.end,
+            _ => self.skipped.push(Skipped::Gone(skipped)),
+        }
+        self.skipped.drain(..self.skipped.len().saturating_sub(MAX_SKIPPED));
+        Ok(())
+    }
+}
+
+pub(crate) fn past_the_end(range: Interval, what: &str, extent: u64, unit: &str) -> Error {
+    Error::new(
+        ErrorKind::OutOfRange,
+        format_args!(
+            "the range {range} reaches past the end of the {what}, which has {extent} {unit}"
+        ),
+    )
+}

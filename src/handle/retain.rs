@@ -1,0 +1,61 @@
+//! Sets how much of a log this copy keeps.
+
+use tracing::info;
+
+use super::Feed;
+use crate::config::Retention;
+use crate::error::{Error, ErrorKind, Result};
+use crate::home::{Backlog, Replica, worth_fetching_from};
+
+impl Feed {
+    /// Sets when this copy's oldest blocks expire, and expires those that are due now. The rule is
+    /// kept in the home. [`Retention::default`] keeps everything from here on.
+    ///
+    /// A node from [`Node::start`](crate::Node::start) applies it all the time, and any other
+    /// whenever it appends or fetches. On the writer, an expired block may be gone for good.
+    pub async fn retain(&self, retention: Retention) -> Result<()> {
+        let set = async {
+            self.check_retention(retention)?;
+            let rule = Some(retention).filter(|rule| *rule != Retention::default());
+            self.update(None, move |record| record.retention = rule).await?;
+            info!(feed = self.replica.label(), keeps = retention.to_string(), "retention set");
+            Ok(())
+        };
+        set.await.map_err(self.failed("set the retention of"))?;
+        self.expire().await.map(drop).map_err(|error| {
+            Error::new(error.kind(), format_args!("{error}; the rule is recorded, and stays"))
+        })
+    }
+
+    pub(super) fn check_retention(&self, retention: Retention) -> Result<()> {
+        retention.check()?;
+        if self.replica.settings().declared_retention().is_some() {
+            let message = "the config has a `retain` for it; change it there";
+            return Err(Error::new(ErrorKind::Refused, message));
+        }
+        if retention != Retention::default() && !self.replica.is_log() {
+            let message = "only a log can expire, and this feed is a map or a folder";
+            return Err(Error::new(ErrorKind::WrongKind, message));
+        }
+        Ok(())
+    }
+
+    /// Expires what is due.
+    pub(crate) async fn expire(&self) -> Result<Backlog> {
+        let skip_to = self.first_worth_fetching().unwrap_or(0);
+        let expired = self.run(move |replica: &Replica| replica.expire(skip_to)).await;
+        expired.map_err(self.failed("expire blocks of"))
+    }
+
+    /// Where a copy that is far behind should go on, if all that its size can hold is on offer
+    /// from there.
+    fn first_worth_fetching(&self) -> Option<u64> {
+        let (store, missing) = (self.replica.store(), self.replica.missing());
+        let size = self.replica.settings().retention().size?;
+        let head = store.head().filter(|_| self.replica.wants_all_new() && !store.is_writable())?;
+        let first = worth_fetching_from(&head, size);
+        let rest = store.held(|held| held.gaps(first..head.length).collect());
+        let is_on_offer = self.swarm().sessions.unavailable(self.replica.id(), rest).is_empty();
+        (is_on_offer && missing.count_within(0..first) > 0).then_some(first)
+    }
+}

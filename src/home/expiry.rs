@@ -1,0 +1,145 @@
+//! Applies a log's retention: finds its new start, and gives up what lies before that.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tracing::warn;
+
+use super::replica::{ExpiryState, NotStored, Replica};
+use super::size_limit;
+use crate::config::Retention;
+use crate::error::{Error, ErrorKind, Result};
+use crate::feed::{AcceptError, Store};
+use crate::merkle::{Edge, Time};
+
+/// What a size limit may take a few attempts to reach, since blocks differ in what they cost.
+const ATTEMPTS: usize = 3;
+const LONGEST_AGE_STEP: Duration = Duration::from_secs(600);
+
+/// What keeps a log from being within its retention.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Backlog {
+    None,
+    /// That many blocks are due, and too few replicas have them.
+    Undelivered(u64),
+    /// The rule has an age, and no block has a time.
+    Undated,
+}
+
+impl Replica {
+    /// The most disk space that should be added before [`Self::trim`] is called again.
+    pub fn largest_step(&self) -> Option<u64> {
+        self.settings().retention().size.filter(|_| self.is_log()).map(size_limit::largest_step)
+    }
+
+    /// Expires what is due, and the blocks below `skip_to` with it. Blocks.
+    pub fn expire(&self, skip_to: u64) -> Result<Backlog> {
+        let mut state = self.expiry();
+        let retention = self.settings().retention();
+        if retention.is_limited() && !self.is_log() {
+            let message = "only a log can expire, and this feed is a map or a folder";
+            return Err(Error::new(ErrorKind::WrongKind, message));
+        }
+        // A sparse copy gains nodes and a signature with each head.
+        if let Some(size) = retention.size.filter(|_| !self.wants_all_new())
+            && self.store().disk_size()? > size
+            && !self.store().is_pinned()
+        {
+            self.store().prune(0..self.store().summary().length)?;
+        }
+        self.expire_due(&mut state, retention, skip_to)
+    }
+
+    /// Expires what an append or a download has made due. A failure is logged. Blocks.
+    pub fn trim(&self) {
+        if self.settings().retention().is_limited() {
+            self.trim_locked(&mut self.expiry());
+        }
+    }
+
+    /// [`Self::accept`], and then [`Self::trim`]. Under a size limit, one answer is stored at a time.
+    pub fn accept_and_trim(
+        &self,
+        accept: impl FnOnce(&Store) -> Result<(), AcceptError>,
+    ) -> Result<(), NotStored> {
+        if self.settings().retention().size.is_none() {
+            return self.accept(accept).inspect(|()| self.trim());
+        }
+        let mut state = self.expiry();
+        self.accept(accept).inspect(|()| self.trim_locked(&mut state))
+    }
+
+    fn trim_locked(&self, state: &mut ExpiryState) {
+        self.learn_kind();
+        let mut retention = self.settings().retention();
+        if !self.is_log() || self.deliveries().reached_by(retention.replicas) <= self.expired() {
+            return;
+        }
+        let is_checked = |age: &Duration| {
+            state.age_checked.is_some_and(|checked| checked.elapsed() < age_step(*age))
+        };
+        retention.age.take_if(|age| is_checked(age));
+        let failure = self.expire_due(state, retention, 0).err();
+        if let Some(error) = failure.as_ref().filter(|_| failure != state.logged_failure) {
+            warn!(feed = self.label(), error = error.to_string(), "cannot expire blocks");
+        }
+        state.logged_failure = failure;
+    }
+
+    fn expire_due(
+        &self,
+        state: &mut ExpiryState,
+        retention: Retention,
+        skip_to: u64,
+    ) -> Result<Backlog> {
+        let store = self.store();
+        // A verification may run for hours, and appends must not wait for it.
+        if !retention.is_limited() || store.is_pinned() || store.summary().forked {
+            return Ok(Backlog::None);
+        }
+        let mut due = skip_to;
+        if let Some(age) = retention.age {
+            let now = Time::now();
+            let boundary = store.boundary(Edge::Since(now.minus(age)), now)?;
+            let old = boundary.before.filter(|mark| mark.is_signed_by(&store.key()));
+            due = due.max(old.map_or(0, |mark| mark.blocks.end));
+            state.age_checked = Some(Instant::now());
+        }
+        let (length, delivered) =
+            (store.summary().length, self.deliveries().reached_by(retention.replicas));
+        for _ in 0..ATTEMPTS {
+            let fitting = retention.size.map(|size| size_limit::first_fitting(store, size));
+            due = due.max(fitting.transpose()?.unwrap_or(0)).min(length);
+            if !self.move_start(due.min(delivered))? {
+                break;
+            }
+        }
+        let waiting = store.held(|held| held.count_within(delivered..due));
+        let is_undated = retention.age.is_some() && !store.is_dated();
+        Ok(match waiting {
+            1.. => Backlog::Undelivered(waiting),
+            0 if is_undated && store.held(|held| !held.is_empty()) => Backlog::Undated,
+            0 => Backlog::None,
+        })
+    }
+
+    /// Returns whether there was anything to give up.
+    fn move_start(&self, start: u64) -> Result<bool> {
+        // An answer may have brought blocks that expired while it was on its way.
+        let (expired, store) = (self.expired(), self.store());
+        if start <= expired && store.held(|held| held.count_within(0..expired)) == 0 {
+            return Ok(false);
+        }
+        let blocks = 0..start.max(expired).min(store.summary().length);
+        store.check_clear(blocks.clone())?;
+        self.settings().update(|record| record.give_up(blocks.clone()))?;
+        self.forget_damage(blocks);
+        self.note_new_start();
+        self.finish_clearing().map(|()| true)
+    }
+}
+
+/// How often to look for blocks that have passed `age`.
+pub(crate) fn age_step(age: Duration) -> Duration {
+    (age / 20).clamp(Duration::from_secs(1), LONGEST_AGE_STEP)
+}

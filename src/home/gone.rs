@@ -1,0 +1,42 @@
+//! The blocks that a feed's peers had given up before this copy got them.
+
+use parking_lot::Mutex;
+
+use crate::runs::Runs;
+
+/// The scheduler decides what is gone. This keeps its word for the record, the log and reports.
+pub(crate) struct GoneBlocks(Mutex<Sets>);
+
+struct Sets {
+    gone: Runs,
+    unlogged: Runs,
+}
+
+impl GoneBlocks {
+    pub(super) fn new(gone: Runs) -> Self {
+        Self(Mutex::new(Sets { gone, unlogged: Runs::default() }))
+    }
+
+    pub fn get(&self) -> Runs {
+        self.0.lock().gone.clone()
+    }
+
+    /// Returns whether that is a change. Only those that were `wanted` are worth a line in the log.
+    pub fn set(&self, gone: Runs, wanted: impl FnOnce() -> Runs) -> bool {
+        let old = std::mem::replace(&mut self.0.lock().gone, gone.clone());
+        let new = gone.without(&old);
+        if !new.is_empty() {
+            let missed = new.shared_with(&wanted());
+            self.0.lock().unlogged.insert_all(&missed);
+        }
+        old != gone
+    }
+
+    pub fn has_unlogged(&self) -> bool {
+        !self.0.lock().unlogged.is_empty()
+    }
+
+    pub fn take_unlogged(&self) -> Runs {
+        std::mem::take(&mut self.0.lock().unlogged)
+    }
+}

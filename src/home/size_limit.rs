@@ -1,0 +1,85 @@
+//! Works out where a log must start to fit into a size.
+
+use std::ops::Range;
+
+use crate::feed::{MARK_BYTES, Store};
+use crate::merkle::{Head, TREE_BYTES};
+use crate::storage::StorageError;
+
+/// A signature, a time mark and the bits, if each block came in an append of its own.
+const MOST_EXTRA_FOR_A_BLOCK: u64 = 64 + MARK_BYTES + 1;
+/// The disk blocks that the few nodes on either side of a run keep allocated.
+const MOST_EXTRA_FOR_A_RUN: u64 = 512 << 10;
+const MOST_HEADROOM: u64 = 64 << 20;
+
+/// How much may be added at once, so that the files never pass the size by more than a tenth.
+pub(super) fn largest_step(size: u64) -> u64 {
+    size / 16
+}
+
+/// The first block to keep, or 0 if the files are within `size`. The newest block always stays.
+///
+/// Some room is made beyond the need, since each expiry costs several flushes.
+pub(super) fn first_fitting(store: &Store, size: u64) -> Result<u64, StorageError> {
+    let reported = store.disk_size()?;
+    if reported <= size {
+        return Ok(0);
+    }
+    let held = store.held(Clone::clone);
+    let weights: Vec<_> = held.iter().map(|run| weight(store, run)).collect::<Result<_, _>>()?;
+    let total = weights.iter().fold(0, |sum: u64, weight| sum.saturating_add(*weight));
+    // A file system may report freed space late, or space that it has only reserved, and an append
+    // may be under way. None of that must cost blocks.
+    let extra = MOST_EXTRA_FOR_A_BLOCK * held.count()
+        + MOST_EXTRA_FOR_A_RUN.min(size / 2) * held.run_count() as u64;
+    let used = reported.min(total.saturating_add(if store.is_appending() { 0 } else { extra }));
+    if used <= size {
+        return Ok(0);
+    }
+    let target = size - MOST_HEADROOM.min(size / 8);
+    let mut room = (u128::from(total) * u128::from(target) / u128::from(used)) as u64;
+    for (run, weight) in held.iter().rev().zip(weights.into_iter().rev()) {
+        match room.checked_sub(weight) {
+            Some(rest) => room = rest,
+            None => return Ok(first_within(store, run, room)?.min(held.end() - 1)),
+        }
+    }
+    Ok(0)
+}
+
+/// A block from which on the feed has about twice `size`, or 0. Fetching from further back would
+/// only bring blocks that expire at once.
+pub(crate) fn worth_fetching_from(head: &Head, size: u64) -> u64 {
+    let mut room = size.saturating_mul(2);
+    let roots: Vec<_> = head.indexed_roots().collect();
+    for (index, root) in roots.into_iter().rev() {
+        let blocks = index.blocks();
+        let count = blocks.end - blocks.start;
+        let weight = root.size + count * TREE_BYTES;
+        match room.checked_sub(weight) {
+            Some(rest) => room = rest,
+            None => return blocks.end - (room / (weight / count) + 1).min(count),
+        }
+    }
+    0
+}
+
+/// The first block of `run` from which on it weighs no more than `room`.
+fn first_within(store: &Store, run: Range<u64>, room: u64) -> Result<u64, StorageError> {
+    let Range { start: mut low, end: mut high } = run;
+    while low < high {
+        let middle = low.midpoint(high);
+        if weight(store, middle..run.end)? <= room {
+            high = middle;
+        } else {
+            low = middle + 1;
+        }
+    }
+    Ok(low)
+}
+
+/// What held `blocks` take in the data file and the tree.
+fn weight(store: &Store, blocks: Range<u64>) -> Result<u64, StorageError> {
+    let bytes = store.byte_offset(blocks.end)?.saturating_sub(store.byte_offset(blocks.start)?);
+    Ok(bytes.saturating_add((blocks.end - blocks.start) * TREE_BYTES))
+}

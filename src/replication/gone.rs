@@ -1,0 +1,91 @@
+//! Works out which blocks are gone, and how far a copy has delivered a feed to its disk.
+//!
+//! A copy *announces* a block as gone if it lies before its start, or if some peer says so and no
+//! peer has it. It *concludes* that a block is gone only once all its peers say so. With the first rule
+//! alone, a reader would skip blocks that a peer is still fetching. With the second alone, two
+//! mirrors would each wait for the other.
+
+use super::Lacking;
+use super::state::{FeedState, Remote};
+use crate::feed::Query;
+use crate::runs::Runs;
+
+/// The most runs of gone blocks that are announced and remembered.
+pub(crate) const MAX_GONE_RUNS: usize = 1024;
+
+impl FeedState {
+    /// Call this after any change. Returns whether `gone` differs afterwards.
+    pub(super) fn update_gone(&mut self) -> bool {
+        let mut by_some = self.gone.clone();
+        self.claims().for_each(|claim| by_some.insert_all(&claim.gone));
+        let (mut gone, cleared) = (self.out_of_reach(&by_some), &self.policy.cleared);
+        let start = cleared.iter().chain(gone.iter()).collect::<Runs>().first_absent();
+        gone.insert_all(&Runs::from(0..start).without(&self.held));
+        let cleared = cleared.without(&self.held).without(&gone);
+        self.lacking = Lacking { gone: bounded(gone), cleared: bounded(cleared) };
+
+        let mut by_all = self.claimed_by_all(|claim| claim.gone.clone());
+        by_all.insert_all(&self.gone);
+        let gone = bounded(self.out_of_reach(&by_all.without(&self.policy.cleared)));
+        std::mem::replace(&mut self.gone, gone) != self.gone
+    }
+
+    /// What a reader would wait for in vain: the blocks that are gone, and those that were cleared
+    /// here or by all peers.
+    pub(super) fn unobtainable(&self) -> Runs {
+        let mut given_up = self.claimed_by_all(Lacking::all);
+        given_up.insert_all(&self.policy.cleared);
+        given_up.insert_all(&self.gone);
+        self.out_of_reach(&given_up)
+    }
+
+    fn claims(&self) -> impl Iterator<Item = &Lacking> {
+        self.remotes.values().filter_map(|remote| remote.lacking.as_ref())
+    }
+
+    fn claimed_by_all(&self, blocks: impl Fn(&Lacking) -> Runs) -> Runs {
+        self.claims().map(blocks).reduce(|all, next| all.shared_with(&next)).unwrap_or_default()
+    }
+
+    /// Those of `blocks` that are not here, not with a peer, and not on their way.
+    fn out_of_reach(&self, blocks: &Runs) -> Runs {
+        if blocks.is_empty() {
+            return Runs::default();
+        }
+        let mut rest = blocks.without(&self.held);
+        for remote in self.remotes.values() {
+            rest = rest.without(&remote.has);
+        }
+        for request in self.requests.values() {
+            if let Query::Blocks(asked) = &request.query {
+                rest.remove(asked.clone());
+            }
+        }
+        rest
+    }
+
+    /// The first block that `remote` could give us, and that we have not had on our disk.
+    pub(super) fn delivered(&self, remote: &Remote) -> u64 {
+        if !self.policy.is_replica {
+            return 0;
+        }
+        let mut end = self.policy.expired;
+        loop {
+            let held =
+                self.held.run_at(end).and_then(|run| self.unflushed.gaps(end..run.end).next());
+            let durable = held.filter(|run| run.start == end);
+            match durable.or_else(|| remote.lacking.as_ref()?.run_at(end)) {
+                Some(run) => end = run.end,
+                None => return end.min(self.summary.length),
+            }
+        }
+    }
+}
+
+/// The first run has the feed's start, and the last ones are those that readers come to.
+fn bounded(runs: Runs) -> Runs {
+    if runs.run_count() <= MAX_GONE_RUNS {
+        return runs;
+    }
+    runs.iter().take(1).chain(runs.iter().rev().take(MAX_GONE_RUNS - 1)).collect()
+}

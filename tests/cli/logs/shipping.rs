@@ -1,0 +1,116 @@
+//! `ship` and `[[ship]]`.
+
+use std::fs::{self, File};
+use std::io::Write;
+
+use serde_json::json;
+
+use super::numbered;
+use crate::harness::*;
+use crate::running::*;
+
+fn write(host: &Host, text: &str) {
+    let file = File::options().append(true).create(true).open(host.path("app.log"));
+    file.unwrap().write_all(text.as_bytes()).unwrap();
+}
+
+fn rotate(host: &Host) {
+    let path = |number: u32| host.path(&format!("app.log.{number}"));
+    (1..30).rev().for_each(|number| _ = fs::rename(path(number), path(number + 1)));
+    fs::rename(host.path("app.log"), path(1)).unwrap();
+}
+
+fn shipping_host() -> Host {
+    let host = Host::new();
+    host.configure(&format!("[[ship]]\nname = 'app'\nfile = {:?}", host.path("app.log")));
+    host
+}
+
+#[test]
+fn once_goes_on_where_it_stopped_under_any_name_of_the_file() {
+    let (host, _) = Host::with_feed(b"");
+    host.fails("ship log app.log --once", 1, "No such file");
+    write(&host, "1\n2\n3");
+    assert!(host.warnings("ship log app.log --once").contains("has no end yet"));
+    host.append("log", b"by hand\n");
+    write(&host, "\n4\n");
+    rotate(&host);
+    write(&host, "5\n");
+    assert_eq!(host.json("ship log app.log --once"), json!({"blocks": 3, "bytes": 6, "length": 6}));
+
+    std::os::unix::fs::symlink("app.log", host.path("current")).unwrap();
+    write(&host, "6\n");
+    host.ok("ship log current --once");
+    host.ok("ship log app.log --once");
+    assert_eq!(host.text("cat log"), "1\n2\nby hand\n3\n4\n5\n6");
+}
+
+#[test]
+fn each_line_reaches_a_collector_once_through_kills_and_rotations() {
+    let (writer, collector) = (shipping_host(), Host::new());
+    let (mut source, mut sink) = (writer.daemon(), collector.daemon());
+    collector.ok(&format!("subscribe {} --name app", writer.text("link app")));
+    let mut rng = fastrand::Rng::with_seed(1);
+    for round in 0..12 {
+        write(&writer, &numbered(round * 4000..round * 4000 + 2000));
+        let address = source.kill();
+        write(&writer, &numbered(round * 4000 + 2000..round * 4000 + 4000));
+        if rng.bool() {
+            rotate(&writer);
+        }
+        source = writer.daemon_at(&address);
+        if rng.bool() {
+            sink = collector.daemon_at(&sink.kill());
+        }
+    }
+    collector.wait_for("app", "held_blocks", 48_000);
+    assert!(collector.ok("cat app") == numbered(0..48_000).as_bytes());
+}
+
+#[test]
+fn two_shippers_of_one_file_store_each_line_once() {
+    let host = shipping_host();
+    let daemon = host.daemon();
+    let command = Running::piped(host.command("ship app app.log"));
+    command.wait_until_it_says("does not exist; waiting for it");
+    for round in 0..10 {
+        write(&host, &numbered(round * 100..round * 100 + 100));
+        host.wait_for("app", "length", round * 100 + 100);
+    }
+    daemon.stop();
+    write(&host, &numbered(1000..1001));
+    host.wait_for("app", "length", 1001);
+    assert!(host.ok("cat app") == numbered(0..1001).as_bytes());
+}
+
+#[test]
+fn the_job_says_what_it_waits_for_why_it_fails_and_what_it_may_have_lost() {
+    let host = shipping_host();
+    let daemon = host.daemon();
+    let job = || host.json("status")["jobs"][0].clone();
+    eventually("it waits", || job()["error"] == "the file does not exist");
+    assert_eq!((&job()["kind"], &job()["file"]), (&json!("ship"), &json!(host.path("app.log"))));
+
+    make_fifo(&host.path("app.log"));
+    let error = daemon.wait_for_event("job failing")["error"].to_string();
+    assert!(error.contains("is not a regular file"), "{error}");
+    fs::remove_file(host.path("app.log")).unwrap();
+    write(&host, "one\n");
+    host.wait_for("app", "length", 1);
+    eventually("it works", || job()["state"] == "working");
+
+    fs::write(host.path("app.log"), "2\n").unwrap();
+    assert_eq!(daemon.wait_for_event("lines may be lost")["feed"], "app");
+    host.wait_for("app", "length", 2);
+    host.fails("rename app other", 1, "the config names this feed");
+}
+
+#[test]
+fn a_feed_that_takes_no_lines_is_refused_at_once() {
+    let host = Host::new();
+    host.ok("create map --kind kv");
+    host.fails("ship map app.log", 1, "takes commits");
+    host.fails("ship map /dev/stdin", 2, "append --lines");
+    host.ok("create log");
+    host.fails("ship log .", 1, "not a regular file");
+}
