@@ -8,7 +8,7 @@ use crate::process::{timed, timed_printing};
 use crate::report::{Field, Report, Unit};
 use crate::{Rivals, Setup};
 
-const GIGABIT: Path = Path { bits_per_second: 1e9, loss: 0.0 };
+pub const GIGABIT: Path = Path { bits_per_second: 1e9, loss: 0.0 };
 const KEYS: usize = 1_000_000;
 
 /// Bare quinn runs with each of its congestion controllers, and the better one is the mark.

@@ -16,6 +16,7 @@ mod records;
 mod report;
 mod rivals;
 mod small_files;
+mod tail;
 
 use std::path::{Path, PathBuf};
 
@@ -25,7 +26,7 @@ use rivals::Rivals;
 
 type Work = fn(&Setup, &mut Report) -> Result;
 
-const WORKS: [(&str, Work); 9] = [
+const WORKS: [(&str, Work); 10] = [
     ("append", bulk::append),
     ("replicate", bulk::replicate),
     ("records", records::run),
@@ -33,6 +34,7 @@ const WORKS: [(&str, Work); 9] = [
     ("distant", distant::replicate),
     ("wire", bulk::wire),
     ("lookup", distant::lookup),
+    ("tail", tail::run),
     ("files", small_files::run),
     ("memory", bulk::memory),
 ];

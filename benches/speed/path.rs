@@ -4,6 +4,7 @@
 
 use std::io::{self, IoSliceMut, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -38,17 +39,24 @@ struct Port {
 impl Path {
     /// A port through which one client reaches the UDP port `server`.
     pub fn to(self, server: u16) -> Result<u16> {
+        Ok(self.counting_to(server)?.0)
+    }
+
+    /// Like [`Self::to`], with a count of the bytes that are sent in either direction.
+    pub fn counting_to(self, server: u16) -> Result<(u16, Arc<AtomicU64>)> {
         let (near, far) = (Port::new()?, Port::new()?);
         far.peer.get_or_init(|| ([127, 0, 0, 1], server).into());
         let port = near.socket.local_addr()?.port();
+        let carried = Arc::<AtomicU64>::default();
         for (from, to) in [(near.clone(), far.clone()), (far, near)] {
-            thread::spawn(move || self.carry(&from, to));
+            let carried = carried.clone();
+            thread::spawn(move || self.carry(&from, to, &carried));
         }
-        Ok(port)
+        Ok((port, carried))
     }
 
     /// Packets stay in the batches that the sender gave the kernel, which keeps the relay cheap.
-    fn carry(self, from: &Port, to: Arc<Port>) -> io::Result<()> {
+    fn carry(self, from: &Port, to: Arc<Port>, carried: &AtomicU64) -> io::Result<()> {
         let line = delay_line(move |(packets, size): (Vec<u8>, usize)| to.send(&packets, size));
         let (mut rng, mut free_at) = (fastrand::Rng::new(), Instant::now());
         let (mut buffer, mut meta) = (vec![0; 1 << 16], [RecvMeta::default()]);
@@ -58,6 +66,7 @@ impl Path {
                 &mut [IoSliceMut::new(&mut buffer)],
                 &mut meta,
             )?;
+            carried.fetch_add(meta[0].len as u64, Ordering::Relaxed);
             let ([RecvMeta { addr, len, stride, .. }], now) = (meta, Instant::now());
             from.peer.get_or_init(|| addr);
             free_at = free_at.max(now);
