@@ -32,11 +32,14 @@ pub fn run(_: &Setup, report: &mut Report) -> Result {
     let newest = fs::read_to_string(&file)?;
 
     let (mut times, mut traffic) = (Vec::new(), Vec::new());
-    for (name, flags, lines) in [("-n 50", ["-n", "50"], 50), ("--since", ["--since", &since], NEW_LINES)] {
+    for (name, flags, lines) in
+        [("-n 50", ["-n", "50"], 50), ("--since", ["--since", &since], NEW_LINES)]
+    {
         let (mut milliseconds, mut bytes) = (Vec::new(), Vec::new());
         for _ in 0..RUNS {
             let (port, carried) = GIGABIT.counting_to(source.port)?;
-            let (seconds, output) = timed(Home::new()?.command(&["cat", &source.link(port)]).args(flags))?;
+            let (seconds, output) =
+                timed(Home::new()?.command(&["cat", &source.link(port)]).args(flags))?;
             if output.lines().count() as u64 != lines || !newest.trim_end().ends_with(&output) {
                 return Err(format!("cat {name} printed the wrong lines").into());
             }
@@ -52,10 +55,14 @@ pub fn run(_: &Setup, report: &mut Report) -> Result {
 }
 
 fn write_lines(path: &Path, count: u64) -> Result {
-    let (mut file, mut rng) = (BufWriter::new(File::create(path)?), fastrand::Rng::with_seed(count));
+    let (mut file, mut rng) =
+        (BufWriter::new(File::create(path)?), fastrand::Rng::with_seed(count));
     for line in 0..count {
         let (item, size) = (rng.u32(..100_000), rng.u32(..9000));
-        writeln!(file, "{line:010} web-1 app[1204]: GET /api/items/{item} status=200 bytes={size}")?;
+        writeln!(
+            file,
+            "{line:010} web-1 app[1204]: GET /api/items/{item} status=200 bytes={size}"
+        )?;
     }
     Ok(file.flush()?)
 }

@@ -15,6 +15,8 @@ use crate::storage::{Mode, Name, StorageError, TreeFile};
 /// How many conflicting nodes are tried as evidence of a fork. One is enough unless ours rotted.
 const FORK_ATTEMPTS: usize = 8;
 
+type Nodes = Vec<(NodeIndex, TreeNode)>;
+
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum AcceptError {
     /// The peer's fault.
@@ -155,16 +157,16 @@ impl Store {
     fn store(&self, proven: ProvenNodes, slice: Option<&Slice>) -> Result<(), AcceptError> {
         let _writing = self.writing.lock();
         self.state.lock().note_shown(proven.head.length);
-        let (known, new): (Vec<_>, Vec<_>) = match self.state.lock() {
+        let (known, mut nodes) = match self.state.lock() {
             state if state.fork.is_some() => return Err(AcceptError::Forked),
             // Another head settled the hash while this one was being verified.
             state if state.kind.is_some_and(|kind| kind != proven.kind) => {
                 return Err(ProofError::Signature(proven.head.length).into());
             }
-            state => proven.nodes.iter().partition(|(index, _)| state.holds(*index)),
+            state => split_by_held(&proven.nodes, &state.held.nodes),
         };
         let tree = TreeFile::open(&self.folder, Mode::Write)?;
-        let (mut nodes, mut conflicts): (Vec<(NodeIndex, TreeNode)>, _) = (new, Vec::new());
+        let mut conflicts = Vec::new();
         for (index, node) in known {
             let ours = tree.node(index)?;
             if ours.hash != node.hash {
@@ -213,6 +215,9 @@ impl Store {
             && slice.blocks.data().len() as u64 <= MAX_PUSH_BYTES
         {
             state.latest = Some(slice.clone().into());
+        }
+        if let Some(slice) = slice {
+            state.handover.offer(slice);
         }
         Ok(())
     }
@@ -268,6 +273,19 @@ impl Store {
             Err(AcceptError::Overlap(blocks))
         }
     }
+}
+
+/// Those of `nodes` that are held, and the others. Most are in a few long runs of new ones.
+fn split_by_held(nodes: &[(NodeIndex, TreeNode)], held: &Runs) -> (Nodes, Nodes) {
+    let (mut known, mut new) = (Vec::new(), Vec::with_capacity(nodes.len()));
+    let mut gap = 0..0;
+    for &(index, node) in nodes {
+        if !gap.contains(&index.0) {
+            gap = held.gaps(index.0..u64::MAX).next().unwrap_or_default();
+        }
+        if gap.contains(&index.0) { &mut new } else { &mut known }.push((index, node));
+    }
+    (known, new)
 }
 
 impl From<AcceptError> for Error {

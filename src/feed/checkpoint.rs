@@ -35,6 +35,7 @@ impl Store {
         let (record, changed, whole, unflushed, must_flush) = {
             let mut state = self.state.lock();
             state.latest = None;
+            state.handover.clear();
             // Readers look for signatures in the state until the file has them.
             let signatures = state.pending.signatures.clone();
             let record =

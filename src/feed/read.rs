@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Answer, MAX_PUSH_BYTES, News, Query, Store};
+use super::{Answer, Interest, MAX_PUSH_BYTES, News, Query, Store};
 use crate::error::{Error, ErrorKind};
 use crate::keys::Signature;
 use crate::merkle::{
@@ -118,6 +118,16 @@ impl Store {
     /// The last append, if it starts at `block` and is still in memory. Touches no file.
     pub fn latest(&self, block: u64) -> Option<Slice> {
         self.state.lock().latest.as_deref().filter(|slice| slice.range().start == block).cloned()
+    }
+
+    /// Lets [`Self::take_downloaded`] find something, for as long as it lives.
+    pub fn interest_in_downloads(&self) -> Interest {
+        self.state.lock().handover.interest()
+    }
+
+    /// Some blocks from the start of `blocks`, if they have just arrived. Touches no file.
+    pub fn take_downloaded(&self, blocks: Range<u64>) -> Option<Slice> {
+        self.state.lock().handover.take(blocks)
     }
 
     /// Finds the block that holds `byte`.

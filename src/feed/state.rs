@@ -5,6 +5,7 @@ use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::handover::Handover;
 use crate::merkle::{Fork, HashKind, Head, MAX_LENGTH, NodeIndex, Slice, Time};
 use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
@@ -28,6 +29,7 @@ pub(super) struct State {
     /// The last small append with its proof, until the next checkpoint. Followers get it without
     /// a trip to a disk thread.
     pub latest: Option<Box<Slice>>,
+    pub handover: Handover,
     pub size_cap: Option<u64>,
     /// The longest verified head that a peer has shown, even if it could not be stored.
     pub shown_length: u64,

@@ -37,15 +37,19 @@ impl HashKind {
 
     pub(crate) fn leaf(self, block: &[u8]) -> TreeNode {
         let size = block.len() as u64;
-        TreeNode { hash: self.digest(&[&[LEAF], &size.to_be_bytes(), block]), size }
+        TreeNode { hash: self.digest([&[LEAF], &size.to_be_bytes(), block]), size }
     }
 
     /// The hash commits to the sum of the two sizes, not to each. The sum saturates at a value
     /// that no valid head has, so sizes that overflow can never verify.
     pub(crate) fn parent(self, left: &TreeNode, right: &TreeNode) -> TreeNode {
         let size = left.size.saturating_add(right.size);
-        let hash = self.digest(&[&[PARENT], &size.to_be_bytes(), &left.hash, &right.hash]);
-        TreeNode { hash, size }
+        // In one piece, since there is a parent for each block, however small that is.
+        let mut input = [PARENT; 73];
+        input[1..9].copy_from_slice(&size.to_be_bytes());
+        input[9..41].copy_from_slice(&left.hash);
+        input[41..].copy_from_slice(&right.hash);
+        TreeNode { hash: self.digest([&input]), size }
     }
 
     /// The hash over all the roots of a feed of `length` blocks.
@@ -56,17 +60,21 @@ impl HashKind {
             input.extend(index.0.to_be_bytes());
             input.extend(root.size.to_be_bytes());
         }
-        self.digest(&[&input])
+        self.digest([&input])
     }
 
-    fn digest(self, parts: &[&[u8]]) -> [u8; 32] {
+    /// Inlined, so that the parts of a fixed size are copied without a call.
+    #[inline(always)]
+    fn digest<const N: usize>(self, parts: [&[u8]; N]) -> [u8; 32] {
         match self {
             Self::Sha256 => {
                 let mut state = Sha256::new();
-                parts.iter().for_each(|part| state.update(part));
+                for part in parts {
+                    state.update(part);
+                }
                 state.finalize().into()
             }
-            Self::Blake2b => blake2b(&[], parts),
+            Self::Blake2b => blake2b(&[], &parts),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Signed heads, and the growing edge of the tree that a writer signs.
 
+use super::node_list::NodeList;
 use super::{Blocks, HashKind, MAX_BLOCK_SIZE, MAX_LENGTH, NodeIndex, TreeNode};
 use crate::keys::{Key, SecretKey, Signature};
 
@@ -60,20 +61,19 @@ impl Frontier {
 
     /// Adds blocks, and returns the nodes that they complete, in index order.
     pub fn extend(&mut self, blocks: &Blocks) -> Vec<(NodeIndex, TreeNode)> {
-        let mut nodes = Vec::with_capacity(2 * blocks.sizes().len() + self.roots.len());
+        let mut nodes = NodeList::above(self.length..self.length + blocks.count());
         for block in blocks.iter() {
             let (mut index, mut node) = (NodeIndex::leaf(self.length), self.kind.leaf(block));
-            nodes.push((index, node));
+            nodes.put(index, node);
             for _ in 0..self.length.trailing_ones() {
                 let left = self.roots.pop().expect("each set bit of the length has a root");
                 (index, node) = (index.parent(), self.kind.parent(&left, &node));
-                nodes.push((index, node));
+                nodes.put(index, node);
             }
             self.roots.push(node);
             self.length += 1;
         }
-        nodes.sort_by_key(|&(index, _)| index);
-        nodes
+        nodes.in_order()
     }
 
     pub fn length(&self) -> u64 {

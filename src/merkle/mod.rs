@@ -7,6 +7,7 @@ mod hash;
 mod head;
 mod limits;
 mod mark;
+mod node_list;
 mod path;
 mod verify;
 

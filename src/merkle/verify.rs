@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::node_list::NodeList;
 use super::path::height;
 use super::{Fork, HashKind, Head, MAX_LENGTH, NodeIndex, NodeProof, Path, Slice, TreeNode};
 use crate::keys::Key;
@@ -146,7 +147,8 @@ fn climb(
         return Err(ProofError::Range(length));
     }
 
-    let mut nodes = Vec::with_capacity(2 * (row.len() + path.layers.len()) + path.roots.len());
+    let mut nodes =
+        NodeList::above(if depth == 0 { start..start + row.len() as u64 } else { 0..0 });
     let mut roots = Vec::new();
     for (depth, layer) in (depth..).zip(&path.layers) {
         if let Some(left) = layer.left {
@@ -158,8 +160,9 @@ fn climb(
             return Err(ProofError::Layer(depth));
         }
         row.extend(layer.right);
-        nodes
-            .extend((start..).map(|offset| NodeIndex::new(depth, offset)).zip(row.iter().copied()));
+        for (offset, node) in (start..).zip(&row) {
+            nodes.put(NodeIndex::new(depth, offset), *node);
+        }
         // A node that is left without a partner is a root.
         let (pairs, single) = row.as_chunks();
         roots.extend_from_slice(single);
@@ -167,7 +170,7 @@ fn climb(
         start /= 2;
     }
     // One node remains if the feed is a single full tree.
-    nodes.extend(row.iter().map(|&node| (NodeIndex::new(top, 0), node)));
+    row.iter().for_each(|&node| nodes.put(NodeIndex::new(top, 0), node));
     roots.extend(row);
     roots.reverse();
 
@@ -177,7 +180,6 @@ fn climb(
     if !head.is_well_formed() {
         return Err(ProofError::Head);
     }
-    nodes.extend(head.indexed_roots().skip(reached));
-    nodes.sort_by_key(|&(index, _)| index);
-    Ok(ProvenNodes { kind, head, nodes })
+    head.indexed_roots().skip(reached).for_each(|(index, root)| nodes.put(index, root));
+    Ok(ProvenNodes { kind, head, nodes: nodes.in_order() })
 }

@@ -31,6 +31,11 @@ impl Reader {
         let (replica, block) = (self.feed.replica.clone(), blocks.start);
         loop {
             let blocks = blocks.clone();
+            if until == u64::MAX
+                && let Some(slice) = replica.store().take_downloaded(blocks.clone())
+            {
+                return Ok(Fetched::Slice(slice));
+            }
             let read = move |replica: &Replica| replica.store().read(blocks, until);
             match self.feed.swarm().upkeep.run(&replica, read).await? {
                 Err(ReadError::Missing(_)) => {}
@@ -108,7 +113,9 @@ impl Reader {
     pub(super) async fn want_from(&mut self, first: u64) -> Result<()> {
         if self.wanting.is_none() {
             let wanted = Want::Blocks((first..self.find_end_block().await?).into());
-            self.wanting = Some(self.feed.swarm().sessions.want(self.feed.replica.id(), wanted));
+            let (replica, sessions) = (&self.feed.replica, &self.feed.swarm().sessions);
+            let interest = replica.store().interest_in_downloads();
+            self.wanting = Some((sessions.want(replica.id(), wanted), interest));
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
+use crate::feed::Interest;
 use crate::handle::Feed;
 use crate::handle::demand::Demand;
 use crate::names::{Interval, Span};
@@ -26,7 +27,7 @@ pub struct Reader {
     pub(super) is_stale: bool,
     pub(super) skipped: Vec<Skipped>,
     pub(super) demand: Option<Demand>,
-    pub(super) wanting: Option<Wanting>,
+    pub(super) wanting: Option<(Wanting, Interest)>,
     pub(super) passing: Option<Passing>,
     /// Counts the slices that were not stored.
     pub(super) passed: u64,

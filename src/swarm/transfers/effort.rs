@@ -8,25 +8,20 @@ const FAST_LINK: u64 = 400 << 20;
 const SLOW_LINK: u64 = 4 << 20;
 /// Until this much has been sent, even a slow link may look fast, since its queue is empty.
 const PROVEN_BYTES: u64 = 16 << 20;
-/// With smaller blocks than this, hashing sets the pace, and compressing adds little to that.
-const LARGE_BLOCK: u64 = 1 << 10;
 
-/// What is known of a connection and of the feed that is sent over it.
+/// What is known of a connection.
 pub(super) struct Route {
     pub ours: Compression,
     pub theirs: Compression,
     /// In bytes a second.
     pub rate: u64,
     pub bytes_sent: u64,
-    pub block_size: u64,
 }
 
 impl Route {
     pub fn effort(&self) -> Option<Effort> {
         let settings = [self.ours, self.theirs];
-        let is_fast = self.rate > FAST_LINK
-            && self.bytes_sent > PROVEN_BYTES
-            && self.block_size >= LARGE_BLOCK;
+        let is_fast = self.rate > FAST_LINK && self.bytes_sent > PROVEN_BYTES;
         if settings.contains(&Compression::Never) {
             None
         } else if self.rate < SLOW_LINK {

@@ -96,9 +96,8 @@ impl Responder {
 
     /// Only an update that pushes blocks is worth compressing.
     pub fn effort_for_update(&self, peer: &Peer, update: &Update) -> Option<Effort> {
-        let blocks = &update.news.push.as_ref()?.blocks;
-        let bytes = Some(blocks.data().len()).filter(|&bytes| bytes >= LEAST_COMPRESSED)?;
-        self.effort(peer, bytes as u64 / blocks.count())
+        let bytes = update.news.push.as_ref()?.blocks.data().len();
+        (bytes >= LEAST_COMPRESSED).then(|| self.effort(peer))?
     }
 
     /// The peer may be lying, so only what a recheck of our files finds is logged.
@@ -154,7 +153,7 @@ impl Responder {
         replica: &Arc<Replica>,
         query: Query,
     ) -> (Response, u64) {
-        let effort = self.effort(peer, replica.store().summary().bytes_of(1));
+        let effort = self.effort(peer);
         let read = move |replica: &Replica| {
             let answer = match &query {
                 Query::Question(question) => {
@@ -182,13 +181,12 @@ impl Responder {
         (None.into(), 0)
     }
 
-    fn effort(&self, peer: &Peer, block_size: u64) -> Option<Effort> {
+    fn effort(&self, peer: &Peer) -> Option<Effort> {
         let route = Route {
             ours: self.local.config().network.compression,
             theirs: peer.compression.get().copied().unwrap_or(Compression::Never),
             rate: peer.connection.send_rate().min(self.traffic.upload.rate().unwrap_or(u64::MAX)),
             bytes_sent: peer.served().1,
-            block_size,
         };
         route.effort()
     }
