@@ -66,6 +66,7 @@ impl fmt::Display for Retention {
             (Some(age), Some(size)) => write!(f, "the last {age}, within {size}"),
         }?;
         match self.replicas {
+            _ if !self.is_limited() => Ok(()),
             0 => Ok(()),
             1 => f.write_str(", and what no replica has stored yet"),
             count => write!(f, ", and what fewer than {count} replicas have stored"),

@@ -4,14 +4,49 @@
 //! prove the blocks on either side and stay, and what lies below the tops goes.
 
 use std::ops::Range;
+use std::time::Duration;
+
+use parking_lot::{MutexGuard, RwLockReadGuard};
 
 use super::store::Store;
-use crate::merkle::NodeIndex;
+use crate::merkle::{MAX_LENGTH, NodeIndex};
 use crate::runs::Runs;
 use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile, bitfield};
 
+/// A clear that takes longer than this is probably itself waiting for a verification.
+const OTHER_CLEAR: Duration = Duration::from_secs(5);
+
+pub(crate) struct Clearing<'a> {
+    store: &'a Store,
+    _lock: MutexGuard<'a, ()>,
+}
+
+/// What to do while a verification or an export needs every block. Those may run for hours.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum IfPinned {
+    Wait,
+    GiveWay,
+}
+
+impl Clearing<'_> {
+    /// Stops holding `blocks`, and frees their bytes, tree nodes, signatures and bits.
+    pub fn clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+        self.store.release_blocks(blocks.clone());
+        self.store.free_gaps(blocks)
+    }
+
+    /// Frees only the bytes of `blocks`, for a disk that has no room for a checkpoint. Until one
+    /// succeeds, the caller must clear the blocks again after a crash.
+    pub fn clear_unrecorded(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+        let store = self.store;
+        store.release_blocks(blocks.clone());
+        let (_pin, _writing) = (store.pin.write(), store.writing.lock());
+        store.free_data(&store.gaps(blocks))
+    }
+}
+
 impl Store {
-    /// Fails for what would keep [`Self::clear`] from freeing `blocks`. Changes nothing.
+    /// Fails for what would keep [`Clearing::clear`] from freeing `blocks`. Changes nothing.
     pub fn check_clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
         let _writing = self.writing.lock();
         let mut kept = self.held(Runs::clone);
@@ -25,29 +60,37 @@ impl Store {
 
     /// Whether a verification or an export is running, which a clear would have to wait for.
     pub fn is_pinned(&self) -> bool {
-        self.pin.is_locked()
+        self.pin.is_locked() && !self.pin.is_locked_exclusive()
     }
 
-    /// Stops holding `blocks`, and frees their bytes, tree nodes, signatures and bits.
+    /// The right to clear. No verification begins while it is held.
+    pub fn begin_clearing(&self, if_pinned: IfPinned) -> Option<Clearing<'_>> {
+        let lock = match if_pinned {
+            IfPinned::Wait => self.clearing.lock(),
+            IfPinned::GiveWay => {
+                let is_free = || !self.is_pinned();
+                is_free().then(|| self.clearing.try_lock_for(OTHER_CLEAR))?.filter(|_| is_free())?
+            }
+        };
+        Some(Clearing { store: self, _lock: lock })
+    }
+
+    /// [`Clearing::clear`], after any wait.
+    #[cfg(any(test, fuzzing))]
     pub fn clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
-        let _clearing = self.clearing.lock();
-        self.release_blocks(blocks.clone());
-        self.free_gaps(blocks)
+        Clearing { store: self, _lock: self.clearing.lock() }.clear(blocks)
     }
 
-    /// Frees what the heads among `blocks` have left behind, and keeps every block.
-    pub fn prune(&self, blocks: Range<u64>) -> Result<(), StorageError> {
-        let _clearing = self.clearing.lock();
-        self.free_gaps(blocks)
+    /// Frees what heads have left behind where no block is held, unless a verification is running.
+    pub fn prune(&self) -> Result<(), StorageError> {
+        let Some(_clearing) = self.begin_clearing(IfPinned::GiveWay) else { return Ok(()) };
+        self.free_gaps(0..MAX_LENGTH)
     }
 
-    /// Frees only the bytes of `blocks`, for a disk that has no room for a checkpoint. Until one
-    /// succeeds, the caller must clear the blocks again after a crash.
-    pub fn clear_unrecorded(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+    /// Keeps every block from being cleared, for work that walks them all.
+    pub(super) fn pin(&self) -> RwLockReadGuard<'_, ()> {
         let _clearing = self.clearing.lock();
-        self.release_blocks(blocks.clone());
-        let (_pin, _writing) = (self.pin.write(), self.writing.lock());
-        self.free_data(&self.gaps(blocks))
+        self.pin.read()
     }
 
     fn release_blocks(&self, blocks: Range<u64>) {

@@ -116,7 +116,7 @@ impl Store {
         meter: &Meter,
     ) -> Result<(), CopyError> {
         let secret = with_secret.then(|| self.secret().ok_or(CopyError::NoSecret)).transpose()?;
-        let _pin = self.pin.read();
+        let _pin = self.pin();
         let findings = self.survey(&Runs::default(), meter)?;
         if !findings.is_clean() {
             return Err(CopyError::Damaged);

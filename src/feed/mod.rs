@@ -35,6 +35,7 @@ pub(crate) mod tests;
 pub(crate) use accept::AcceptError;
 pub(crate) use append::{Append, AppendError};
 pub(crate) use audit::Meter;
+pub(crate) use clear::{Clearing, IfPinned};
 pub(crate) use copy::Import;
 pub(crate) use handover::Interest;
 pub(crate) use query::{Answer, MARK_BYTES, MAX_MARKS, MAX_PUSH_BYTES, News, Query};

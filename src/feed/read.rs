@@ -155,6 +155,12 @@ impl Store {
         TreeFile::open(&self.folder, Mode::Read)?.byte_offset(block)
     }
 
+    /// The bytes below a node, if it is held. Unverified.
+    pub fn size_below(&self, index: NodeIndex) -> Result<Option<u64>, StorageError> {
+        let size = TreeFile::open(&self.folder, Mode::Read)?.node(index)?.size;
+        Ok(self.state.lock().holds(index).then_some(size))
+    }
+
     /// The stored signature for `length`, unverified.
     pub(super) fn signature(&self, length: u64) -> Result<Signature, StorageError> {
         let known = {

@@ -37,7 +37,7 @@ impl Findings {
 impl Store {
     /// Hashes every held block and node, and checks every signature.
     pub fn verify(&self, meter: &Meter) -> Result<Findings, StorageError> {
-        let _pin = self.pin.read();
+        let _pin = self.pin();
         self.survey(&Runs::default(), meter)
     }
 
@@ -45,7 +45,7 @@ impl Store {
     /// that cannot. Blocks that are intact but not marked as held are taken back, except for
     /// those that were `cleared`.
     pub fn repair(&self, cleared: &Runs, meter: &Meter) -> Result<Findings, StorageError> {
-        let _pin = self.pin.read();
+        let _pin = self.pin();
         let unmarked = Runs::from(0..self.summary().length).without(cleared);
         let findings = self.survey(&unmarked, meter)?;
         self.mend(&findings)?;

@@ -8,7 +8,7 @@ use parking_lot::{Mutex, RwLock};
 use super::state::{Changes, Summary};
 use crate::feed::state::State;
 use crate::keys::{Key, SecretKey};
-use crate::merkle::{Fork, Head, Verifier};
+use crate::merkle::{Fork, Verifier};
 use crate::runs::Runs;
 use crate::storage::journal::Record;
 use crate::storage::{Folder, Mode, Name, StorageError};
@@ -65,11 +65,6 @@ impl Store {
         self.state.lock().shown_length
     }
 
-    /// `None` while the feed is empty, or its newest head is damaged.
-    pub fn head(&self) -> Option<Arc<Head>> {
-        self.state.lock().head.clone()
-    }
-
     pub fn fork(&self) -> Option<Arc<Fork>> {
         self.state.lock().fork.clone()
     }
@@ -96,9 +91,17 @@ impl Store {
 
     /// The disk space that the feed's files take.
     pub fn disk_size(&self) -> Result<u64, StorageError> {
-        use Name::{Bitfield, Data, Marks, Positions, Signatures, Tree};
+        Ok(self.allocated(&[Name::Data, Name::Tree])? + self.side_files_size()?)
+    }
+
+    /// The part of that which neither blocks nor tree nodes take.
+    pub fn side_files_size(&self) -> Result<u64, StorageError> {
+        self.allocated(&[Name::Signatures, Name::Bitfield, Name::Marks, Name::Positions])
+    }
+
+    fn allocated(&self, names: &[Name]) -> Result<u64, StorageError> {
         let mut size = 0;
-        for name in [Data, Tree, Signatures, Bitfield, Marks, Positions] {
+        for &name in names {
             if let Some(file) = self.folder.open_if_present(name, Mode::Read)? {
                 size += file.allocated()?;
             }

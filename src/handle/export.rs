@@ -7,7 +7,8 @@ use std::sync::Arc;
 use super::feed::Feed;
 use super::progress::metered;
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::{Meter, Store};
+use crate::feed::Meter;
+use crate::home::{Replica, write_gone};
 use crate::report::Progress;
 use crate::storage::{Folder, OsFolder, sync_folder};
 
@@ -26,13 +27,13 @@ impl Feed {
         let meter = Arc::<Meter>::default();
         let work = self.run({
             let (folder, meter) = (folder.as_ref().to_owned(), meter.clone());
-            move |replica| export(replica.store(), &folder, with_secret, &meter)
+            move |replica| export(replica, &folder, with_secret, &meter)
         });
         metered(work, &meter, self.replica.closing(), progress).await.map_err(self.failed("export"))
     }
 }
 
-fn export(store: &Store, folder: &Path, with_secret: bool, meter: &Meter) -> Result<()> {
+fn export(replica: &Replica, folder: &Path, with_secret: bool, meter: &Meter) -> Result<()> {
     let folder = std::path::absolute(folder).map_err(Error::io("create", folder))?;
     if fs::read_dir(&folder).is_ok_and(|mut entries| entries.next().is_some()) || folder.is_file() {
         let message = format!("{} is not an empty folder; choose a new one", folder.display());
@@ -45,7 +46,11 @@ fn export(store: &Store, folder: &Path, with_secret: bool, meter: &Meter) -> Res
         let staged = fs::create_dir_all(parent)
             .and_then(|()| tempfile::TempDir::with_prefix_in(".feedmesh-", parent))
             .map_err(Error::io("create a folder in", parent))?;
-        store.export(&Folder::new(OsFolder::new(staged.path(), "")), with_secret, meter)?;
+        let target = Folder::new(OsFolder::new(staged.path(), ""));
+        replica.store().export(&target, with_secret, meter)?;
+        let mut gone = replica.gone().get();
+        gone.insert(0..replica.start());
+        write_gone(staged.path(), &gone)?;
         fs::rename(staged.path(), &folder)
             .and_then(|()| sync_folder(parent))
             .map_err(Error::io("create", &folder))

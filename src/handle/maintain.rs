@@ -9,8 +9,8 @@ use super::demand::{Demand, none_gone};
 use super::progress::metered;
 use super::reader::past_the_end;
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::{Findings, Meter};
-use crate::home::{FeedObserver, Replica};
+use crate::feed::{Findings, IfPinned, Meter};
+use crate::home::FeedObserver;
 use crate::names::Interval;
 use crate::report::{Progress, Verified};
 use crate::runs::Runs;
@@ -94,7 +94,7 @@ impl Feed {
         self.update(None, move |record| record.give_up(given_up)).await?;
         self.replica.forget_damage(blocks.clone());
         self.swarm().reconfigured(&self.replica);
-        let freed = self.run(Replica::finish_clearing).await;
+        let freed = self.run(|replica| replica.finish_clearing(IfPinned::Wait)).await;
         freed.map_err(|error| {
             error.context("the blocks are given up, but their space is not free")
         })?;

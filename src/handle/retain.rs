@@ -42,19 +42,21 @@ impl Feed {
 
     /// Expires what is due.
     pub(crate) async fn expire(&self) -> Result<Backlog> {
-        let skip_to = self.first_worth_fetching().unwrap_or(0);
+        let skip_to = self.first_worth_fetching().await.unwrap_or(0);
         let expired = self.run(move |replica: &Replica| replica.expire(skip_to)).await;
         expired.map_err(self.failed("expire blocks of"))
     }
 
     /// Where a copy that is far behind should go on, if all that its size can hold is on offer
     /// from there.
-    fn first_worth_fetching(&self) -> Option<u64> {
+    async fn first_worth_fetching(&self) -> Option<u64> {
         let (store, missing) = (self.replica.store(), self.replica.missing());
-        let size = self.replica.settings().retention().size?;
-        let head = store.head().filter(|_| self.replica.wants_all_new() && !store.is_writable())?;
-        let first = worth_fetching_from(&head, size);
-        let rest = store.held(|held| held.gaps(first..head.length).collect());
+        let is_behind = self.replica.wants_all_new() && !store.is_writable() && !missing.is_empty();
+        let size = self.replica.settings().retention().size.filter(|_| is_behind)?;
+        let first =
+            self.run(move |replica| worth_fetching_from(replica.store(), size)).await.ok()?;
+        let length = store.summary().length;
+        let rest = store.held(|held| held.gaps(first..length).collect());
         let is_on_offer = self.swarm().sessions.unavailable(self.replica.id(), rest).is_empty();
         (is_on_offer && missing.count_within(0..first) > 0).then_some(first)
     }

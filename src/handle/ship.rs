@@ -17,7 +17,7 @@ use crate::keys::blake2b;
 use crate::merkle::Blocks;
 use crate::report::Shipped;
 use crate::storage::{Position, Producer};
-use crate::tail::{Alarm, Place, Reading, ShipNotice, Tail};
+use crate::tail::{Alarm, Place, Reading, ShipNotice, Tail, furthest};
 
 /// A file that is written line by line is committed this often, since each commit costs flushes
 /// and a signature. A few commits may come sooner after a quiet spell.
@@ -109,7 +109,7 @@ impl Feed {
             let (bytes, unread) = (shipper.total.bytes, shipper.unread());
             goal = goal.or(unread.map(|unread| bytes + unread));
             match round? {
-                Round::More if goal.is_none_or(|goal| bytes < goal) => continue,
+                Round::More if goal.is_none_or(|goal| bytes <= goal) => continue,
                 Round::Held => {
                     sleep(HELD_WAIT).await;
                     continue;
@@ -151,6 +151,8 @@ impl Shipper {
     }
 
     pub fn take_notices(&mut self) -> Vec<ShipNotice> {
+        let losses = self.notices.iter().filter(|notice| notice.is_possible_loss());
+        self.total.possible_losses += losses.count() as u64;
         std::mem::take(&mut self.notices)
     }
 
@@ -190,6 +192,10 @@ impl Shipper {
         let cursor = self.cursor.insert(cursor);
         let round = round?;
         let Some(batch) = cursor.batch.clone() else { return Ok(round) };
+        // After the commit nothing would show the loss again, so it is told first.
+        if self.notices.iter().any(ShipNotice::is_possible_loss) {
+            return Ok(Round::More);
+        }
 
         self.feed.check_plain(&batch.blocks)?;
         let (producer, expected) = (self.producer, cursor.committed.clone());
@@ -219,7 +225,7 @@ impl Shipper {
         let own = positions.iter().find(|position| position.producer == self.producer);
         let committed = own.map(|position| position.value.clone());
         let places = committed.as_deref().map(Place::decode_all).unwrap_or(Some(Vec::new()));
-        let mut places = places.ok_or_else(|| {
+        let places = places.ok_or_else(|| {
             Error::new(ErrorKind::Damaged, "the file's position was written by a newer feedmesh")
         })?;
         let is_other_file = |position: &&Position| {
@@ -227,12 +233,9 @@ impl Shipper {
         };
         let others = positions.iter().filter(is_other_file);
         let others: Vec<_> =
-            others.filter_map(|position| Place::decode_all(&position.value)).flatten().collect();
+            others.filter_map(|position| Place::decode_all(&position.value)).collect();
         let path = self.path.clone();
-        let resume = move || {
-            Tail::catch_up_with_other_names(&path, &mut places, &others);
-            Tail::resume(path, &places)
-        };
+        let resume = move || Tail::resume(path.clone(), &furthest(&path, places, &others));
         let tail = self.feed.swarm().local.tasks.thread(resume).await??;
         Ok(FileCursor { tail: Mutex::new(tail).into(), committed, batch: None })
     }
@@ -260,8 +263,11 @@ impl Shipper {
         Ok(round)
     }
 
+    /// The bytes that are yet to be committed, if all files are known.
     fn unread(&self) -> Option<u64> {
-        self.cursor.as_ref()?.tail.lock().unread()
+        let cursor = self.cursor.as_ref()?;
+        let waiting = cursor.batch.as_ref().map_or(0, |batch| batch.blocks.data().len() as u64);
+        Some(cursor.tail.lock().unread()? + waiting)
     }
 
     fn has_files(&self) -> bool {
@@ -274,6 +280,12 @@ fn read_batch(
     room: u64,
     committed: Option<&[u8]>,
 ) -> Result<(Round, Option<Batch>)> {
+    if committed.is_none() {
+        // A first round only records the file, so that it is found again even after an early kill.
+        tail.discover()?;
+        let position = Place::encode_all(&tail.places());
+        return Ok((Round::More, Some(Batch { blocks: Blocks::default(), position })));
+    }
     let (round, blocks) = match tail.read(room)? {
         Reading::Lines(blocks) if tail.may_have_more() => (Round::More, blocks),
         Reading::Lines(blocks) => (Round::CaughtUp, blocks),

@@ -14,7 +14,7 @@ use super::record::Record;
 use super::replica::Replica;
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::Store;
+use crate::feed::{IfPinned, Store};
 use crate::keys::{Key, SecretKey};
 use crate::merkle::{Blocks, HashKind};
 use crate::names::Target;
@@ -101,7 +101,7 @@ impl Catalog {
             })?;
             let replica = Replica::new(store, settings, home, closing);
             // On a failure, the next checkpoint tries again.
-            _ = replica.finish_clearing();
+            _ = replica.finish_clearing(IfPinned::Wait);
             replica.learn_kind();
             Ok::<_, Error>(Arc::new(replica))
         };

@@ -5,15 +5,16 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::warn;
 
-use super::replica::{ExpiryState, NotStored, Replica};
+use super::replica::{AgeCheck, ExpiryState, NotStored, Replica};
 use super::size_limit;
 use crate::config::Retention;
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::{AcceptError, Store};
+use crate::feed::{AcceptError, IfPinned, Store};
 use crate::merkle::{Edge, Time};
 
 /// What a size limit may take a few attempts to reach, since blocks differ in what they cost.
 const ATTEMPTS: usize = 3;
+const SHORTEST_AGE_STEP: Duration = Duration::from_secs(1);
 const LONGEST_AGE_STEP: Duration = Duration::from_secs(600);
 
 /// What keeps a log from being within its retention.
@@ -43,9 +44,8 @@ impl Replica {
         // A sparse copy gains nodes and a signature with each head.
         if let Some(size) = retention.size.filter(|_| !self.wants_all_new())
             && self.store().disk_size()? > size
-            && !self.store().is_pinned()
         {
-            self.store().prune(0..self.store().summary().length)?;
+            self.store().prune()?;
         }
         self.expire_due(&mut state, retention, skip_to)
     }
@@ -71,14 +71,10 @@ impl Replica {
 
     fn trim_locked(&self, state: &mut ExpiryState) {
         self.learn_kind();
-        let mut retention = self.settings().retention();
+        let retention = self.settings().retention();
         if !self.is_log() || self.deliveries().reached_by(retention.replicas) <= self.expired() {
             return;
         }
-        let is_checked = |age: &Duration| {
-            state.age_checked.is_some_and(|checked| checked.elapsed() < age_step(*age))
-        };
-        retention.age.take_if(|age| is_checked(age));
         let failure = self.expire_due(state, retention, 0).err();
         if let Some(error) = failure.as_ref().filter(|_| failure != state.logged_failure) {
             warn!(feed = self.label(), error = error.to_string(), "cannot expire blocks");
@@ -99,11 +95,7 @@ impl Replica {
         }
         let mut due = skip_to;
         if let Some(age) = retention.age {
-            let now = Time::now();
-            let boundary = store.boundary(Edge::Since(now.minus(age)), now)?;
-            let old = boundary.before.filter(|mark| mark.is_signed_by(&store.key()));
-            due = due.max(old.map_or(0, |mark| mark.blocks.end));
-            state.age_checked = Some(Instant::now());
+            due = due.max(self.first_younger(state, age)?);
         }
         let (length, delivered) =
             (store.summary().length, self.deliveries().reached_by(retention.replicas));
@@ -123,7 +115,24 @@ impl Replica {
         })
     }
 
-    /// Returns whether there was anything to give up.
+    /// Each expiry costs flushes, so this moves only in steps once something is old enough.
+    fn first_younger(&self, state: &mut ExpiryState, age: Duration) -> Result<u64> {
+        let is_fresh = |last: &&AgeCheck| {
+            let step = if last.due > 0 { age_step(age) } else { SHORTEST_AGE_STEP };
+            last.age == age && last.at.elapsed() < step
+        };
+        if let Some(last) = state.last_age_check.as_ref().filter(is_fresh) {
+            return Ok(last.due);
+        }
+        let (store, now) = (self.store(), Time::now());
+        let boundary = store.boundary(Edge::Since(now.minus(age)), now)?;
+        let old = boundary.before.filter(|mark| mark.is_signed_by(&store.key()));
+        let due = old.map_or(0, |mark| mark.blocks.end);
+        state.last_age_check = Some(AgeCheck { at: Instant::now(), age, due });
+        Ok(due)
+    }
+
+    /// Returns whether anything was freed.
     fn move_start(&self, start: u64) -> Result<bool> {
         // An answer may have brought blocks that expired while it was on its way.
         let (expired, store) = (self.expired(), self.store());
@@ -132,14 +141,16 @@ impl Replica {
         }
         let blocks = 0..start.max(expired).min(store.summary().length);
         store.check_clear(blocks.clone())?;
+        let skipped = self.missing().count_within(blocks.clone());
         self.settings().update(|record| record.give_up(blocks.clone()))?;
+        self.gone().count_skipped(skipped);
         self.forget_damage(blocks);
         self.note_new_start();
-        self.finish_clearing().map(|()| true)
+        self.finish_clearing(IfPinned::GiveWay)
     }
 }
 
 /// How often to look for blocks that have passed `age`.
 pub(crate) fn age_step(age: Duration) -> Duration {
-    (age / 20).clamp(Duration::from_secs(1), LONGEST_AGE_STEP)
+    (age / 20).clamp(SHORTEST_AGE_STEP, LONGEST_AGE_STEP)
 }

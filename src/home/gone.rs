@@ -10,11 +10,13 @@ pub(crate) struct GoneBlocks(Mutex<Sets>);
 struct Sets {
     gone: Runs,
     unlogged: Runs,
+    /// Counts the blocks that expired here before they came, until that is logged.
+    skipped: u64,
 }
 
 impl GoneBlocks {
     pub(super) fn new(gone: Runs) -> Self {
-        Self(Mutex::new(Sets { gone, unlogged: Runs::default() }))
+        Self(Mutex::new(Sets { gone, unlogged: Runs::default(), skipped: 0 }))
     }
 
     pub fn get(&self) -> Runs {
@@ -30,6 +32,14 @@ impl GoneBlocks {
             self.0.lock().unlogged.insert_all(&missed);
         }
         old != gone
+    }
+
+    pub(super) fn count_skipped(&self, blocks: u64) {
+        self.0.lock().skipped += blocks;
+    }
+
+    pub fn take_skipped(&self) -> u64 {
+        std::mem::take(&mut self.0.lock().skipped)
     }
 
     pub fn has_unlogged(&self) -> bool {

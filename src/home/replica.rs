@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, watch};
@@ -20,7 +21,7 @@ use super::queue::AppendQueue;
 use super::record::Record;
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::{AcceptError, Append, AppendError, Changes, Store, Summary};
+use crate::feed::{AcceptError, Append, AppendError, Changes, Clearing, IfPinned, Store, Summary};
 use crate::keys::DiscoveryKey;
 use crate::merkle::{MAX_LENGTH, ProofError, Time};
 use crate::names::{Interval, PeerAddr};
@@ -60,8 +61,15 @@ pub(crate) struct Replica {
 
 #[derive(Default)]
 pub(super) struct ExpiryState {
-    pub age_checked: Option<Instant>,
+    pub last_age_check: Option<AgeCheck>,
     pub logged_failure: Option<Error>,
+}
+
+/// The blocks below `due` were older than `age` at that time.
+pub(super) struct AgeCheck {
+    pub at: Instant,
+    pub age: Duration,
+    pub due: u64,
 }
 
 /// Why nothing is fetched for a feed.
@@ -237,7 +245,7 @@ impl Replica {
 
     /// Whether the feed is not known to be a map or a folder.
     pub fn is_log(&self) -> bool {
-        self.settings.read(|record| record.kind) == FeedKind::Log
+        self.kind().unwrap_or_else(|| self.settings.read(|record| record.kind)) == FeedKind::Log
     }
 
     /// Whether the feed exists only because someone began to read it, and nothing is kept of it.
@@ -389,7 +397,11 @@ impl Replica {
             return Err(AppendError::Forked.into());
         }
         self.check_caught_up()?;
-        self.settings.update(|record| record.owed = None)?;
+        if self.settings.read(|record| record.owed.is_some()) {
+            // The debt may be forgotten only once the head that pays it is durable.
+            self.store.checkpoint()?;
+            self.settings.update(|record| record.owed = None)?;
+        }
         Ok(self.store.begin_append()?)
     }
 
@@ -398,25 +410,34 @@ impl Replica {
         let Some(owed) = self.settings.read(|record| record.owed.clone()) else {
             return Runs::default();
         };
-        let owed = Runs::from(owed).without(&self.settings.read(Record::cleared));
-        // Under the newest head, a log can go on without what its peers have expired.
-        let has_head = self.store.summary().length >= owed.end();
-        let owed = if has_head && self.is_log() { owed.without(&self.gone.get()) } else { owed };
+        let has_head = self.store.summary().length >= owed.end;
+        let mut owed = Runs::from(owed);
+        // Under the newest head, it can go on without what it or a log's peers have given up.
+        if has_head {
+            owed.remove_all(&self.settings.read(Record::cleared));
+            owed.remove_all(&if self.is_log() { self.gone.get() } else { Runs::default() });
+        }
         self.store.held(|held| owed.without(held))
     }
 
-    /// Gives up the blocks that the record says are being cleared. Blocks.
-    pub fn finish_clearing(&self) -> Result<()> {
+    /// Gives up the blocks that the record says are being cleared. Returns false if that is left
+    /// for a later checkpoint, since a verification is running. Blocks.
+    pub fn finish_clearing(&self, if_pinned: IfPinned) -> Result<bool> {
+        let ranges = self.settings.read(|record| record.clearing.clone());
+        if ranges.is_empty() {
+            return Ok(true);
+        }
+        let Some(clearing) = self.store.begin_clearing(if_pinned) else { return Ok(false) };
         let mut outcome = Ok(());
-        for blocks in self.settings.read(|record| record.clearing.clone()) {
-            outcome = outcome.and(self.give_up(blocks.clone()));
+        for blocks in ranges {
+            outcome = outcome.and(self.give_up(&clearing, blocks.clone()));
             // The record stands in for the checkpoint until there is room for one.
             let is_held = || self.store.held(|held| held.count_within(blocks.clone()) > 0);
             if self.store.checkpoint().is_ok() && !is_held() {
                 _ = self.settings.update(|record| record.clearing.retain(|other| *other != blocks));
             }
         }
-        outcome
+        outcome.map(|()| true)
     }
 
     pub fn needs_checkpoint(&self) -> bool {
@@ -434,7 +455,7 @@ impl Replica {
     pub fn checkpoint(&self) -> Result<()> {
         // Neither space that cannot be freed nor a mark that cannot be written is a reason to hold
         // back the checkpoint. Both are tried again with the next.
-        _ = self.finish_clearing();
+        _ = self.finish_clearing(IfPinned::GiveWay);
         let is_last = self.closing.is_cancelled();
         _ = self.store.close_mark((!is_last).then(Time::now));
         self.store.checkpoint()?;
@@ -481,11 +502,11 @@ impl Replica {
         Error::new(ErrorKind::Forked, message)
     }
 
-    fn give_up(&self, blocks: Range<u64>) -> Result<()> {
-        let clear = || self.store.clear(blocks.clone()).map_err(Error::from);
+    fn give_up(&self, clearing: &Clearing<'_>, blocks: Range<u64>) -> Result<()> {
+        let clear = || clearing.clear(blocks.clone()).map_err(Error::from);
         match clear() {
             Err(error) if error.is_out_of_space() => {
-                self.store.clear_unrecorded(blocks.clone())?;
+                clearing.clear_unrecorded(blocks.clone())?;
                 // The bytes may have made room for the rest. If not, a later checkpoint does it.
                 clear().or_else(|error| if error.is_out_of_space() { Ok(()) } else { Err(error) })
             }

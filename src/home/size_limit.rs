@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::feed::{MARK_BYTES, Store};
-use crate::merkle::{Head, TREE_BYTES};
+use crate::merkle::{NodeIndex, TREE_BYTES};
 use crate::storage::StorageError;
 
 /// A signature, a time mark and the bits, if each block came in an append of its own.
@@ -30,8 +30,8 @@ pub(super) fn first_fitting(store: &Store, size: u64) -> Result<u64, StorageErro
     let total = weights.iter().fold(0, |sum: u64, weight| sum.saturating_add(*weight));
     // A file system may report freed space late, or space that it has only reserved, and an append
     // may be under way. None of that must cost blocks.
-    let extra = MOST_EXTRA_FOR_A_BLOCK * held.count()
-        + MOST_EXTRA_FOR_A_RUN.min(size / 2) * held.run_count() as u64;
+    let pinned = MOST_EXTRA_FOR_A_RUN.min(size / 2) * held.run_count() as u64;
+    let extra = pinned + store.side_files_size()?.min(MOST_EXTRA_FOR_A_BLOCK * held.count());
     let used = reported.min(total.saturating_add(if store.is_appending() { 0 } else { extra }));
     if used <= size {
         return Ok(0);
@@ -47,21 +47,25 @@ pub(super) fn first_fitting(store: &Store, size: u64) -> Result<u64, StorageErro
     Ok(0)
 }
 
-/// A block from which on the feed has about twice `size`, or 0. Fetching from further back would
-/// only bring blocks that expire at once.
-pub(crate) fn worth_fetching_from(head: &Head, size: u64) -> u64 {
+/// A block from which on the feed has at least twice `size`, or 0. Fetching from further back
+/// would only bring blocks that expire at once. The more of the tree is held, the later it is.
+pub(crate) fn worth_fetching_from(store: &Store, size: u64) -> Result<u64, StorageError> {
     let mut room = size.saturating_mul(2);
-    let roots: Vec<_> = head.indexed_roots().collect();
-    for (index, root) in roots.into_iter().rev() {
-        let blocks = index.blocks();
+    let mut subtrees: Vec<_> = NodeIndex::roots(store.summary().length).collect();
+    while let Some(newest) = subtrees.pop() {
+        let blocks = newest.blocks();
         let count = blocks.end - blocks.start;
-        let weight = root.size + count * TREE_BYTES;
-        match room.checked_sub(weight) {
-            Some(rest) => room = rest,
-            None => return blocks.end - (room / (weight / count) + 1).min(count),
+        let bytes = store.size_below(newest)?.unwrap_or(0);
+        match (room.checked_sub(bytes.saturating_add(count * TREE_BYTES)), newest.children()) {
+            (Some(rest), _) => room = rest,
+            (None, Some([left, right])) if store.size_below(right)?.is_some() => {
+                subtrees.extend([left, right]);
+            }
+            // The last of these blocks may be empty, whatever the others have.
+            (None, _) => return Ok(blocks.end - room.div_ceil(TREE_BYTES).clamp(1, count)),
         }
     }
-    0
+    Ok(0)
 }
 
 /// The first block of `run` from which on it weighs no more than `room`.

@@ -144,6 +144,9 @@ impl Board {
 
     /// Gives a worker to each of `feeds` whose blocks expire, and takes it from the others.
     async fn assign_retention(&mut self, feeds: &HashSet<Key>) {
+        for &key in feeds {
+            self.drop_overruled_retention(key).await;
+        }
         let expires = |key: &Key| {
             let entry = self.context.catalog.find(&Target::Key(*key));
             entry.is_ok_and(|entry| entry.settings().retention().is_limited())
@@ -154,6 +157,18 @@ impl Board {
         });
         for key in unassigned {
             self.start_worker(Assignment::Retain(key)).await;
+        }
+    }
+
+    /// An older rule would otherwise come back, unseen, when the config's is taken out.
+    async fn drop_overruled_retention(&self, key: Key) {
+        let catalog = &self.context.catalog;
+        let Ok(entry) = catalog.find(&Target::Key(key)) else { return };
+        let is_overruled = entry.settings().declared_retention().is_some()
+            && entry.settings().read(|record| record.retention.is_some());
+        if is_overruled && self.context.swarm.local.is_serving() {
+            // On a failure this is tried again when the feed next changes.
+            _ = catalog.update(entry, None, |record| record.retention = None).await;
         }
     }
 

@@ -84,7 +84,8 @@ impl Work for Shipping {
         }
         match round {
             Ok(Round::Missing) => {
-                Condition::Waiting(Obstacle::Other("the file does not exist".into()))
+                let hint = if file.contains('*') { ", and patterns are not expanded" } else { "" };
+                Condition::Waiting(Obstacle::Other(format!("the file does not exist{hint}")))
             }
             Ok(_) => Condition::Working,
             Err(error) if error.kind() == ErrorKind::Closed => removed(),
@@ -119,7 +120,7 @@ impl Retaining {
         Ok(match backlog {
             Backlog::None => Condition::Working,
             Backlog::Undelivered(blocks) => Condition::Waiting(Obstacle::Other(format!(
-                "{blocks} blocks are due to expire, but fewer than {} replicas have stored them",
+                "{blocks} blocks are due to expire, but are on too few replicas ({} needed)",
                 retention.replicas
             ))),
             Backlog::Undated => Condition::Waiting(Obstacle::Other(

@@ -10,9 +10,11 @@ use super::Node;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{Import, Meter, Store};
 use crate::handle::metered;
-use crate::home::Record;
+use crate::home::{Record, read_gone};
 use crate::names::check_name;
+use crate::replication::MAX_GONE_RUNS;
 use crate::report::{Imported, Progress};
+use crate::runs::Runs;
 use crate::storage::{Folder, OsFolder};
 
 impl Node {
@@ -38,6 +40,7 @@ impl Node {
             let meter = meter.clone();
             move || {
                 check_layout(&folder, &prefix)?;
+                let gone = read_gone(&folder, &prefix)?;
                 let import = Import::open(Folder::new(OsFolder::new(folder, &prefix)))?;
                 catalog.check_is_new(import.key, Some(&name))?;
                 let staged = catalog.home().stage()?;
@@ -46,10 +49,13 @@ impl Node {
 
                 let store = Store::open(target)?;
                 let mut record = Record { name: Some(name), ..Record::default() };
+                let length = store.summary().length;
+                let lacking: Runs = store.held(|held| held.gaps(0..length).collect());
                 if store.is_writable() {
                     // A writer wants all its blocks, but these were given up before it came here.
-                    let length = store.summary().length;
-                    record.cleared = store.held(|held| held.gaps(0..length).collect());
+                    record.cleared = lacking.iter().collect();
+                } else {
+                    record.gone = lacking.shared_with(&gone).iter().take(MAX_GONE_RUNS).collect();
                 }
                 Ok((staged, import.key, record, unproven.count()))
             }

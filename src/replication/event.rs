@@ -41,7 +41,8 @@ pub(crate) struct Policy {
     pub is_writer: bool,
     /// Whether new blocks are fetched to be kept, so that this copy counts as a replica.
     pub is_replica: bool,
-    pub wants_marks: bool,
+    /// Time marks are fetched for the blocks below this.
+    pub marks_until: u64,
     /// The most disk space that one answer should take.
     pub largest_answer: Option<u64>,
 }

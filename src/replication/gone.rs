@@ -64,7 +64,7 @@ impl FeedState {
         rest
     }
 
-    /// The first block that `remote` could give us, and that we have not had on our disk.
+    /// The first block that `remote` could give us, and that we have not had on our disk with its mark.
     pub(super) fn delivered(&self, remote: &Remote) -> u64 {
         if !self.policy.is_replica {
             return 0;
@@ -76,9 +76,15 @@ impl FeedState {
             let durable = held.filter(|run| run.start == end);
             match durable.or_else(|| remote.lacking.as_ref()?.run_at(end)) {
                 Some(run) => end = run.end,
-                None => return end.min(self.summary.length),
+                None => return end.min(self.summary.length).min(self.dated_as_at(remote)),
             }
         }
+    }
+
+    /// How far our marks reach, if `remote` has more. It would free those with their blocks.
+    fn dated_as_at(&self, remote: &Remote) -> u64 {
+        let marked = self.summary.marked.max(self.policy.cleared.first_absent());
+        if marked < remote.marked && !remote.has_failed_marks { marked } else { u64::MAX }
     }
 }
 

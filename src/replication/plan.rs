@@ -83,8 +83,7 @@ impl FeedState {
         let after = self.summary.marked.max(self.policy.cleared.first_absent());
         let is_asking = (self.requests.values())
             .any(|request| matches!(request.query, Query::Marks { .. }) && !request.overdue);
-        if !self.policy.wants_marks
-            || remote.marked <= after
+        if remote.marked.min(self.policy.marks_until) <= after
             || remote.has_failed_marks
             || is_asking
         {

@@ -299,7 +299,11 @@ impl Scheduler {
             lag: length - held - gone.map_or(0, |gone| gone.count_within(0..length)),
             stored: remote.durable.max(remote.delivered),
             // A peer of the first release does not say whether it subscribes.
-            delivered: if remote.lacking.is_some() { remote.delivered } else { remote.durable },
+            delivered: length.min(if remote.lacking.is_some() {
+                remote.delivered
+            } else {
+                remote.durable
+            }),
         })
     }
 

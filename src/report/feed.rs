@@ -118,6 +118,8 @@ pub struct Shipped {
     pub bytes: u64,
     /// The feed's length after them.
     pub length: u64,
+    /// How many of the notices said that lines may be lost.
+    pub possible_losses: u64,
 }
 
 /// The result of [`Node::import`](crate::Node::import).

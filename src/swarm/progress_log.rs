@@ -85,6 +85,10 @@ impl ProgressLog {
         if start > self.logged_start && self.expiry.allows_after(EXPIRY_INTERVAL, now) {
             let blocks = start - std::mem::replace(&mut self.logged_start, start);
             info!(feed = replica.label(), blocks, start, "blocks expired");
+            if let blocks @ 1.. = replica.gone().take_skipped() {
+                let reason = "they were due to expire here before this copy got them";
+                warn!(feed = replica.label(), blocks, reason, "blocks gone");
+            }
         }
         if replica.gone().has_unlogged() && self.gone.allows(now) {
             let gone = replica.gone().take_unlogged();

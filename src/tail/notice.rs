@@ -47,16 +47,16 @@ impl fmt::Display for ShipNotice {
             ),
             Self::Truncated { has_copy: false } => f.write_str(
                 "the file was truncated or overwritten, and no copy of it can be read; \
-                 lines that were not shipped yet are lost",
+                 any lines that were not shipped yet are lost",
             ),
             Self::OutOfReach => f.write_str(
                 "the file that was being shipped has been compressed, deleted or moved away; \
-                 lines that were not shipped yet are lost",
+                 any lines that were not shipped yet are lost",
             ),
             Self::Compressed { files } => write!(
                 f,
-                "{files} rotated files were compressed before they were shipped; \
-                 their lines are lost"
+                "later rotations were compressed before they were shipped, so their lines are lost; \
+                 files: {files}"
             ),
             Self::LineSplit => {
                 f.write_str("a line is over the limit of 16 MiB, and is split into several blocks")

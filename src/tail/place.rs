@@ -31,6 +31,8 @@ pub(crate) struct Place {
     pub(super) stat: Stat,
     pub(super) offset: u64,
     pub(super) fingerprint: Fingerprint,
+    /// While nothing is read of the live file, copies of it that begin after this time are unread.
+    pub(super) since: u64,
 }
 
 /// Hashes of the first bytes of a file, and of the last that were read.
@@ -69,13 +71,13 @@ impl Stat {
 }
 
 impl Place {
-    pub(super) fn start_of(stat: Stat) -> Self {
-        Self { stat, offset: 0, fingerprint: Sample::default().fingerprint() }
+    pub(super) fn start_of(stat: Stat, since: u64) -> Self {
+        Self { stat, offset: 0, fingerprint: Sample::default().fingerprint(), since }
     }
 
     /// Stands for no file. Those that are written after `time` come after it.
     pub(super) fn moment(time: u64) -> Self {
-        Self::start_of(Stat { born: time, modified: time, ..Stat::default() })
+        Self::start_of(Stat { born: time, modified: time, ..Stat::default() }, time)
     }
 
     pub(super) fn has_file(&self) -> bool {
@@ -101,8 +103,8 @@ impl Place {
 
     pub fn encode_all(places: &[Self]) -> Vec<u8> {
         let mut bytes = vec![VERSION];
-        for Self { stat, offset, fingerprint } in places {
-            for number in [stat.inode, stat.born, stat.modified, stat.size, *offset] {
+        for Self { stat, offset, fingerprint, since } in places {
+            for number in [stat.inode, stat.born, stat.modified, stat.size, *offset, *since] {
                 bytes.put_u64(number);
             }
             bytes.put_u128(fingerprint.first);
@@ -112,13 +114,14 @@ impl Place {
     }
 
     pub fn decode_all(bytes: &[u8]) -> Option<Vec<Self>> {
-        let (records, []) = bytes.strip_prefix(&[VERSION])?.as_chunks::<72>() else { return None };
-        let decode = |record: &[u8; 72]| {
+        let (records, []) = bytes.strip_prefix(&[VERSION])?.as_chunks::<80>() else { return None };
+        let decode = |record: &[u8; 80]| {
             let mut rest = &record[..];
-            let [inode, born, modified, size, offset] = std::array::from_fn(|_| rest.get_u64());
+            let [inode, born, modified, size, offset, since] =
+                std::array::from_fn(|_| rest.get_u64());
             let fingerprint = Fingerprint { first: rest.get_u128(), last: rest.get_u128() };
             let stat = Stat { inode, born, modified, size };
-            (offset <= i64::MAX as u64).then_some(Self { stat, offset, fingerprint })
+            (offset <= i64::MAX as u64).then_some(Self { stat, offset, fingerprint, since })
         };
         records.iter().map(decode).collect()
     }
@@ -144,6 +147,12 @@ impl Sample {
         let hash = |bytes: &[u8]| (&blake2b(&[], &[bytes])[..]).get_u128();
         Fingerprint { first: hash(&self.first), last: hash(&self.last) }
     }
+}
+
+/// Whether the first `size` bytes of `copy` are those of `original`, as far as a fingerprint tells.
+pub(super) fn repeats(copy: &File, size: u64, original: &File) -> io::Result<bool> {
+    let [copy, original] = [Sample::at(copy, size)?, Sample::at(original, size)?];
+    Ok(copy.zip(original).is_some_and(|(a, b)| (a.first, a.last) == (b.first, b.last)))
 }
 
 /// Up to `length` bytes: fewer only at the end of the file.

@@ -68,6 +68,13 @@ impl Log {
         self.open("app.log").set_len(0).unwrap();
     }
 
+    fn compress(&self, name: &str) {
+        self.rename(name, "plain");
+        let time = self.path("plain").metadata().unwrap().modified().unwrap();
+        self.open(&format!("{name}.gz")).set_modified(time).unwrap();
+        fs::remove_file(self.path("plain")).unwrap();
+    }
+
     /// Waits until the file system's clock has moved on.
     fn next_tick(&self) {
         let began = SystemTime::now();
@@ -189,6 +196,8 @@ fn rotations_are_found_under_dates_and_in_another_directory() {
     let schemes = [
         ["app.log-20260301", "app.log-20260302"],
         ["app-2026-03-01.log", "app-2026-03-02.log"],
+        ["app.log.2.old", "app.log.1.old"],
+        ["app.log.Dec1", "app.log.Dec2"],
         ["old/app.log.2", "old/app.log.1"],
     ];
     for [first, second] in schemes {
@@ -199,6 +208,7 @@ fn rotations_are_found_under_dates_and_in_another_directory() {
         log.tail = None;
         log.write("2\n");
         log.rename("app.log", first);
+        log.next_tick();
         log.write("3\n");
         log.rename("app.log", second);
         log.write("4\n");
@@ -259,4 +269,102 @@ fn a_line_over_the_limit_is_split_and_reported_once() {
     log.write(&text);
     assert!(log.catch_up() == text);
     assert_eq!(log.notices, [ShipNotice::LineSplit]);
+}
+
+#[test]
+fn a_copy_of_a_shipped_file_is_not_shipped_again() {
+    for is_created in [false, true] {
+        let mut log = Log::new();
+        log.write("1\n");
+        log.catch_up();
+        // As logrotate's `renamecopy` does it.
+        log.rename("app.log", "app.log.tmp");
+        if is_created {
+            log.write("");
+        }
+        assert_eq!(log.catch_up(), "");
+        log.next_tick();
+        fs::copy(log.path("app.log.tmp"), log.path("app.log.1")).unwrap();
+        assert_eq!(log.catch_up(), "");
+        fs::remove_file(log.path("app.log.tmp")).unwrap();
+        assert_eq!(log.catch_up(), "");
+        log.write("2\n");
+        assert_eq!(log.catch_up(), "2\n");
+
+        // Somebody's backup, and an old log that was unpacked.
+        log.next_tick();
+        fs::copy(log.path("app.log"), log.path("app.log.20260301")).unwrap();
+        fs::write(log.path("app.log.5"), "ancient\n").unwrap();
+        log.next_tick();
+        log.rotate();
+        log.write("3\n");
+        assert_eq!((log.catch_up().as_str(), &log.notices[..]), ("3\n", &[][..]));
+    }
+}
+
+#[test]
+fn a_truncation_is_found_by_its_copy_where_no_fingerprint_shows_it() {
+    for (shipped, directory) in [("", "."), ("banner\n", "."), ("", "old"), ("banner\n", "old")] {
+        let mut log = Log::new();
+        fs::create_dir(log.path("old")).unwrap();
+        log.write(shipped);
+        log.catch_up();
+        log.tail = None;
+        log.write("1\n");
+        log.next_tick();
+        fs::copy(log.path("app.log"), log.path(&format!("{directory}/app.log.1"))).unwrap();
+        log.truncate();
+        log.write("banner\n2\n");
+        assert_eq!(log.catch_up(), "1\nbanner\n2\n", "{shipped:?} in {directory}");
+    }
+}
+
+#[test]
+fn a_copy_is_not_missed_because_the_live_file_was_written_before_its_truncation() {
+    let mut log = Log::new();
+    log.write("1\n2\n3\n4\n");
+    log.step(1);
+    log.copy();
+    log.truncate();
+    log.write("5\n");
+    log.step(1);
+    log.copy();
+    log.next_tick();
+    log.write("in neither file\n");
+    log.step(1);
+    log.truncate();
+    log.write("6\n");
+    assert_eq!(log.catch_up(), "1\n2\n3\n4\n5\n6\n");
+}
+
+#[test]
+fn compression_is_reported_only_if_it_took_lines() {
+    let mut log = Log::new();
+    log.write("1\n");
+    log.rotate();
+    assert_eq!(log.catch_up(), "1\n");
+    log.tail = None;
+    log.compress("app.log.1");
+    log.next_tick();
+    log.write("2\n");
+    assert_eq!((log.catch_up().as_str(), &log.notices[..]), ("2\n", &[][..]));
+
+    // The reader has the first of two files open when both are compressed.
+    for (name, line) in [("app.log.3", "lost\n"), ("app.log.2", "3\n")] {
+        log.rename("app.log", name);
+        log.compress(name);
+        log.next_tick();
+        log.write(line);
+    }
+    assert_eq!(log.catch_up(), "3\n");
+    assert_eq!(std::mem::take(&mut log.notices), [ShipNotice::Compressed { files: 1 }]);
+
+    log.rotate();
+    log.write("4\n");
+    log.catch_up();
+    log.tail = None;
+    log.next_tick();
+    log.open("app.log.1").write_all(b"late\n").unwrap();
+    log.compress("app.log.1");
+    assert_eq!((log.catch_up().as_str(), &log.notices[..]), ("", &[ShipNotice::OutOfReach][..]));
 }

@@ -8,7 +8,7 @@ use feedmesh::{Error, ErrorKind, FeedInfo, FeedRef, Result, Shipped, parse_size}
 
 use crate::cli::context::Context;
 use crate::cli::files::absolute;
-use crate::cli::times::duration;
+use crate::cli::times::age;
 use crate::cli::{render, stdio};
 use crate::control::{Request, RetentionChange};
 
@@ -26,7 +26,7 @@ pub enum Command {
     Retain {
         feed: FeedRef,
         /// Expire blocks this long after they were appended, such as 7d
-        #[arg(long, value_name = "DURATION", value_parser = duration)]
+        #[arg(long, value_name = "DURATION", value_parser = age)]
         age: Option<Duration>,
         /// Expire blocks when the feed's files take more disk space than this
         #[arg(long, value_name = "SIZE", value_parser = parse_size)]

@@ -62,7 +62,7 @@ fn every_block_that_stays_is_provable_whatever_heads_the_copy_has() {
                 3 => copy.store.clear(blocks).unwrap(),
                 4 => copy.store.clear(0..blocks.start).unwrap(),
                 5 => {
-                    copy.store.prune(0..u64::MAX).unwrap();
+                    copy.store.prune().unwrap();
                     assert_eq!(copy.store.held(Runs::clone), held);
                 }
                 _ => copy = copy.duplicate(),

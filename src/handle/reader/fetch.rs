@@ -244,9 +244,9 @@ impl Reader {
     async fn prune_now_and_then(&mut self) {
         self.passed += 1;
         let is_due = self.follows && self.passed.is_multiple_of(HEADS_BETWEEN_PRUNES);
-        if is_due && !self.feed.replica.is_kept() && !self.feed.replica.store().is_pinned() {
+        if is_due && !self.feed.replica.is_kept() {
             // It only frees space, so the read goes on without it.
-            _ = self.feed.run(|replica| replica.store().prune(0..MAX_LENGTH)).await;
+            _ = self.feed.run(|replica| replica.store().prune()).await;
         }
     }
 }

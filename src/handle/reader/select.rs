@@ -17,6 +17,7 @@ use crate::runs::Runs;
 
 /// How long peers get to send marks, also for a reader that would wait for blocks forever.
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
+const CLOCK_SKEW: Duration = Duration::from_secs(2);
 
 /// Which blocks [`Feed::select`] reads, and how. The default is all of them, once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,17 +59,17 @@ impl Feed {
     /// The feed's peers are asked for a newer head only if the span lies beyond the known one,
     /// or is open-ended and peers were named with the feed.
     ///
-    /// An open-ended span of blocks begins at the first that is not gone, and
-    /// [`Reader::take_skipped`] tells of the others. Any other block that is gone is an error.
+    /// An open-ended span of blocks begins at the first that is not gone. A warning is logged,
+    /// and [`Reader::take_skipped`] tells of the others. Any other block that is gone is an error.
     pub async fn read(&self, span: Span) -> Result<Reader> {
-        self.start_read(span).await.map_err(self.failed("read"))
+        self.start_read(span).await.map(Reader::logging_skips).map_err(self.failed("read"))
     }
 
     /// Starts to read `span`, and waits for the parts of it that are yet to be appended.
     ///
     /// In an open-ended span of blocks, it skips those that are gone.
     pub fn follow(&self, span: Span) -> Reader {
-        Reader::new(self, span, true)
+        Reader::new(self, span, true).logging_skips()
     }
 
     /// Like [`Feed::read`] or [`Feed::follow`], with more ways to say what to read.
@@ -96,6 +97,8 @@ impl Feed {
             return refuse("a span of bytes cannot be narrowed, or have parts skipped");
         } else if follow && until.is_some() {
             return refuse("a read cannot both follow and end at a time");
+        } else if follow && since.is_some_and(|since| since > SystemTime::now() + CLOCK_SKEW) {
+            return refuse("a read that follows cannot start in the future");
         } else if since.zip(until).is_some_and(|(since, until)| since > until) {
             return refuse("the span of time ends before it starts");
         }
@@ -132,6 +135,8 @@ impl Reader {
         let mut undated = 0..0;
         if !blocks.is_empty() && (since.is_some() || until.is_some()) {
             let (first, last) = self.boundaries(since, until, length).await?;
+            self.note_unplaced(&first);
+            self.note_unplaced(&last);
             match first {
                 Boundary { before: Some(old), .. } => {
                     blocks.start = blocks.start.max(old.blocks.end)
@@ -199,12 +204,22 @@ impl Reader {
         Ok((first, last))
     }
 
-    /// Blocks that are gone have lost their marks with them, and nobody misses those.
     fn note_undated(&mut self, blocks: Range<u64>) {
+        self.skipped.extend(self.without_gone(blocks).map(Skipped::Undated));
+    }
+
+    fn note_unplaced(&mut self, boundary: &Boundary) {
+        let Boundary { before: Some(before), after: Some(after) } = boundary else { return };
+        let unplaced = self.without_gone(before.blocks.end..after.blocks.start);
+        let note = unplaced.map(Skipped::Unplaced).filter(|note| !self.skipped.contains(note));
+        self.skipped.extend(note);
+    }
+
+    /// Blocks that are gone have lost their marks with them, and nobody misses those.
+    fn without_gone(&self, blocks: Range<u64>) -> Option<Range<u64>> {
         let gone = self.feed.swarm().sessions.gone(self.feed.replica.id());
-        let undated = Runs::from(blocks).without(&gone);
-        self.skipped
-            .extend(undated.iter().next().map(|run| Skipped::Undated(run.start..undated.end())));
+        let rest = Runs::from(blocks).without(&gone);
+        rest.iter().next().map(|run| run.start..rest.end())
     }
 }
 

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::Range;
 
+use tracing::warn;
+
 use crate::feed::Interest;
 use crate::handle::Feed;
 use crate::handle::demand::Demand;
@@ -26,6 +28,8 @@ pub struct Reader {
     pub(super) end_block: Option<u64>,
     pub(super) is_stale: bool,
     pub(super) skipped: Vec<Skipped>,
+    /// The caller may know nothing of skipping.
+    logs_skips: bool,
     pub(super) demand: Option<Demand>,
     pub(super) wanting: Option<(Wanting, Interest)>,
     pub(super) passing: Option<Passing>,
@@ -33,7 +37,7 @@ pub struct Reader {
     pub(super) passed: u64,
 }
 
-/// Blocks that a [`Reader`] has left out.
+/// Blocks that a [`Reader`] has left out, or could not choose among.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Skipped {
@@ -41,6 +45,8 @@ pub enum Skipped {
     Gone(Range<u64>),
     /// They were asked for by time, and have no time marks.
     Undated(Range<u64>),
+    /// An end of the span of time lies among them, and their marks are lost. They are all read.
+    Unplaced(Range<u64>),
 }
 
 /// What a reader does at blocks that are gone.
@@ -84,6 +90,7 @@ impl Reader {
             end_block: None,
             is_stale: false,
             skipped: Vec::new(),
+            logs_skips: false,
             demand: None,
             wanting: None,
             passing: None,
@@ -92,6 +99,18 @@ impl Reader {
         let interval = reader.interval();
         interval.end = interval.end.map(|end| end.max(interval.start));
         reader
+    }
+
+    pub(super) fn logging_skips(mut self) -> Self {
+        self.logs_skips = true;
+        self.skipped.iter().for_each(|skipped| self.log(skipped));
+        self
+    }
+
+    pub(super) fn log(&self, skipped: &Skipped) {
+        if self.logs_skips {
+            warn!(feed = self.feed.replica.label(), reason = skipped.to_string(), "blocks skipped");
+        }
     }
 
     pub(super) fn interval(&mut self) -> &mut Interval {
@@ -134,6 +153,10 @@ impl fmt::Display for Skipped {
             Self::Undated(blocks) => {
                 write!(f, "blocks {blocks:?} have no time marks, and are left out")
             }
+            Self::Unplaced(blocks) => write!(
+                f,
+                "blocks {blocks:?} have lost their time marks, so some may be from outside the span"
+            ),
         }
     }
 }

@@ -171,6 +171,7 @@ impl Reader {
         rest.start = rest.up_to(gone.end).end;
         let skipped = gone.start..rest.start;
         (self.block, self.wanting) = (None, None);
+        self.log(&Skipped::Gone(skipped.clone()));
         match self.skipped.last_mut() {
             Some(Skipped::Gone(last)) if last.end == skipped.start => last.end = skipped.end,
             _ => self.skipped.push(Skipped::Gone(skipped)),

@@ -7,6 +7,7 @@ use super::script::{Wire, endpoint, update};
 use super::*;
 use crate::merkle::{Blocks, Slice};
 use crate::net::Control;
+use crate::runs::Runs;
 
 /// Eight requests' worth of blocks that all differ.
 fn large() -> Vec<Vec<u8>> {
@@ -125,26 +126,34 @@ async fn work_moves_on_from_peers_that_are_silent_or_trickle() {
 #[tokio::test]
 async fn after_a_restart_of_the_source_no_block_is_fetched_twice() {
     const BACK: usize = 1000;
-    let (source, served) = (Copy::with(large()), Arc::new(AtomicUsize::new(0)));
+    let (served, sent) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicUsize::new(0)));
     let reply = {
-        let served = served.clone();
-        move |answer| match served.fetch_add(1, SeqCst) {
-            3..BACK => Reply::Silence,
-            _ => Reply::Answer(answer),
+        let (served, sent) = (served.clone(), sent.clone());
+        move |answer: Option<Answer>| {
+            if let Some(Answer::Slice(slice)) = &answer {
+                if (3..BACK).contains(&served.fetch_add(1, SeqCst)) {
+                    return Reply::Silence;
+                }
+                sent.fetch_add(slice.blocks.count() as usize, SeqCst);
+            }
+            Reply::Answer(answer)
         }
     };
     let node = TestNode::start().await;
-    let script = Script::start(&source, reply).await;
+    let script = Script::start(&Copy::with(large()), reply).await;
     let feed = node.subscribe(&[&script]).await;
-    let fetched = || node.node.context.swarm.traffic.totals().bytes_fetched;
-    eventually("a part arrives", || fetched() > 0 && served.load(SeqCst) > 3).await;
+    let is_all_stored = || feed.info().held_blocks == sent.load(SeqCst) as u64;
+    eventually("a part arrives", || served.load(SeqCst) > 3 && is_all_stored()).await;
+    let held = feed.replica.store().held(Runs::clone);
+    script.asked.lock().clear();
     script.hang_up();
     served.store(BACK, SeqCst);
 
     eventually("the rest arrives", || feed.info().held_blocks == 64).await;
-    let size = feed.info().byte_length;
-    eventually("all is counted", || fetched() >= size).await;
-    assert_eq!(fetched(), size);
+    let blocks =
+        |query: &Query| if let Query::Blocks(blocks) = query { blocks.clone() } else { 0..0 };
+    let asked: Runs = script.asked.lock().iter().map(blocks).collect();
+    assert!(!held.is_empty() && asked == Runs::from(0..64).without(&held), "{held:?} {asked:?}");
 }
 
 #[tokio::test]

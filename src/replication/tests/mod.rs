@@ -115,6 +115,13 @@ fn only_what_a_subscriber_has_flushed_counts_as_delivered() {
     scheduler.set_policy(FEED, Policy { is_replica: true, ..Policy::default() });
     assert_eq!(scheduler.poll_announcement(A).unwrap().keeping.delivered, 80);
     assert_eq!(scheduler.poll_announcement(B).unwrap().keeping.delivered, 0, "it has more to give");
+
+    let keeping = Keeping { marked: 100, ..Keeping::default() };
+    scheduler.handle_report(A, FEED, &Report { keeping, ..Report::default() });
+    let mut dated = changes(100, 0..0);
+    dated.summary.marked = 70;
+    scheduler.handle_changes(FEED, &dated);
+    assert_eq!(scheduler.poll_announcement(A).unwrap().keeping.delivered, 70, "marks come too");
 }
 
 #[test]

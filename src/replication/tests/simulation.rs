@@ -137,7 +137,7 @@ impl World {
                 policy: Policy {
                     is_writer: index == WRITER,
                     is_replica: !is_sparse,
-                    wants_marks: true,
+                    marks_until: u64::MAX,
                     ..Policy::default()
                 },
                 ever_gone: Runs::default(),

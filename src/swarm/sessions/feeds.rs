@@ -109,15 +109,16 @@ impl SessionTable {
     fn apply_wants(&mut self, replica: &Replica) {
         let (feed, settings) = (replica.id(), replica.settings());
         let wanted = replica.wanted().filter(|_| self.local.is_serving());
-        let needs_times = wanted
-            .as_ref()
-            .is_some_and(|wanted| !wanted.is_empty() || settings.retention().age.is_some());
+        let (is_writer, is_aging) =
+            (replica.store().is_writable(), settings.retention().age.is_some());
+        let marks_until =
+            wanted.as_ref().map_or(0, |wanted| if is_aging { u64::MAX } else { wanted.end() });
         let policy = Policy {
             cleared: settings.read(Record::cleared),
             expired: replica.expired(),
-            is_writer: replica.store().is_writable(),
-            is_replica: replica.wants_all_new(),
-            wants_marks: needs_times,
+            is_writer,
+            is_replica: replica.wants_all_new() && !is_writer,
+            marks_until,
             largest_answer: replica.largest_step(),
         };
         self.scheduler.set_policy(feed, policy);

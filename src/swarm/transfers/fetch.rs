@@ -86,9 +86,9 @@ impl Fetcher {
             push.range() == (0..1) && FeedKind::of(push.blocks.data()) != FeedKind::Log
         };
         news.push.take_if(|push| {
-            let is_wanted =
-                is_header(push) || self.sessions.lock().handle_push(peer.id, feed, push.range());
-            !is_wanted || self.traffic.download.is_overdrawn()
+            !is_header(push)
+                && (!self.sessions.lock().handle_push(peer.id, feed, push.range())
+                    || self.traffic.download.is_overdrawn())
         });
 
         let report = Report { length: news.length(), gained, lost, follow, keeping };
@@ -166,10 +166,12 @@ impl Fetcher {
         let Arrival { asked, blocks, bytes, .. } = arrival;
         let upkeep = self.upkeep.clone();
         let work = move |replica: &Replica| {
-            replica.accept_and_trim(accept)?;
-            if blocks > 0 {
-                upkeep.count_fetched(replica, asked, blocks, bytes);
+            // A head that waited for its turn among the blocks would hide how far behind they are.
+            if blocks == 0 {
+                return replica.accept(accept);
             }
+            replica.accept_and_trim(accept)?;
+            upkeep.count_fetched(replica, asked, blocks, bytes);
             Ok(())
         };
         let turn = if bytes > SMALL_ANSWER { self.bulk.acquire().await.ok() } else { None };

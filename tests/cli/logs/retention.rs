@@ -102,7 +102,7 @@ fn with_replicas_nothing_expires_before_a_subscriber_has_it() {
     reader.ok(&format!("subscribe {} --name log --sparse", source.link(&key)));
     assert!(reader.ok(&format!("cat {}", source.link(&key))) == numbered(0..10_000).as_bytes());
     let error = source.wait_for_event("job waiting")["error"].to_string();
-    assert!(error.contains("fewer than 1 replicas"), "{error}");
+    assert!(error.contains("too few replicas (1 needed)"), "{error}");
     assert_eq!(number(&writer, "held_blocks"), 10_000);
 
     collector.ok(&format!("subscribe {} --name log", source.link(&key)));
@@ -130,6 +130,11 @@ fn a_mirror_that_was_away_for_too_long_says_so_and_goes_on() {
     mirror.fails("cat log", 1, "the feed goes on at block 20");
     daemon.stop();
     assert_eq!(mirror.json("info log")["gone"], json!(["10..20"]));
+
+    let (restored, backup) = (Host::new(), tempfile::tempdir().unwrap());
+    mirror.ok(&format!("export log {}", backup.path().display()));
+    restored.ok(&format!("import {} --name log", backup.path().display()));
+    assert!(restored.fails("cat log -n 30", 0, "blocks 10..20 are gone").stdout == rest.as_bytes());
 }
 
 #[test]
@@ -159,8 +164,48 @@ fn a_rule_that_cannot_be_meant_changes_nothing() {
     host.ok("create map --kind kv");
     host.fails("retain map --size 1GB", 1, "only a log can expire");
     host.fails("retain log --size 100", 2, "at least 64KiB");
-    host.fails("retain log --age 0", 2, "at least 1s");
+    host.fails("retain log --age 0s", 2, "at least 1s");
+    host.fails("retain log --age 7", 2, "with its unit");
     assert_eq!(host.text("retain log"), "keeps everything");
     host.configure("[[ship]]\nname = 'a'\nfile = '/a'\nretain = { age = 7 }");
     host.fails("config check", 1, "line 4: expected a duration");
+}
+
+#[test]
+fn the_writer_is_no_replica_of_a_relay() {
+    let ((writer, key), relay) = (Host::with_feed(b""), Host::new());
+    append_lines(&writer, 0..10_000);
+    let (source, daemon) = (writer.daemon(), relay.daemon());
+    relay.ok(&format!("subscribe {} --name log --wait", source.link(&key)));
+    relay.ok("retain log --size 256KiB --replicas 1");
+    daemon.wait_for_event("job waiting");
+    assert_eq!(number(&relay, "held_blocks"), 10_000);
+}
+
+#[test]
+fn a_copy_that_is_far_behind_skips_only_what_it_could_not_keep() {
+    let ((writer, key), mirror) = (Host::with_feed(b""), Host::new());
+    // The blocks under one root are large at first, and small at the end.
+    writer.feed("append log --chunk-size 16KiB", &random_bytes(1, 2048 << 14));
+    append_lines(&writer, 0..14_336);
+    let source = writer.daemon();
+    mirror.configure(&format!(
+        "[[subscription]]\nfeed = '{}'\nname = 'log'\nretain = {{ size = '3MiB' }}",
+        source.link(&key)
+    ));
+    let _daemon = mirror.daemon();
+    writer.ok("wait log --replicas 1");
+    assert!(number(&mirror, "held_blocks") >= 14_336);
+}
+
+#[test]
+fn a_rule_of_the_config_ends_an_older_one_for_good() {
+    let (host, _) = Host::with_feed(b"content");
+    host.ok("retain log --age 1h");
+    host.configure("[[ship]]\nname = 'log'\nfile = '/nowhere/app.log'\nretain = { age = '30d' }");
+    let _daemon = host.daemon();
+    assert_eq!(host.text("retain log"), "keeps the last 30days");
+    host.configure("");
+    host.ok("config reload");
+    assert_eq!(host.text("retain log"), "keeps everything");
 }

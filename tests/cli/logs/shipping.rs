@@ -36,7 +36,10 @@ fn once_goes_on_where_it_stopped_under_any_name_of_the_file() {
     write(&host, "\n4\n");
     rotate(&host);
     write(&host, "5\n");
-    assert_eq!(host.json("ship log app.log --once"), json!({"blocks": 3, "bytes": 6, "length": 6}));
+    assert_eq!(
+        host.json("ship log app.log --once"),
+        json!({"blocks": 3, "bytes": 6, "length": 6, "possible_losses": 0})
+    );
 
     std::os::unix::fs::symlink("app.log", host.path("current")).unwrap();
     write(&host, "6\n");
