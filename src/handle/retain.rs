@@ -53,11 +53,13 @@ impl Feed {
         let (store, missing) = (self.replica.store(), self.replica.missing());
         let is_behind = self.replica.wants_all_new() && !store.is_writable() && !missing.is_empty();
         let size = self.replica.settings().retention().size.filter(|_| is_behind)?;
-        let first =
-            self.run(move |replica| worth_fetching_from(replica.store(), size)).await.ok()?;
+        let unavailable = self.swarm().sessions.unavailable(self.replica.id(), missing.clone());
+        // While a peer is busy, its head is known before its offer of the newest blocks is.
         let length = store.summary().length;
-        let rest = store.held(|held| held.gaps(first..length).collect());
-        let is_on_offer = self.swarm().sessions.unavailable(self.replica.id(), rest).is_empty();
+        let end = unavailable.run_at(length - 1).map_or(length, |newest| newest.start);
+        let find = move |replica: &Replica| worth_fetching_from(replica.store(), end, size);
+        let first = self.run(find).await.ok()?;
+        let is_on_offer = unavailable.count_within(first..end) == 0;
         (is_on_offer && missing.count_within(0..first) > 0).then_some(first)
     }
 }

@@ -57,16 +57,24 @@ impl Replica {
         }
     }
 
-    /// [`Self::accept`], and then [`Self::trim`]. Under a size limit, one answer is stored at a time.
+    /// [`Self::accept`] for the blocks from `first` on, and then [`Self::trim`]. Under a size
+    /// limit, one answer is stored at a time.
     pub fn accept_and_trim(
         &self,
+        first: u64,
         accept: impl FnOnce(&Store) -> Result<(), AcceptError>,
     ) -> Result<(), NotStored> {
-        if self.settings().retention().size.is_none() {
-            return self.accept(accept).inspect(|()| self.trim());
+        let mut state = self.settings().retention().size.map(|_| self.expiry());
+        // Peers have been told that these are gone, and their readers have moved on.
+        if first < self.expired() {
+            return Err(NotStored::Stopped);
         }
-        let mut state = self.expiry();
-        self.accept(accept).inspect(|()| self.trim_locked(&mut state))
+        self.accept(accept)?;
+        match &mut state {
+            Some(state) => self.trim_locked(state),
+            None => self.trim(),
+        }
+        Ok(())
     }
 
     fn trim_locked(&self, state: &mut ExpiryState) {

@@ -38,6 +38,10 @@ impl GoneBlocks {
         self.0.lock().skipped += blocks;
     }
 
+    pub fn has_skipped(&self) -> bool {
+        self.0.lock().skipped > 0
+    }
+
     pub fn take_skipped(&self) -> u64 {
         std::mem::take(&mut self.0.lock().skipped)
     }

@@ -88,7 +88,7 @@ pub(crate) enum NotStored {
     Overlap(Error),
     /// The disk is full or failing, or the size cap is reached.
     Unwritten(Error),
-    /// The feed has forked or is closed.
+    /// The feed has forked or is closed, or the blocks have expired on their way.
     Stopped,
 }
 

@@ -47,11 +47,15 @@ pub(super) fn first_fitting(store: &Store, size: u64) -> Result<u64, StorageErro
     Ok(0)
 }
 
-/// A block from which on the feed has at least twice `size`, or 0. Fetching from further back
+/// A block from which on the first `length` blocks have at least twice `size`, or 0. Fetching from further back
 /// would only bring blocks that expire at once. The more of the tree is held, the later it is.
-pub(crate) fn worth_fetching_from(store: &Store, size: u64) -> Result<u64, StorageError> {
+pub(crate) fn worth_fetching_from(
+    store: &Store,
+    length: u64,
+    size: u64,
+) -> Result<u64, StorageError> {
     let mut room = size.saturating_mul(2);
-    let mut subtrees: Vec<_> = NodeIndex::roots(store.summary().length).collect();
+    let mut subtrees: Vec<_> = NodeIndex::roots(length).collect();
     while let Some(newest) = subtrees.pop() {
         let blocks = newest.blocks();
         let count = blocks.end - blocks.start;

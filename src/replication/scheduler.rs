@@ -172,6 +172,10 @@ impl Scheduler {
                 |runs: &Runs| runs.within(0..remote.length.max(feed.summary.length)).collect();
             remote.lacking = Some(Lacking { gone: known(gone), cleared: known(cleared) });
         }
+        // A request that crossed this news has failed through no fault of its other blocks.
+        if !remote.failed.shared_with(&report.lost).is_empty() {
+            remote.failed = Runs::default();
+        }
         remote.has.remove_all(&report.lost);
         remote.has.insert_all(&report.gained);
         let excess = remote.has.run_count().saturating_sub(MAX_REMOTE_RUNS);
@@ -214,6 +218,7 @@ impl Scheduler {
                     remote.asked_bytes.remove(&want);
                 }
             }
+            (Query::Blocks(blocks), Outcome::Failed) if !remote.has.covers(blocks.clone()) => {}
             (query, Outcome::Failed) => {
                 match query {
                     Query::Blocks(blocks) => remote.failed.insert(blocks.clone()),

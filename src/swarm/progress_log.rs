@@ -20,6 +20,7 @@ pub(super) struct ProgressLog {
     head: Pace,
     expiry: Pace,
     gone: Pace,
+    skipped: Pace,
     progress: Pace,
     caught_up: Pace,
     /// What arrived since "caught up" was last logged.
@@ -46,6 +47,7 @@ impl ProgressLog {
             head: Pace::default(),
             expiry: Pace::default(),
             gone: Pace::default(),
+            skipped: Pace::default(),
             progress: Pace::default(),
             caught_up: Pace::default(),
             fetch: None,
@@ -78,6 +80,7 @@ impl ProgressLog {
         self.write_fetch(replica, length, now)
             || length != self.logged_length
             || replica.gone().has_unlogged()
+            || replica.gone().has_skipped()
     }
 
     fn write_expiry(&mut self, replica: &Replica, now: Instant) {
@@ -85,10 +88,11 @@ impl ProgressLog {
         if start > self.logged_start && self.expiry.allows_after(EXPIRY_INTERVAL, now) {
             let blocks = start - std::mem::replace(&mut self.logged_start, start);
             info!(feed = replica.label(), blocks, start, "blocks expired");
-            if let blocks @ 1.. = replica.gone().take_skipped() {
-                let reason = "they were due to expire here before this copy got them";
-                warn!(feed = replica.label(), blocks, reason, "blocks gone");
-            }
+        }
+        if replica.gone().has_skipped() && self.skipped.allows_after(EXPIRY_INTERVAL, now) {
+            let blocks = replica.gone().take_skipped();
+            let reason = "they were due to expire here before this copy got them";
+            warn!(feed = replica.label(), blocks, reason, "blocks gone");
         }
         if replica.gone().has_unlogged() && self.gone.allows(now) {
             let gone = replica.gone().take_unlogged();

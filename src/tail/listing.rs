@@ -109,6 +109,13 @@ impl Entry {
         self.rotation.as_ref().is_some_and(|rotation| rotation.is_compressed)
     }
 
+    /// Whether the two may be rotations of one series.
+    pub fn is_named_like(&self, other: &Self) -> bool {
+        let shapes = self.rotation.as_ref().zip(other.rotation.as_ref());
+        shapes.is_some_and(|(ours, theirs)| ours.shape == theirs.shape)
+            && self.path.parent() == other.path.parent()
+    }
+
     pub fn open(&self) -> Result<File, Interruption> {
         // Without that flag, a FIFO that has taken the name would wait for a writer.
         let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC | OFlags::NOCTTY;

@@ -32,7 +32,8 @@ impl<'a> Search<'a> {
         };
         let mut unread = Vec::new();
         for entry in self.listing.others.iter().filter(is_new) {
-            if !entry.is_compressed() && self.is_later(entry) && !self.is_copy(entry)? {
+            let is_candidate = !entry.is_compressed() && !self.is_stray(entry);
+            if is_candidate && self.is_later(entry) && !self.is_copy(entry)? {
                 unread.push(entry);
             }
         }
@@ -67,8 +68,20 @@ impl<'a> Search<'a> {
     }
 
     fn has_own_shape(&self, entry: &Entry) -> bool {
-        let own = self.named.and_then(|named| named.rotation.as_ref());
-        own.zip(entry.rotation.as_ref()).is_some_and(|(own, other)| own.shape == other.shape)
+        self.named.is_some_and(|named| named.is_named_like(entry))
+    }
+
+    /// Whether `entry` is an old log that was unpacked, or lies elsewhere than the rotations do.
+    fn is_stray(&self, entry: &Entry) -> bool {
+        let is_source = |packed: &Entry| {
+            packed.path.with_extension("") == entry.path
+                && packed.stat.began() <= entry.stat.began()
+                && packed.stat.modified < entry.stat.modified
+                && packed.stat.modified <= self.anchor.place.stat.modified
+        };
+        let rotated = self.named.filter(|named| named.rotation.is_some());
+        self.listing.compressed().any(is_source)
+            || rotated.is_some_and(|rotated| rotated.path.parent() != entry.path.parent())
     }
 
     /// Birth alone would be fooled by a restore, and the last write by a program that is late.
@@ -110,11 +123,14 @@ impl<'a> Search<'a> {
         {
             return Ok(true);
         }
-        // logrotate's `renamecopy` gives a file a passing name, copies it and deletes it.
         for open in self.open {
+            let is_as_long = size == open.file.metadata()?.len();
             let may_be_original = match self.listing.find(&open.place.stat) {
-                Some(named) => named.rotation.is_none(),
-                None => size == open.file.metadata()?.len(),
+                // logrotate's `renamecopy` gives a file a passing name, copies it and deletes it.
+                Some(Entry { rotation: None, .. }) => true,
+                // A backup of a rotation is named in another way, or kept in another place.
+                Some(named) => is_as_long && !named.is_named_like(entry),
+                None => is_as_long,
             };
             if may_be_original && repeats(&file, size, &open.file)? {
                 return Ok(true);

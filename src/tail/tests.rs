@@ -303,6 +303,27 @@ fn a_copy_of_a_shipped_file_is_not_shipped_again() {
 }
 
 #[test]
+fn a_backup_of_a_rotation_and_an_unpacked_one_are_not_shipped_again() {
+    for stray in ["app.log.20260301", "save/app.log.1", "app.log.1"] {
+        let mut log = Log::new();
+        log.write("1\n");
+        log.catch_up();
+        log.next_tick();
+        log.rotate();
+        log.catch_up();
+        log.tail = None;
+        if stray == "app.log.1" {
+            log.compress(stray);
+        }
+        log.next_tick();
+        fs::create_dir(log.path("save")).unwrap();
+        fs::write(log.path(stray), "1\n").unwrap();
+        log.write("2\n");
+        assert_eq!(log.catch_up(), "2\n", "{stray}");
+    }
+}
+
+#[test]
 fn a_truncation_is_found_by_its_copy_where_no_fingerprint_shows_it() {
     for (shipped, directory) in [("", "."), ("banner\n", "."), ("", "old"), ("banner\n", "old")] {
         let mut log = Log::new();

@@ -125,6 +125,23 @@ fn only_what_a_subscriber_has_flushed_counts_as_delivered() {
 }
 
 #[test]
+fn a_request_that_crosses_an_expiry_is_made_again_at_once() {
+    for is_news_first in [true, false] {
+        let (mut scheduler, now) = (downloading(8), Instant::now());
+        let (id, ..) = requests(&mut scheduler, now)[0];
+        let expiry = Report { lost: (0..3).into(), ..Report::default() };
+        if is_news_first {
+            scheduler.handle_report(A, FEED, &expiry);
+            scheduler.handle_outcome(now, id, Outcome::Failed);
+        } else {
+            scheduler.handle_outcome(now, id, Outcome::Failed);
+            scheduler.handle_report(A, FEED, &expiry);
+        }
+        assert_eq!(requests(&mut scheduler, now)[0].2, Query::Blocks(3..8));
+    }
+}
+
+#[test]
 fn a_reader_goes_before_background_work_and_a_bulk_copy_starves_no_feed() {
     let (mut scheduler, now) = (downloading(100_000), Instant::now());
     scheduler.set_want(FEED, WantId(5), Some(Want::Blocks((90_000..90_001).into())));

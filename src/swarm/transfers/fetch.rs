@@ -1,5 +1,6 @@
 //! Sends requests, and verifies and stores what peers send.
 
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -42,7 +43,7 @@ pub(super) struct Arrival {
     grace: Duration,
     /// The request that it answers.
     query: Option<Query>,
-    blocks: u64,
+    blocks: Range<u64>,
     bytes: u64,
 }
 
@@ -163,15 +164,15 @@ impl Fetcher {
         arrival: Arrival,
         accept: impl FnOnce(&Store) -> Result<(), AcceptError> + Send + 'static,
     ) -> Outcome {
-        let Arrival { asked, blocks, bytes, .. } = arrival;
+        let (asked, blocks, bytes) = (arrival.asked, arrival.blocks.clone(), arrival.bytes);
         let upkeep = self.upkeep.clone();
         let work = move |replica: &Replica| {
             // A head that waited for its turn among the blocks would hide how far behind they are.
-            if blocks == 0 {
+            if blocks.is_empty() {
                 return replica.accept(accept);
             }
-            replica.accept_and_trim(accept)?;
-            upkeep.count_fetched(replica, asked, blocks, bytes);
+            replica.accept_and_trim(blocks.start, accept)?;
+            upkeep.count_fetched(replica, asked, blocks.end - blocks.start, bytes);
             Ok(())
         };
         let turn = if bytes > SMALL_ANSWER { self.bulk.acquire().await.ok() } else { None };
@@ -280,8 +281,8 @@ impl Fetcher {
 impl Arrival {
     pub fn answering(query: Query, asked: Instant, answer: &Answer) -> Self {
         let (blocks, bytes) = match answer {
-            Answer::Slice(slice) => (slice.blocks.count(), answer.data_length()),
-            _ => (0, 0),
+            Answer::Slice(slice) => (slice.range(), answer.data_length()),
+            _ => (0..0, 0),
         };
         Self { asked, grace: Duration::ZERO, query: Some(query), blocks, bytes }
     }
@@ -291,7 +292,7 @@ impl Arrival {
             asked: Instant::now(),
             grace: NEWS_GRACE + peer.connection.rtt(),
             query: push.map(|push| Query::Blocks(push.range())),
-            blocks: push.map_or(0, |push| push.blocks.count()),
+            blocks: push.map_or(0..0, Slice::range),
             bytes: push.map_or(0, |push| push.blocks.data().len() as u64),
         }
     }
