@@ -284,7 +284,8 @@ fn read_batch(
         // A first round only records the file, so that it is found again even after an early kill.
         tail.discover()?;
         let position = Place::encode_all(&tail.places());
-        return Ok((Round::More, Some(Batch { blocks: Blocks::default(), position })));
+        let round = if tail.is_missing() { Round::Missing } else { Round::More };
+        return Ok((round, Some(Batch { blocks: Blocks::default(), position })));
     }
     let (round, blocks) = match tail.read(room)? {
         Reading::Lines(blocks) if tail.may_have_more() => (Round::More, blocks),

@@ -117,3 +117,13 @@ fn a_feed_that_takes_no_lines_is_refused_at_once() {
     host.ok("create log");
     host.fails("ship log .", 1, "not a regular file");
 }
+
+#[test]
+fn a_file_that_does_not_exist_yet_is_reported_and_waited_for() {
+    let (host, _) = Host::with_feed(b"");
+    let _daemon = host.daemon();
+    let ship = Running::piped(host.command("ship log app.log"));
+    ship.wait_until_it_says("does not exist; waiting for it");
+    fs::write(host.path("app.log"), "first\n").unwrap();
+    host.wait_for("log", "length", 1);
+}

@@ -184,7 +184,8 @@ fn lines_wait_for_room_and_a_retention_makes_it() {
 
         let (piped, shipped) = (numbered(30_000..31_000), numbered(31_000..32_000));
         fs::write(host.path("app.log"), &shipped).unwrap();
-        let ship = Running::piped(host.command("ship log app.log"));
+        let ship = format!("ship log {}", host.path("app.log").display());
+        let ship = Running::piped(host.command(&ship));
         let mut append = Running::piped(host.command("append log --lines"));
         append.stdin().write_all(piped.as_bytes()).unwrap();
         [&ship, &append].iter().for_each(|command| command.wait_until_it_says("No space left"));
