@@ -120,7 +120,10 @@ impl Fetcher {
         query: Query,
     ) -> Option<Answer> {
         let expected = expected_size(&query, replica.store().summary()).min(2 << 20);
-        self.wait_for_own_limit(replica, expected).await;
+        // A peer counts as silent until its head has come, so that must not wait behind blocks.
+        if query != Query::Head {
+            self.wait_for_own_limit(replica, expected).await;
+        }
         let request = Request { feed: replica.id(), query };
         let arrived = |bytes: usize| replica.arrivals().count(bytes as u64);
         let exchange = async {

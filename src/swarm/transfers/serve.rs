@@ -137,7 +137,9 @@ impl Responder {
         if is_small {
             sender.raise_priority();
         }
-        let _turn = if is_small { &turns.small } else { &turns.large }.acquire().await;
+        let turns = if is_small { &turns.small } else { &turns.large };
+        // Under a low limit, small answers keep their turns for seconds. A head takes no room.
+        let _turn = if query == Query::Head { None } else { Some(turns.acquire().await) };
         let (response, bytes) = self.read_answer(peer, &replica, query).await;
         peer.count_request();
         sender.response(response, &self.traffic.upload).await?;
