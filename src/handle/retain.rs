@@ -33,9 +33,8 @@ impl Feed {
             let message = "the config has a `retain` for it; change it there";
             return Err(Error::new(ErrorKind::Refused, message));
         }
-        if retention != Retention::default() && !self.replica.is_log() {
-            let message = "only a log can expire, and this feed is a map or a folder";
-            return Err(Error::new(ErrorKind::WrongKind, message));
+        if retention != Retention::default() {
+            self.replica.check_can_expire()?;
         }
         Ok(())
     }

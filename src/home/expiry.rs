@@ -33,13 +33,21 @@ impl Replica {
         self.settings().retention().size.filter(|_| self.is_log()).map(size_limit::largest_step)
     }
 
+    /// Fails for a map or a folder.
+    pub fn check_can_expire(&self) -> Result<()> {
+        if self.is_log() {
+            return Ok(());
+        }
+        let message = "only a log can expire, and this feed is a map or a folder";
+        Err(Error::new(ErrorKind::WrongKind, message))
+    }
+
     /// Expires what is due, and the blocks below `skip_to` with it. Blocks.
     pub fn expire(&self, skip_to: u64) -> Result<Backlog> {
         let mut state = self.expiry();
         let retention = self.settings().retention();
-        if retention.is_limited() && !self.is_log() {
-            let message = "only a log can expire, and this feed is a map or a folder";
-            return Err(Error::new(ErrorKind::WrongKind, message));
+        if retention.is_limited() {
+            self.check_can_expire()?;
         }
         // A sparse copy gains nodes and a signature with each head.
         if let Some(size) = retention.size.filter(|_| !self.wants_all_new())

@@ -4,6 +4,7 @@ mod arrivals;
 mod catalog;
 mod changed;
 mod checkouts;
+mod clearing;
 mod deliveries;
 mod describe;
 mod expiry;

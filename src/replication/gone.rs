@@ -83,7 +83,7 @@ impl FeedState {
 
     /// How far our marks reach, if `remote` has more. It would free those with their blocks.
     fn dated_as_at(&self, remote: &Remote) -> u64 {
-        let marked = self.summary.marked.max(self.policy.cleared.first_absent());
+        let marked = self.marked_or_cleared();
         if marked < remote.marked && !remote.has_failed_marks { marked } else { u64::MAX }
     }
 }

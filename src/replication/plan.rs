@@ -80,7 +80,7 @@ impl FeedState {
     }
 
     fn plan_marks(&self, remote: &Remote, size: u64) -> Option<Plan> {
-        let after = self.summary.marked.max(self.policy.cleared.first_absent());
+        let after = self.marked_or_cleared();
         let is_asking = (self.requests.values())
             .any(|request| matches!(request.query, Query::Marks { .. }) && !request.overdue);
         if remote.marked.min(self.policy.marks_until) <= after

@@ -101,6 +101,11 @@ impl FeedState {
         sets.flat_map(|set| set.within(unexpired.clone())).collect()
     }
 
+    /// No time marks are needed for the blocks below this.
+    pub fn marked_or_cleared(&self) -> u64 {
+        self.summary.marked.max(self.policy.cleared.first_absent())
+    }
+
     /// How many blocks an answer of about `bytes` may have.
     pub fn blocks_per_answer(&self, bytes: u64) -> u64 {
         let block_size = self.summary.bytes_of(1).max(1);

@@ -78,10 +78,15 @@ impl Files {
 
     /// Whether the file with this index is deleted, and not expected to be written to again.
     pub fn is_abandoned(&self, at: usize) -> bool {
-        let (file, later) = (&self.open[at], &self.open[at + 1..]);
-        let has_successor = later.iter().any(|later| later.place.stat.size > 0);
-        let wait = if has_successor { DELETED_WAIT } else { DELETED_WAIT_WITHOUT_SUCCESSOR };
-        !file.has_name && !later.is_empty() && file.quiet_for() >= wait
+        let file = &self.open[at];
+        let wait =
+            if self.has_successor(at) { DELETED_WAIT } else { DELETED_WAIT_WITHOUT_SUCCESSOR };
+        !file.has_name && at + 1 < self.open.len() && file.quiet_for() >= wait
+    }
+
+    /// Whether a file after the one with this index has been written to.
+    pub fn has_successor(&self, at: usize) -> bool {
+        self.open[at + 1..].iter().any(|later| later.place.stat.size > 0)
     }
 
     pub fn close_finished(&mut self) {

@@ -123,8 +123,8 @@ impl Tail {
             }
         }
         for at in 0..self.files.open.len() {
-            let (open, is_abandoned) = (&self.files.open, self.files.is_abandoned(at));
-            let has_successor = open[at + 1..].iter().any(|later| later.place.stat.size > 0);
+            let is_abandoned = self.files.is_abandoned(at);
+            let has_successor = self.files.has_successor(at);
             let file = &mut self.files.open[at];
             let is_over = is_abandoned || (has_successor && file.quiet_for() >= LAST_LINE_WAIT);
             match file.read(room, if is_over { LastLine::End } else { LastLine::Wait })? {

@@ -4,9 +4,9 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::path::Path;
 
-use feedmesh::{Chunking, FeedRef, Result};
+use feedmesh::{Chunking, FeedRef, Result, ShipNotice};
 
-use super::lines::{LineCounter, SPLIT_WARNING};
+use super::lines::LineCounter;
 use super::pipe::{Appended, append_as_lines_arrive};
 use crate::cli::context::Context;
 use crate::cli::files::open_input;
@@ -33,7 +33,7 @@ pub fn run(
             let mut lines = LineCounter::default();
             let appended = append_whole(request, Counted(input, &mut lines), size, context)?;
             if lines.take_split() {
-                context.console.warning(SPLIT_WARNING);
+                context.console.warning(&ShipNotice::LineSplit.to_string());
             }
             appended
         }

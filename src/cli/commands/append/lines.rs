@@ -4,9 +4,6 @@ use feedmesh::{Error, ErrorKind, MAX_BLOCK_SIZE, Result};
 
 /// Input that goes this far without a line end is not lines, and could fill the disk.
 const MAX_LINE: usize = 512 << 20;
-pub const SPLIT_WARNING: &str =
-    "a line is over the limit of 16 MiB, and is split into several blocks";
-
 #[derive(Default)]
 pub struct LineCounter {
     /// The blocks that have ended.

@@ -4,12 +4,12 @@ use std::fs::File;
 use std::path::Path;
 use std::time::Duration;
 
-use feedmesh::{Error, ErrorKind, FeedRef, Result};
+use feedmesh::{Error, ErrorKind, FeedRef, Result, ShipNotice};
 use serde::Serialize;
 use signal_hook::consts::SIGINT;
 
 use super::intake::{self, Ending, Piece};
-use super::lines::{LineCounter, SPLIT_WARNING};
+use super::lines::LineCounter;
 use super::stop::Stop;
 use crate::cli::context::Context;
 use crate::cli::files::file_error;
@@ -70,7 +70,7 @@ fn append_all(
         }
         lines.check_length()?;
         if lines.take_split() {
-            context.console.warning(SPLIT_WARNING);
+            context.console.warning(&ShipNotice::LineSplit.to_string());
         }
         let held_back = if ending.is_some() { 0 } else { lines.unended };
         let batch = &pending[..pending.len() - held_back];
