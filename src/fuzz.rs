@@ -26,10 +26,14 @@ use crate::runs::Runs;
 use crate::storage::memory::MemoryFolder;
 use crate::storage::{Name, Position, Producer};
 use crate::tail::Place;
-use crate::trees::directory::{self, DirElement, Edit, Edits, Entry, Tree, TreeProof};
+use crate::trees::directory::{
+    self, DirElement, Edit, Edits, Entry, Item, List, Piece, StoredFile, Tree, TreeProof,
+};
+use crate::trees::folder::{diff, read_content};
 use crate::trees::kv::{self, Batch};
 use crate::trees::question::{self, Held, MAX_EVIDENCE};
 use crate::trees::radix::{self, RadixNode};
+use crate::trees::reach::reachable;
 use crate::trees::versions::{BlockSource, FeedKind, Pages, Version};
 use crate::trees::witness::{Element, Memory, ProofForm, Source, TreeError};
 
@@ -262,6 +266,7 @@ pub fn trees(input: &[u8]) {
             - input.first().map_or(0, |&byte| usize::from(byte) % hostile.0.len());
         hostile.0[at] = edited(hostile.0[at].to_vec(), input).into();
         _ = question::evaluate(&mut hostile, &question);
+        read_all_files(&mut hostile);
     }
     // Whatever the bytes hash to is taken as the root, so that they are walked.
     if let Ok(root) = DirElement::from_bytes(Bytes::copy_from_slice(input)) {
@@ -287,26 +292,57 @@ pub fn trees(input: &[u8]) {
     );
 }
 
+/// The start of each file, and the blocks that pruning would keep.
+fn read_all_files(blocks: &mut Loose) {
+    let Ok(version) = Version::find(blocks, FeedKind::Folder, None) else { return };
+    let mut files = Vec::new();
+    _ = diff(&mut Pages::new(blocks), [None, Some(version.root)], false, &mut |change| {
+        files.extend(change.new.and_then(|(item, _)| item.into_file()));
+        Ok(())
+    });
+    for file in files {
+        _ = read_content(
+            blocks,
+            &file,
+            0..file.entry.size.min(1 << 20),
+            |_| Ok::<_, TreeError>(()),
+        );
+    }
+    _ = reachable(blocks, &[&version]);
+}
+
 #[derive(Clone)]
 struct Loose(Vec<Bytes>);
 
 /// A map and a folder, each as a feed and as its blocks.
 static TREES: LazyLock<[(Arc<Store>, Loose); 2]> = LazyLock::new(|| {
-    let [mut map, mut folder] =
-        [FeedKind::Kv, FeedKind::Folder].map(|kind| Loose(vec![kind.header().unwrap().into()]));
+    let [mut map, mut folder] = [(FeedKind::Kv, 1), (FeedKind::Folder, 2)]
+        .map(|(kind, format)| Loose(vec![kind.header(format).unwrap().into()]));
     let (mut batch, mut edits) = (Batch::default(), Edits::new());
     for index in 0..40 {
         batch.put(format!("key{index}"), "value");
-        Edit::from(Entry::Symlink(b"target".into()))
+        Edit::from(Item::Symlink("target".into()))
             .insert_into(&mut edits, format!("dir/name{index}").as_bytes())
             .unwrap();
     }
     let empty = Version::find(&mut map, FeedKind::Kv, None).unwrap();
     kv::commit(&mut map, &empty, batch).unwrap();
     let empty = Version::find(&mut folder, FeedKind::Folder, None).unwrap();
+    let content = folder.push(b"content").unwrap() << 16;
+    let pieces =
+        [(3, content + 4), (4096, 0), (7, content)].map(|(length, at)| Piece { length, at });
+    let mut list = Vec::new();
+    List { depth: 0, pieces: pieces.into() }.encode(&mut list);
+    let top =
+        List { depth: 1, pieces: vec![Piece { length: 4106, at: folder.push(&list).unwrap() }] };
+    let file = Item::File(StoredFile::new(0o640, (0, 0), [0; 32], top));
+    Edit::from(file).insert_into(&mut edits, b"file").unwrap();
     let mut pages = Pages::new(&mut folder);
     let root = directory::apply(&mut pages, None, edits).unwrap();
-    pages.flush().and_then(|()| empty.push_next(&mut folder, root, std::time::UNIX_EPOCH)).unwrap();
+    pages
+        .flush()
+        .and_then(|()| empty.push_next(&mut folder, root, Some(0o755), std::time::UNIX_EPOCH))
+        .unwrap();
     let signed = |blocks: Loose| {
         let (folder, secret) = (MemoryFolder::default().folder(), SecretKey::from_seed(&[7; 32]));
         Store::create(&folder, &secret.key(), Some(&secret), HashKind::Sha256).unwrap();

@@ -76,8 +76,8 @@ pub use config::{
 };
 pub use error::{Error, ErrorKind, Result};
 pub use handle::{
-    Chunk, Chunking, Feed, Folder, FolderClaim, Items, Map, Proven, Reader, Selection, Skipped,
-    check_proof,
+    CheckoutOptions, Chunk, Chunking, Feed, Folder, FolderClaim, Items, Listed, Map, Proven,
+    Reader, Selection, Skipped, check_proof,
 };
 pub use keys::Key;
 pub use merkle::{HashKind, MAX_BLOCK_SIZE};
@@ -92,7 +92,7 @@ pub use text::{ParseError, Quoted};
 pub use trees::directory::{
     DirEntry, Entry, EntryKind, FileEntry, Root, Tree, TreeFailure, TreeProof,
 };
-pub use trees::folder::{CheckedOut, Committed, Conflict, PathChange};
+pub use trees::folder::{CheckedOut, CommitOptions, Committed, Conflict, ConflictKind, PathChange};
 pub use trees::kv::{Batch, KeyChange};
 pub use trees::radix::MAX_KEY_SIZE;
 pub use trees::versions::{Commit, FeedKind};

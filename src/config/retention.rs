@@ -1,4 +1,4 @@
-//! How much of a log a copy keeps.
+//! How much of a feed a copy keeps.
 
 use std::fmt;
 use std::time::Duration;
@@ -12,7 +12,9 @@ use crate::error::{Error, ErrorKind, Result};
 const LEAST_SIZE: u64 = 64 << 10;
 const LEAST_AGE: Duration = Duration::from_secs(1);
 
-/// When the oldest blocks of a log expire. The default keeps everything.
+/// When the oldest blocks of a log expire, or the oldest versions of a map or a folder are pruned.
+///
+/// Each limit applies by itself. The newest version always stays. The default keeps everything.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -22,6 +24,9 @@ pub struct Retention {
     pub age: Option<Duration>,
     /// Blocks expire when the feed's files take more disk space than this.
     pub size: Option<u64>,
+    /// Only this many versions of a map or a folder are kept.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub versions: Option<u64>,
     /// No block expires before this many subscribers have had it on their disks.
     pub replicas: usize,
 }
@@ -34,6 +39,7 @@ struct Table {
     age: Option<Duration>,
     #[serde(default, deserialize_with = "super::values::optional_size")]
     size: Option<u64>,
+    versions: Option<u64>,
     #[serde(default)]
     replicas: usize,
 }
@@ -41,7 +47,7 @@ struct Table {
 impl Retention {
     /// Whether anything ever expires.
     pub fn is_limited(&self) -> bool {
-        self.age.is_some() || self.size.is_some()
+        self.age.is_some() || self.size.is_some() || self.versions.is_some()
     }
 
     pub(crate) fn check(&self) -> Result<()> {
@@ -49,6 +55,8 @@ impl Retention {
             "the age to keep must be at least 1s"
         } else if self.size.is_some_and(|size| size < LEAST_SIZE) {
             "the size to keep must be at least 64KiB"
+        } else if self.versions == Some(0) {
+            "the number of versions to keep must be at least 1"
         } else {
             return Ok(());
         };
@@ -58,12 +66,17 @@ impl Retention {
 
 impl fmt::Display for Retention {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (age, size) = (self.age.map(humantime::format_duration), self.size.map(ByteSize));
-        match (age, size) {
-            (None, None) => f.write_str("everything"),
-            (Some(age), None) => write!(f, "the last {age}"),
-            (None, Some(size)) => write!(f, "the last {size}"),
-            (Some(age), Some(size)) => write!(f, "the last {age}, within {size}"),
+        let versions = self.versions.map(|count| match count {
+            1 => "version".into(),
+            _ => format!("{count} versions"),
+        });
+        let age = self.age.map(|age| humantime::format_duration(age).to_string());
+        let size = self.size.map(|size| ByteSize(size).to_string());
+        let limits: Vec<_> = [versions, age, size].into_iter().flatten().collect();
+        match limits.split_first() {
+            None => f.write_str("everything"),
+            Some((only, [])) => write!(f, "the last {only}"),
+            Some((first, others)) => write!(f, "the last {first}, within {}", others.join(" and ")),
         }?;
         match self.replicas {
             _ if !self.is_limited() => Ok(()),
@@ -77,8 +90,8 @@ impl fmt::Display for Retention {
 pub(super) fn table<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<Retention>, D::Error> {
-    let Table { age, size, replicas } = Table::deserialize(deserializer)?;
-    let retention = Retention { age, size, replicas };
+    let Table { age, size, versions, replicas } = Table::deserialize(deserializer)?;
+    let retention = Retention { age, size, versions, replicas };
     retention.check().map(|()| Some(retention)).map_err(de::Error::custom)
 }
 

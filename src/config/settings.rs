@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::{Retention, Subscription};
+use crate::keys::Key;
 use crate::names::{Address, FeedRef, Link, NodeId, PeerAddr, Target};
 
 /// A node's settings. The fields are the keys of `config/feedmesh.toml`, which documents them.
@@ -69,6 +70,8 @@ pub(crate) struct PublishConfig {
     /// The directory, as an absolute path.
     #[serde(deserialize_with = "super::values::absolute")]
     pub dir: PathBuf,
+    #[serde(default, deserialize_with = "super::retention::table")]
+    pub retain: Option<Retention>,
 }
 
 /// A directory that is kept equal to the newest version of a folder.
@@ -84,6 +87,8 @@ pub(crate) struct MirrorConfig {
     /// The subtree to check out. If empty, the whole folder.
     #[serde(default)]
     pub path: String,
+    #[serde(default, deserialize_with = "super::retention::table")]
+    pub retain: Option<Retention>,
 }
 
 /// Settings of the QUIC endpoint.
@@ -188,9 +193,20 @@ impl Config {
             || self.mirror.iter().any(|mirror| mirror.feed.target == Target::Name(name.into()))
     }
 
-    /// What the `[[ship]]` tables keep of the feed with this name.
-    pub(crate) fn shipped_retention(&self, name: &str) -> Option<Retention> {
-        self.ship.iter().filter(|ship| ship.name == name).find_map(|ship| ship.retain)
+    /// What the tables that ship, publish or mirror a feed keep of it. The first that says counts.
+    pub(crate) fn retention_of(&self, key: Key, name: Option<&str>) -> Option<Retention> {
+        let is_named = |other: &str| Some(other) == name;
+        let is_target = |target: &Target| match target {
+            Target::Name(other) => is_named(other),
+            Target::Key(other) => *other == key,
+        };
+        let shipped = self.ship.iter().filter(|table| is_named(&table.name));
+        let published = self.publish.iter().filter(|table| is_named(&table.name));
+        let mirrored = self.mirror.iter().filter(|table| is_target(&table.feed.target));
+        (shipped.filter_map(|table| table.retain))
+            .chain(published.filter_map(|table| table.retain))
+            .chain(mirrored.filter_map(|table| table.retain))
+            .next()
     }
 
     pub(crate) fn admits(&self, id: NodeId) -> bool {
@@ -202,6 +218,9 @@ impl Config {
 fn ship_tables<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<ShipConfig>, D::Error> {
     let (tables, mut rules) = (Vec::<ShipConfig>::deserialize(deserializer)?, HashMap::new());
     for ShipConfig { name, retain, .. } in &tables {
+        if retain.is_some_and(|retain| retain.versions.is_some()) {
+            return Err(de::Error::custom("a log has no versions; use an age or a size"));
+        }
         if retain.is_some() && *rules.entry(name).or_insert(retain) != retain {
             let message = format!("two [[ship]] tables for \"{name}\" differ in `retain`");
             return Err(de::Error::custom(message));

@@ -94,7 +94,12 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
             value(wait(node, target, replicas, is_resumed, output).await?)
         }
         Request::Peers => value(node.peers()),
-        Request::Create { name, kind, hash } => value(node.create(&name, kind, hash).await?.info()),
+        Request::Create { name, kind, hash, format: None } => {
+            value(node.create(&name, kind, hash).await?.info())
+        }
+        Request::Create { name, kind, hash, format: Some(format) } => {
+            value(node.create_in_format(&name, kind, hash, format).await?.info())
+        }
         Request::Info(target) => value(info(node, target, output).await?),
         Request::Link(feed) => {
             let link = node.feed(feed).await?.link();

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use feedmesh::{
-    Error, ErrorKind, Feed, FeedInfo, FeedRef, Node, Quoted, Result, Retention, ShipNotice,
+    Error, ErrorKind, Feed, FeedInfo, FeedKind, FeedRef, Node, Quoted, Result, Retention,
+    ShipNotice,
 };
 use serde_json::Value;
 use tokio::sync::mpsc::UnboundedSender;
@@ -49,12 +50,13 @@ pub async fn retain(
     let mut rule = if change.resets { Retention::default() } else { before.retain };
     rule.age = change.age.or(rule.age);
     rule.size = change.size.or(rule.size);
+    rule.versions = change.versions.or(rule.versions);
     rule.replicas = change.replicas.unwrap_or(rule.replicas);
     let feed = node.feed(before.key).await?;
     feed.retain(rule).await?;
 
     let after = feed.info();
-    if rule.age.is_some() && !after.dated && after.held_blocks > 0 {
+    if rule.age.is_some() && after.kind == FeedKind::Log && !after.dated && after.held_blocks > 0 {
         output
             .warn("the feed has no time marks yet, and nothing expires by age without them")
             .await;
@@ -65,7 +67,7 @@ pub async fn retain(
             .await;
     }
     if rule.is_limited() && node.local_addr().is_none() {
-        let effect = "blocks expire only when a command appends or fetches";
+        let effect = "blocks expire only when a command appends, commits or fetches";
         output.warn(format!("no daemon is running, so {effect}")).await;
     }
     Ok(after)

@@ -8,6 +8,7 @@ mod client;
 mod execute;
 mod find_lines;
 mod frame;
+mod items;
 mod logs;
 mod mounts;
 mod output;

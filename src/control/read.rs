@@ -52,7 +52,7 @@ pub async fn select(node: &Node, request: Select, output: &Output) -> Result<()>
         Request::Select(Select { selection: rest, is_resumed: true, ..request.clone() })
     };
     // "The last" and "since" would mean other blocks after a restart, also if none is written yet.
-    output.send(Outgoing::Reply(Reply::Resume(resume(reader.remaining())))).await;
+    output.send(Outgoing::Reply(Reply::Resume(resume(reader.remaining()).into()))).await;
     output.send(Outgoing::Data(Bytes::new())).await;
     let cursor = cursor.map(|name| Cursor { feed: &feed, name, behind: None, due: Instant::now() });
     send_all(&feed, reader, request.format, cursor, resume, output).await
@@ -80,7 +80,7 @@ async fn send_all(
         };
         warn_of_skipped(&mut reader, output).await;
         let Some(chunk) = next? else { return Ok(()) };
-        output.send(Outgoing::Reply(Reply::Resume(resume(reader.remaining())))).await;
+        output.send(Outgoing::Reply(Reply::Resume(resume(reader.remaining()).into()))).await;
         output
             .send(Outgoing::Data(match format {
                 Format::Raw => chunk.data(),

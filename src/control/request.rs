@@ -48,6 +48,8 @@ pub enum Request {
         name: String,
         kind: FeedKind,
         hash: HashKind,
+        #[serde(default)]
+        format: Option<u8>,
     },
     /// Data frames follow, and then an empty one. Without that, nothing is appended.
     Append {
@@ -169,6 +171,8 @@ pub struct RetentionChange {
     pub resets: bool,
     pub age: Option<Duration>,
     pub size: Option<u64>,
+    #[serde(default)]
+    pub versions: Option<u64>,
     pub replicas: Option<usize>,
 }
 
@@ -237,6 +241,8 @@ pub enum FolderRequest {
     Commit {
         directory: OsString,
         force: bool,
+        #[serde(default)]
+        partial: bool,
         view: Option<View>,
     },
     Watch {
@@ -246,14 +252,23 @@ pub enum FolderRequest {
     Checkout {
         directory: OsString,
         path: Vec<u8>,
+        #[serde(default)]
+        force: bool,
         view: Option<View>,
     },
     Follow {
         directory: OsString,
         path: Vec<u8>,
+        #[serde(default)]
+        force: bool,
         view: Option<View>,
     },
     List {
+        path: Vec<u8>,
+        offset: u64,
+        limit: u64,
+    },
+    ListLong {
         path: Vec<u8>,
         offset: u64,
         limit: u64,
@@ -285,7 +300,7 @@ pub enum Reply {
     Progress(Progress),
     Warning(String),
     /// The request to resume with, once the next data frame has arrived whole.
-    Resume(Request),
+    Resume(Box<Request>),
     /// The length of the feed as an append begins.
     LengthBefore(u64),
     /// Asks the client for one byte, once it has written out all the data so far.

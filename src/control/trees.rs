@@ -1,26 +1,19 @@
 //! Carries out requests about maps and folders.
 
-use std::time::{Duration, SystemTime};
-
 use bytes::Bytes;
 use feedmesh::{
-    Commit, DirEntry, Entry, Error, ErrorKind, Feed, Folder, FolderClaim, Interval, Items,
-    KeyChange, MAX_BLOCK_SIZE, Map, PathChange, Quoted, Result,
+    CheckoutOptions, Commit, CommitOptions, Entry, Error, ErrorKind, Feed, Folder, FolderClaim,
+    Interval, Items, MAX_BLOCK_SIZE, Map, Quoted, Result,
 };
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::io::AsyncReadExt;
 use tokio::sync::mpsc;
 
+use super::items::Item;
 use super::output::{Outgoing, Output, value};
 use super::request::{FolderRequest, MapRequest, Reply, Request, TreeTarget};
 use super::upload::Input;
-
-/// An item of a stream, as a line of text or as JSON.
-trait Item {
-    fn text(&self) -> String;
-    fn json(&self) -> Value;
-}
 
 pub async fn map(
     feed: Feed,
@@ -65,17 +58,23 @@ pub async fn folder(
     let folder = tree.at.map_or(feed.folder(), |version| feed.folder().at(version));
     let progress = |progress| output.progress(progress);
     match request {
-        FolderRequest::Commit { directory, force, view: _ } => {
-            value(folder.commit(directory, force, progress).await?)
+        FolderRequest::Commit { directory, force, partial, view: _ } => {
+            let mut options = CommitOptions::default();
+            (options.force, options.partial) = (force, partial);
+            value(folder.commit_with(directory, options, progress).await?)
         }
         FolderRequest::Watch { directory, view: _ } => {
             rounds(|report| folder.watch(directory, report), output).await
         }
-        FolderRequest::Checkout { directory, path, view: _ } => {
-            value(folder.checkout(directory, path, progress).await?)
+        FolderRequest::Checkout { directory, path, force, view: _ } => {
+            value(folder.checkout_with(directory, checkout_options(path, force), progress).await?)
         }
-        FolderRequest::Follow { directory, path, view: _ } => {
-            rounds(|report| folder.follow(directory, path, report), output).await
+        FolderRequest::Follow { directory, path, force, view: _ } => {
+            let options = checkout_options(path, force);
+            rounds(|report| folder.follow_with(directory, options, report), output).await
+        }
+        FolderRequest::ListLong { path, offset, limit } => {
+            list(folder.list_long(path, offset, limit), tree.json, output).await
         }
         FolderRequest::List { path, offset, limit } => {
             list(folder.list(path, offset, limit), tree.json, output).await
@@ -104,6 +103,12 @@ pub async fn folder(
     }
 }
 
+fn checkout_options(path: Vec<u8>, force: bool) -> CheckoutOptions {
+    let mut options = CheckoutOptions::default();
+    (options.path, options.force) = (path, force);
+    options
+}
+
 async fn put(map: &Map, key: &[u8], input: Input<'_>) -> Result<Commit> {
     let mut value = Vec::new();
     if input.take(MAX_BLOCK_SIZE as u64 + 1).read_to_end(&mut value).await? > MAX_BLOCK_SIZE {
@@ -129,7 +134,9 @@ async fn read_resumably(
     while let Some(piece) = pieces.next().await? {
         bytes.start += piece.len() as u64;
         let rest = FolderRequest::Read { path: path.clone(), bytes, resumes: true };
-        output.send(Outgoing::Reply(Reply::Resume(Request::Folder(tree.clone(), rest)))).await;
+        output
+            .send(Outgoing::Reply(Reply::Resume(Request::Folder(tree.clone(), rest).into())))
+            .await;
         output.send(Outgoing::Data(piece)).await;
     }
     value(())
@@ -162,7 +169,9 @@ async fn watch(
 ) -> Result<Value> {
     let send = async |seen, line: Bytes| {
         let resume = MapRequest::Watch { prefix: prefix.clone(), seen: Some(seen) };
-        output.send(Outgoing::Reply(Reply::Resume(Request::Map(tree.clone(), resume)))).await;
+        output
+            .send(Outgoing::Reply(Reply::Resume(Request::Map(tree.clone(), resume).into())))
+            .await;
         output.send(Outgoing::Data(line)).await;
     };
     let (version, key) = match seen {
@@ -198,72 +207,5 @@ async fn rounds<T: Serialize + Send + 'static, F: Future<Output = Error>>(
             Ok(round) => output.send(Outgoing::Reply(Reply::Round(value(round)?))).await,
             Err(error) => output.warn(format!("{}; trying again", output.explained(error))).await,
         }
-    }
-}
-
-/// An object with `bytes` as `name`, or in hex as `name_hex` if they are not UTF-8.
-fn named(name: &str, bytes: &[u8], mut object: Value) -> Value {
-    match str::from_utf8(bytes) {
-        Ok(text) => object[name] = text.into(),
-        Err(_) => object[format!("{name}_hex")] = hex::encode(bytes).into(),
-    }
-    object
-}
-
-fn verb(is_there: bool) -> &'static str {
-    if is_there { "put" } else { "del" }
-}
-
-impl Item for Vec<u8> {
-    fn text(&self) -> String {
-        Quoted(self).to_string()
-    }
-
-    fn json(&self) -> Value {
-        named("key", self, json!({}))
-    }
-}
-
-impl Item for DirEntry {
-    fn text(&self) -> String {
-        Quoted(&self.name).to_string()
-    }
-
-    fn json(&self) -> Value {
-        named("name", &self.name, json!({ "kind": self.kind }))
-    }
-}
-
-impl Item for Commit {
-    fn text(&self) -> String {
-        let time = humantime::format_rfc3339_seconds(
-            SystemTime::UNIX_EPOCH + Duration::from_millis(self.time_ms),
-        );
-        format!("{} {time} {}", self.version, hex::encode(&self.root))
-    }
-
-    fn json(&self) -> Value {
-        json!(self)
-    }
-}
-
-impl Item for KeyChange {
-    fn text(&self) -> String {
-        format!("{} {}", verb(self.new.is_some()), Quoted(&self.key))
-    }
-
-    fn json(&self) -> Value {
-        json!(self)
-    }
-}
-
-impl Item for PathChange {
-    fn text(&self) -> String {
-        format!("{} {}", verb(self.new.is_some()), Quoted(&self.path))
-    }
-
-    fn json(&self) -> Value {
-        let [old, new] = [&self.old, &self.new].map(|entry| entry.as_ref().map(Entry::kind));
-        named("path", &self.path, json!({ "old": old, "new": new }))
     }
 }

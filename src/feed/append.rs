@@ -161,6 +161,25 @@ impl Append {
         Ok(self)
     }
 
+    /// The point that the append has reached, for [`Self::roll_back`].
+    pub fn savepoint(&self) -> Frontier {
+        self.frontier.clone()
+    }
+
+    /// Takes back what was written after `savepoint`. Nothing may have been signed yet.
+    pub fn roll_back(mut self, savepoint: Frontier) -> Result<Self, AppendError> {
+        assert!(self.heads.is_empty() && savepoint.length() >= self.files.start);
+        let Files { store, start, data, tree, .. } = &self.files;
+        {
+            let _writing = store.writing.lock();
+            store.check_extends(*start)?;
+            data.shrink(savepoint.byte_length())?;
+            tree.shrink(savepoint.length())?;
+        }
+        (self.frontier, self.only_batch) = (savepoint, None);
+        Ok(self)
+    }
+
     /// Signs what was written so far. Several batches can so share one commit.
     pub fn sign(&mut self) {
         let signed = self.heads.last().map_or(self.files.start, |head| head.length);

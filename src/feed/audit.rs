@@ -45,7 +45,7 @@ impl Meter {
         self.cancelled.store(true, Relaxed);
     }
 
-    pub(super) fn expect(&self, bytes: u64) {
+    pub fn expect(&self, bytes: u64) {
         self.total.store(bytes, Relaxed);
     }
 

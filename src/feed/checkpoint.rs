@@ -5,7 +5,6 @@ use std::mem;
 use super::open::{self, Appends};
 use super::state::State;
 use super::{AcceptError, Store, Summary};
-use crate::merkle::{NodeIndex, TreeNode};
 use crate::storage::journal::Record;
 use crate::storage::{File, Mode, Name, SignatureFile, StorageError, TreeFile};
 
@@ -108,15 +107,7 @@ impl Store {
         self.drop_uncommitted_position(summary.length)?;
 
         self.folder.open(Name::Data, Mode::Write)?.shrink(summary.byte_length)?;
-        let tree = TreeFile::open(&self.folder, Mode::Write)?;
-        tree.0.shrink(TreeFile::end_of(summary.length))?;
-        // Between two roots lies a parent that only a longer feed completes.
-        for root in NodeIndex::roots(summary.length).rev().skip(1) {
-            let between = NodeIndex(root.subtree().end);
-            if tree.node(between)? != TreeNode::ABSENT {
-                tree.write(&[(between, TreeNode::ABSENT)])?;
-            }
-        }
+        TreeFile::open(&self.folder, Mode::Write)?.shrink(summary.length)?;
         self.state.lock().has_tail = false;
         Ok(())
     }

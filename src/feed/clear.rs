@@ -30,16 +30,16 @@ pub(crate) enum IfPinned {
 
 impl Clearing<'_> {
     /// Stops holding `blocks`, and frees their bytes, tree nodes, signatures and bits.
-    pub fn clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
-        self.store.release_blocks(blocks.clone());
+    pub fn clear(&self, blocks: &Runs) -> Result<(), StorageError> {
+        self.store.release_blocks(blocks);
         self.store.free_gaps(blocks)
     }
 
     /// Frees only the bytes of `blocks`, for a disk that has no room for a checkpoint. Until one
     /// succeeds, the caller must clear the blocks again after a crash.
-    pub fn clear_unrecorded(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+    pub fn clear_unrecorded(&self, blocks: &Runs) -> Result<(), StorageError> {
         let store = self.store;
-        store.release_blocks(blocks.clone());
+        store.release_blocks(blocks);
         let (_pin, _writing) = (store.pin.write(), store.writing.lock());
         store.free_data(&store.gaps(blocks))
     }
@@ -47,10 +47,10 @@ impl Clearing<'_> {
 
 impl Store {
     /// Fails for what would keep [`Clearing::clear`] from freeing `blocks`. Changes nothing.
-    pub fn check_clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+    pub fn check_clear(&self, blocks: &Runs) -> Result<(), StorageError> {
         let _writing = self.writing.lock();
         let mut kept = self.held(Runs::clone);
-        kept.remove(blocks.clone());
+        kept.remove_all(blocks);
         self.bytes_of(&gaps_around(&kept, self.summary().length, blocks))?;
         // Not every file system can punch holes, and one beyond the end frees nothing.
         let data = self.folder.open(Name::Data, Mode::Write)?;
@@ -78,13 +78,13 @@ impl Store {
     /// [`Clearing::clear`], after any wait.
     #[cfg(any(test, fuzzing))]
     pub fn clear(&self, blocks: Range<u64>) -> Result<(), StorageError> {
-        Clearing { store: self, _lock: self.clearing.lock() }.clear(blocks)
+        Clearing { store: self, _lock: self.clearing.lock() }.clear(&blocks.into())
     }
 
     /// Frees what heads have left behind where no block is held, unless a verification is running.
     pub fn prune(&self) -> Result<(), StorageError> {
         let Some(_clearing) = self.begin_clearing(IfPinned::GiveWay) else { return Ok(()) };
-        self.free_gaps(0..MAX_LENGTH)
+        self.free_gaps(&(0..MAX_LENGTH).into())
     }
 
     /// Keeps every block from being cleared, for work that walks them all.
@@ -93,17 +93,17 @@ impl Store {
         self.pin.read()
     }
 
-    fn release_blocks(&self, blocks: Range<u64>) {
+    fn release_blocks(&self, blocks: &Runs) {
         let (_pin, _writing) = (self.pin.write(), self.writing.lock());
         let mut state = self.state.lock();
-        let released = state.held.blocks.within(blocks).collect();
+        let released = blocks.shared_with(&state.held.blocks);
         state.lose(&released);
     }
 
-    fn free_gaps(&self, blocks: Range<u64>) -> Result<(), StorageError> {
+    fn free_gaps(&self, blocks: &Runs) -> Result<(), StorageError> {
         {
             let (_pin, _writing) = (self.pin.write(), self.writing.lock());
-            let gaps = self.gaps(blocks.clone());
+            let gaps = self.gaps(blocks);
             // A rotten top can be mended only from the nodes below it.
             self.bytes_of(&gaps)?;
             self.state.lock().lose_nodes(&below_tops(&gaps));
@@ -140,7 +140,7 @@ impl Store {
         signatures.0.flush()
     }
 
-    fn gaps(&self, blocks: Range<u64>) -> Runs {
+    fn gaps(&self, blocks: &Runs) -> Runs {
         let state = self.state.lock();
         gaps_around(&state.held.blocks, state.length, blocks)
     }
@@ -165,10 +165,8 @@ impl Store {
 
 /// The gaps in `held` that touch `blocks`. Whole gaps are freed, since a disk block or a subtree
 /// may span the edge of an earlier clear.
-fn gaps_around(held: &Runs, length: u64, blocks: Range<u64>) -> Runs {
-    held.gaps(0..length)
-        .filter(|gap| gap.start.max(blocks.start) < gap.end.min(blocks.end))
-        .collect()
+fn gaps_around(held: &Runs, length: u64, blocks: &Runs) -> Runs {
+    held.gaps(0..length).filter(|gap| blocks.within(gap.clone()).next().is_some()).collect()
 }
 
 fn below_tops(gaps: &Runs) -> Runs {

@@ -76,6 +76,23 @@ impl Store {
         Ok(slice)
     }
 
+    /// The last of `blocks` that is held, and ends a head whose signature is here.
+    pub fn last_block_of_a_head(&self, blocks: Range<u64>) -> Result<Option<u64>, ReadError> {
+        let signatures = SignatureFile::open(&self.folder, Mode::Read)?;
+        let held: Vec<_> = self.held(|held| held.within(blocks).collect());
+        for run in held.into_iter().rev() {
+            let mut lengths = run.start + 1..run.end + 1;
+            while let Some(length) = signatures.last_present(lengths.clone())? {
+                let slice = self.read_under(length - 1, length)?;
+                if slice.path.length == length && self.verifier().slice(&slice).is_ok() {
+                    return Ok(Some(length - 1));
+                }
+                lengths.end = length;
+            }
+        }
+        Ok(None)
+    }
+
     /// Answers a peer, if we can. The peer verifies the answer, so we do not.
     pub fn answer(&self, query: &Query) -> Result<Option<Answer>, StorageError> {
         let (forked, suspect) = {

@@ -2,7 +2,6 @@
 
 use std::iter;
 use std::ops::Range;
-use std::sync::Arc;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -133,7 +132,7 @@ impl Feed {
 
         self.check_plain(&first)?;
         let (sender, mut batches) = mpsc::channel(QUEUED_BATCHES);
-        let write = self.walk_to_commit(Arc::default(), move |walker| {
+        let write = self.walk_to_commit(move |walker| {
             let waiter = walker.waiter();
             let next =
                 move || waiter.wait(async { batches.recv().await.ok_or_else(Error::closed) });

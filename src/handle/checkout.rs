@@ -1,101 +1,119 @@
-//! Checks a folder out into a local directory, once or whenever a version arrives.
+//! Checks a folder out into a local directory.
 
-use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
+use std::ffi::OsStr;
+use std::fs::{self, DirBuilder, File};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use tokio::time::timeout;
+use parking_lot::Mutex;
 
 use super::Folder;
 use super::folder::{checked, not_found};
 use super::progress::metered;
-use super::retry::{LastFailure, RETRY};
 use super::walk::Walker;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Meter;
-use crate::home::{CheckoutRecord, Subtree, Written};
+use crate::home::{CheckoutRecord, Pin, Subtree, Written};
 use crate::report::Progress;
-use crate::trees::directory::Tree;
-use crate::trees::folder::{self, CheckedOut, Compare};
-use crate::trees::versions::{BlockSource, FeedKind, Pages, Version};
-use crate::trees::witness::Pointer;
+use crate::trees::folder::{CheckedOut, Checkout, CheckoutRequest, CheckoutSource, Compare};
+use crate::trees::versions::{BlockSource, FeedKind, Version};
+use crate::trees::witness::TreeError;
 
-/// A directory that is checked out again and again.
-pub(crate) struct Mirror {
-    folder: Folder,
+/// A mirror's scan of the same directory is usually over by then.
+const LOCK_WAIT: Duration = Duration::from_secs(10);
+const LOCK_RETRY: Duration = Duration::from_millis(20);
+
+/// How [`Folder::checkout_with`] treats a directory.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CheckoutOptions {
+    /// The subtree to check out, or the one file. If empty, the whole folder.
+    pub path: Vec<u8>,
+    /// Replaces local edits, and takes over whatever is in the way, be it a whole directory.
+    pub force: bool,
+}
+
+/// A directory to check out into, and what the last checkout has left for the next.
+#[derive(Clone)]
+pub(super) struct Target {
     directory: PathBuf,
-    path: Vec<u8>,
-    compare: Compare,
-    /// The feed's length at the last attempt.
-    length: u64,
-    /// Where the directory's file system was mounted at the last checkout.
-    mount_point: Option<PathBuf>,
+    options: CheckoutOptions,
+    kept: Arc<Mutex<Option<Kept>>>,
+}
+
+struct Kept {
+    directory: PathBuf,
+    checkout: Checkout,
+    /// The next checkout compares its version with this one.
+    pin: Option<Pin>,
+}
+
+pub(super) struct Round {
+    pub checked_out: CheckedOut,
+    pub compared: Compare,
+    /// The feed's length at the time.
+    pub length: u64,
 }
 
 impl Folder {
-    /// Makes `directory` match the version that is read, or its subtree at `path`.
+    /// Makes `directory` match the version that is read, or its subtree at `path`. If `path` is a
+    /// file or a symlink, that alone is put into `directory`.
     ///
     /// Only what differs is fetched and written. Files that no checkout wrote, and local edits,
-    /// are kept, and are named in the result if they are in the way. A file gets its name only
-    /// when it is whole and durable, and an interrupted checkout resumes with the next.
+    /// are kept. They are named in the result if they are in the way, and so is a path that cannot
+    /// be written. A file gets its name only when it is whole and durable, removals come last, and
+    /// an interrupted checkout resumes with the next.
     pub async fn checkout(
         &self,
         directory: impl AsRef<Path>,
         path: impl AsRef<[u8]>,
         progress: impl FnMut(Progress),
     ) -> Result<CheckedOut> {
-        Ok(self
-            .checkout_round(directory.as_ref(), path.as_ref(), Compare::Everything, progress)
-            .await?
-            .0)
+        let options = CheckoutOptions { path: path.as_ref().into(), force: false };
+        self.checkout_with(directory, options, progress).await
     }
 
-    /// Checks out the newest version now, and each later one as it arrives. `report` gets each
-    /// result and each new failure. Returns only with an error that trying again cannot cure.
-    pub async fn follow(
+    /// Like [`Folder::checkout`], with more options.
+    pub async fn checkout_with(
         &self,
         directory: impl AsRef<Path>,
-        path: impl AsRef<[u8]>,
-        mut report: impl FnMut(Result<CheckedOut>),
-    ) -> Error {
-        let mut mirror = Mirror::new(self.clone(), directory.as_ref().into(), path.as_ref().into());
-        let mut last_failure = LastFailure::default();
-        loop {
-            let waited = match mirror.checkout().await {
-                Ok(checked_out) => {
-                    last_failure.clear();
-                    report(Ok(checked_out));
-                    mirror.wait_for_version().await
-                }
-                Err(error) if self.0.feed.is_final(&error) => Err(error),
-                Err(error) => {
-                    if last_failure.is_new(&error) {
-                        report(Err(error));
-                    }
-                    timeout(RETRY, mirror.wait_for_version()).await.unwrap_or(Ok(()))
-                }
-            };
-            if let Err(error) = waited {
-                return error;
+        options: CheckoutOptions,
+        mut progress: impl FnMut(Progress),
+    ) -> Result<CheckedOut> {
+        let (target, replica) =
+            (Target::new(directory.as_ref().into(), options), &self.0.feed.replica);
+        let checked_out = loop {
+            let length = replica.store().summary().length;
+            match self.checkout_round(&target, Compare::Everything, &mut progress).await {
+                // The writer may have made a newer version meanwhile, and pruned this one.
+                Err(error)
+                    if error.kind() == ErrorKind::Unavailable
+                        && self.0.at.is_none()
+                        && self.0.feed.swarm().sessions.peers_horizon(replica.id())
+                            >= length.max(1)
+                        && replica.store().summary().length > length => {}
+                round => break round?.checked_out,
             }
-        }
+        };
+        drop(target);
+        self.0.feed.prune_if_due().await;
+        Ok(checked_out)
     }
 
-    /// Also returns the feed's length at the time.
-    async fn checkout_round(
+    pub(super) async fn checkout_round(
         &self,
-        directory: &Path,
-        path: &[u8],
+        target: &Target,
         compare: Compare,
         progress: impl FnMut(Progress),
-    ) -> Result<(CheckedOut, u64)> {
-        let feed = &self.0.feed;
-        let meter = Arc::<Meter>::default();
-        let directory = directory.to_owned();
-        let path = checked(path)?;
-        let work = self.0.walk(meter.clone(), move |walker, version| {
-            Ok((checkout(walker, &version, &directory, path, compare)?, walker.length()))
+    ) -> Result<Round> {
+        let (feed, meter) = (&self.0.feed, Arc::<Meter>::default());
+        let path = checked(&target.options.path)?;
+        let work = self.0.walk({
+            let (target, meter) = (target.clone(), meter.clone());
+            move |walker, version| target.check_out(walker, &version, path, compare, &meter)
         });
         metered(work, &meter, feed.replica.closing(), progress)
             .await
@@ -103,51 +121,118 @@ impl Folder {
     }
 }
 
-impl Mirror {
-    pub fn new(mut folder: Folder, directory: PathBuf, path: Vec<u8>) -> Self {
-        folder.0.at = None;
-        Self { folder, directory, path, compare: Compare::Everything, length: 0, mount_point: None }
+impl Target {
+    pub fn new(directory: PathBuf, options: CheckoutOptions) -> Self {
+        Self { directory, options, kept: Arc::default() }
     }
 
-    /// Checks out the newest version.
-    pub async fn checkout(&mut self) -> Result<CheckedOut> {
-        let compare = std::mem::replace(&mut self.compare, Compare::Everything);
-        let round = self.checkout_if_mounted(compare).await;
-        self.length = self.folder.0.feed.replica.store().summary().length;
-        let (checked_out, length) = round?;
-        self.length = length;
-        if checked_out.conflicts.is_empty() {
-            self.compare = Compare::Changes;
+    fn check_out(
+        &self,
+        walker: &mut Walker,
+        version: &Version,
+        path: Vec<u8>,
+        compare: Compare,
+        meter: &Meter,
+    ) -> Result<Round> {
+        // After a failure the next checkout starts afresh, and no version is kept for it.
+        let (last, replica) = (self.kept.lock().take(), walker.feed.replica.clone());
+        let source = CheckoutSource::find(walker, version, &path)?;
+        let source = source.ok_or_else(|| not_found("directory", &path))?;
+        let (directory, home) = (resolve(&self.directory)?, replica.home().guard());
+        home.check(&directory)?;
+        let record = CheckoutRecord::of(replica.settings(), &directory);
+        if !self.options.force {
+            check_mounted(&record.read()?.mount_point)?;
         }
-        Ok(checked_out)
-    }
+        create(&directory, source.mode_for_target())
+            .map_err(Error::io("create", &self.directory))?;
+        let _lock = lock(&directory, meter)?;
 
-    /// Makes the next checkout look at every file, and not only at those that the feed changes.
-    pub fn rescan(&mut self) {
-        self.compare = Compare::Everything;
-    }
+        let before = record.read()?;
+        let last = last.filter(|last| last.directory == directory && !last.checkout.is_outdated());
+        let (mut checkout, _pin) = match last {
+            Some(Kept { checkout, pin, .. }) => (checkout, pin),
+            None => (open_index(walker, &record, &before)?, None),
+        };
+        let force = self.options.force;
+        let request =
+            CheckoutRequest { directory: &directory, source: &source, compare, force, home, meter };
+        let (checked_out, compared) = checkout.run(walker, &request)?;
 
-    /// Waits until the feed has grown since the last attempt.
-    pub async fn wait_for_version(&self) -> Result<()> {
-        self.folder.0.wait_beyond(self.length).await
-    }
-
-    /// Without its drive, the whole folder would be written to the disk below.
-    async fn checkout_if_mounted(&mut self, compare: Compare) -> Result<(CheckedOut, u64)> {
-        let tasks = &self.folder.0.feed.swarm().local.tasks;
-        if let Some(point) = self.mount_point.clone() {
-            tasks.thread(move || check_mounted(&point)).await??;
+        let mount_point =
+            mount_point_of(&directory).unwrap_or_default().into_os_string().into_vec();
+        let (trees, look_alikes) = match checkout.look_alikes() {
+            Some(look_alikes) if source.is_one_file() => (before.trees.clone(), look_alikes),
+            Some(look_alikes) => (vec![Subtree { version: version.number, path }], look_alikes),
+            None => Default::default(),
+        };
+        let after = Written { trees, look_alikes, mount_point };
+        if after != before {
+            record.write(after)?;
         }
-        let round =
-            self.folder.checkout_round(&self.directory, &self.path, compare, |_| {}).await?;
-        let directory = self.directory.clone();
-        self.mount_point = tasks.thread(move || mount_point_of(&directory)).await?;
-        Ok(round)
+        let pin = Some(replica.pins().pin(version.block));
+        *self.kept.lock() = Some(Kept { directory, checkout, pin });
+        let checked_out = CheckedOut { version: version.number, ..checked_out };
+        Ok(Round { checked_out, compared, length: walker.length() })
     }
 }
 
+/// Without its index, a checkout goes by the versions that it has written, if they are still there.
+fn open_index(walker: &mut Walker, record: &CheckoutRecord, written: &Written) -> Result<Checkout> {
+    let mut checkout = Checkout::open(record.index.clone())?;
+    if !checkout.has_lost_index() {
+        return Ok(checkout);
+    }
+    for Subtree { version, path } in &written.trees {
+        let version = match Version::find(walker, FeedKind::Folder, Some(*version)) {
+            Err(TreeError::Pruned(_)) => continue,
+            version => version?,
+        };
+        if let Some(source) = CheckoutSource::find(walker, &version, path)? {
+            checkout.recall(walker, &source, &written.look_alikes)?;
+        }
+    }
+    Ok(checkout)
+}
+
+/// The canonical path that `directory` has, or will have once it is made.
+fn resolve(directory: &Path) -> Result<PathBuf> {
+    let absolute = std::path::absolute(directory).map_err(Error::io("create", directory))?;
+    let mut resolved = PathBuf::new();
+    for component in absolute.components() {
+        let is_up = component == std::path::Component::ParentDir;
+        if is_up {
+            _ = resolved.pop()
+        } else {
+            resolved.push(component)
+        }
+        resolved = resolved.canonicalize().unwrap_or(resolved);
+    }
+    Ok(resolved)
+}
+
+/// A directory that is there keeps its mode.
+fn create(directory: &Path, mode: u32) -> std::io::Result<()> {
+    directory.parent().map_or(Ok(()), fs::create_dir_all)?;
+    DirBuilder::new().recursive(true).mode(mode).create(directory)
+}
+
+fn lock(directory: &Path, meter: &Meter) -> Result<File> {
+    let (handle, began) =
+        (File::open(directory).map_err(Error::io("open", directory))?, Instant::now());
+    while matches!(handle.try_lock(), Err(fs::TryLockError::WouldBlock)) {
+        if began.elapsed() >= LOCK_WAIT {
+            let message = format!("another checkout is writing to {}", directory.display());
+            return Err(Error::new(ErrorKind::Refused, message));
+        }
+        meter.advance(0)?;
+        std::thread::sleep(LOCK_RETRY);
+    }
+    Ok(handle)
+}
+
 fn mount_point_of(path: &Path) -> Option<PathBuf> {
-    path.canonicalize().ok()?.ancestors().find(|path| is_mount_point(path)).map(Path::to_owned)
+    path.ancestors().find(|path| is_mount_point(path)).map(Path::to_owned)
 }
 
 /// False for the root, which cannot go away.
@@ -157,60 +242,15 @@ fn is_mount_point(path: &Path) -> bool {
     devices.is_some_and(|(own, parents)| own != parents)
 }
 
-fn check_mounted(point: &Path) -> Result<()> {
-    if is_mount_point(point) {
+/// Without its drive, the whole folder would be written to the disk below.
+fn check_mounted(point: &[u8]) -> Result<()> {
+    let path = Path::new(OsStr::from_bytes(point));
+    if point.is_empty() || is_mount_point(path) {
         return Ok(());
     }
-    let message = format!("{} is no longer mounted; mount it, or restart", point.display());
+    let message = format!(
+        "{} is no longer mounted; mount it, or run `folder checkout --force` once if it has gone for good",
+        path.display()
+    );
     Err(Error::new(ErrorKind::Refused, message))
-}
-
-fn checkout(
-    walker: &mut Walker,
-    version: &Version,
-    directory: &Path,
-    path: Vec<u8>,
-    compare: Compare,
-) -> Result<CheckedOut> {
-    let wanted = Subtree { version: version.number, path };
-    let tree =
-        find_subtree(walker, &wanted)?.ok_or_else(|| not_found("directory", &wanted.path))?;
-    let directory = fs::create_dir_all(directory)
-        .and_then(|()| fs::canonicalize(directory))
-        .map_err(Error::io("create", directory))?;
-    let lock = File::open(&directory).map_err(Error::io("open", &directory))?;
-    if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
-        return Err(Error::new(
-            ErrorKind::Refused,
-            format_args!("another checkout is writing to {}", directory.display()),
-        ));
-    }
-
-    let record = CheckoutRecord::of(walker.feed.replica.settings(), &directory);
-    let mut begun = record.read()?;
-    let earlier = begun
-        .trees
-        .iter()
-        .filter_map(|subtree| find_subtree(walker, subtree).transpose())
-        .collect::<Result<Vec<_>>>()?;
-    if !begun.trees.contains(&wanted) {
-        begun.trees.push(wanted.clone());
-        record.write(begun.clone())?;
-    }
-    let compare = if earlier.len() == 1 { compare } else { Compare::Everything };
-    let mut look_alikes = begun.look_alikes.clone();
-    let result = folder::checkout(walker, &directory, &earlier, tree, compare, &mut look_alikes);
-    let done = if result.is_ok() {
-        Written { trees: vec![wanted], look_alikes }
-    } else {
-        Written { trees: begun.trees.clone(), look_alikes: &look_alikes | &begun.look_alikes }
-    };
-    let recorded = if done == begun { Ok(()) } else { record.write(done) };
-    let result = result?;
-    recorded.map(|()| CheckedOut { version: version.number, ..result })
-}
-
-fn find_subtree(walker: &mut Walker, subtree: &Subtree) -> Result<Option<Pointer>> {
-    let root = Version::find(walker, FeedKind::Folder, Some(subtree.version))?.root;
-    Ok(Tree::new(&mut Pages::new(walker), root).directory(&subtree.path)?)
 }

@@ -129,6 +129,15 @@ impl Demand {
         if gone.is_empty() || self.have_all_answered() { gone } else { Runs::default() }
     }
 
+    /// Whether no peer offers a block of a map or a folder, and later ones have been given up.
+    /// Peers name only the last of the many runs that pruning leaves.
+    pub fn is_pruned(&self, block: u64) -> bool {
+        let (sessions, feed) = (&self.feed.swarm().sessions, self.feed.replica.id());
+        block < sessions.peers_horizon(feed).max(sessions.gone(feed).end())
+            && self.have_all_answered()
+            && !sessions.unavailable(feed, (block..block + 1).into()).is_empty()
+    }
+
     /// The step of a call that lacks `blocks`, and whose progress is `marker`.
     pub fn waiting_for(&self, blocks: &Runs, marker: u64) -> Step {
         let unavailable =

@@ -69,6 +69,7 @@ impl Feed {
         name: &str,
         kind: FeedKind,
         hash: HashKind,
+        format: Option<u8>,
     ) -> Result<Self> {
         check_name(name)?;
         if kind == FeedKind::Unknown {
@@ -77,9 +78,14 @@ impl Feed {
                 "a new feed is a log, a map or a folder",
             ));
         }
+        if let Some(format) = format.filter(|format| kind.header(*format).is_none()) {
+            let message = format!("a {kind} feed has no format {format}; a folder has 1 and 2");
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        let format = format.or(kind.newest_format().map(|format| format as u8));
         let secret = SecretKey::generate();
         let key = secret.key();
-        let record = Record { name: Some(name.to_owned()), kind, ..Record::default() };
+        let record = Record { name: Some(name.to_owned()), kind, format, ..Record::default() };
         context.catalog.create(key, Some(secret), hash, record).await?;
         info!(feed = name, kind = %kind, "feed created");
         Self::open(context, key.into(), IfMissing::Fail).await

@@ -1,7 +1,5 @@
 //! The handle to a folder: reads and proofs.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
@@ -9,12 +7,13 @@ use super::Feed;
 use super::reader::past_the_end;
 use super::versioned::{Items, Versioned};
 use crate::error::{Error, ErrorKind, Result};
+use crate::home::Pin;
 use crate::names::Interval;
 use crate::proto::DirectoryPage;
 use crate::proto::question::Topic;
 use crate::text::Quoted;
 use crate::trees::directory::{
-    DirEntry, Entry, FileEntry, Tree, TreeFailure, TreeProof, components,
+    self, DirEntry, Entry, Item, StoredFile, Tree, TreeFailure, TreeProof, components, load_item,
 };
 use crate::trees::folder::{self, PathChange};
 use crate::trees::question::{MAX_PAGE, Reply};
@@ -28,6 +27,18 @@ use crate::trees::witness::ProofForm;
 /// signature. Get a folder from [`Feed::folder`].
 #[derive(Clone, Debug)]
 pub struct Folder(pub(crate) Versioned);
+
+/// An entry of [`Folder::list_long`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Listed {
+    /// The name, which need not be UTF-8.
+    pub name: Vec<u8>,
+    /// What stands under it.
+    pub entry: Entry,
+    /// Its permission bits. A symlink has none, and nor has anything in a folder of format 1.
+    pub mode: Option<u32>,
+}
 
 /// What a proof of a folder shows.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -69,10 +80,7 @@ impl Folder {
 
     /// What stands at `path`. Symlinks are not followed.
     pub async fn entry(&self, path: impl AsRef<[u8]>) -> Result<Option<Entry>> {
-        match self.0.ask(Topic::Path(checked(path)?)).await?.reply {
-            Reply::Entry(entry) => Ok(entry),
-            _ => unreachable!("a path has an entry for its answer"),
-        }
+        Ok(self.item(path.as_ref()).await?.as_ref().map(Item::entry))
     }
 
     /// Up to `limit` names of the directory at `path`, in byte order from position `offset`, and
@@ -80,7 +88,7 @@ impl Folder {
     pub fn list(&self, path: impl AsRef<[u8]>, offset: u64, limit: u64) -> Items<DirEntry> {
         let (path, mut rest) = (checked(path), offset..offset.saturating_add(limit));
         self.0.produce(|mut folder, outlet| async move {
-            let path = path?;
+            let (path, _pin) = (path?, folder.pin());
             loop {
                 let page = DirectoryPage {
                     path: path.clone(),
@@ -103,6 +111,36 @@ impl Folder {
         })
     }
 
+    /// Like [`Folder::list`], with the mode, size and time of each entry. The blocks of the tree that
+    /// have those are fetched. The path of a file or a symlink lists that alone.
+    pub fn list_long(&self, path: impl AsRef<[u8]>, offset: u64, limit: u64) -> Items<Listed> {
+        let path = checked(path);
+        self.0.stream(move |walker, version, outlet| {
+            let (path, waiter, pages) = (path?, walker.waiter(), &mut Pages::new(walker));
+            let found = Tree::new(pages, version.root).child(&path)?;
+            let found = found.ok_or_else(|| not_found("file or directory", &path))?;
+            let mut rest = offset..offset.saturating_add(limit);
+            loop {
+                let page = rest.start..rest.end.min(rest.start.saturating_add(MAX_PAGE.into()));
+                let entries = match found.directory() {
+                    Some(directory) => directory::list(pages, directory, page)?,
+                    None => Vec::from_iter(page.contains(&0).then(|| (path.clone().into(), found))),
+                };
+                if entries.is_empty() {
+                    return Ok(());
+                }
+                rest.start += entries.len() as u64;
+                let blocks = entries.iter().map(|(_, child)| child.pointer.at.block);
+                pages.blocks.prefetch(blocks.map(|block| block..block.saturating_add(1)).collect());
+                for (name, child) in entries {
+                    let item = load_item(pages, child)?;
+                    let (entry, mode) = (item.entry(), item.mode().map(u32::from));
+                    outlet.send(&waiter, Listed { name: name.into(), entry, mode })?;
+                }
+            }
+        })
+    }
+
     /// The `bytes` of the file at `path`, in pieces. Only the blocks that hold them are fetched.
     pub async fn read(
         &self,
@@ -110,16 +148,17 @@ impl Folder {
         bytes: impl Into<Interval>,
     ) -> Result<Items<Bytes>> {
         let (path, bytes) = (path.as_ref(), bytes.into());
-        match self.entry(path).await? {
-            Some(Entry::File(file)) if bytes.reach() > file.size => {
-                Err(past_the_end(bytes, "file", file.size, "bytes"))
+        let pin = self.0.pin();
+        match self.item(path).await? {
+            Some(Item::File(file)) if bytes.reach() > file.entry.size => {
+                Err(past_the_end(bytes, "file", file.entry.size, "bytes"))
             }
-            Some(Entry::File(file)) => Ok(self.content(file, bytes)),
-            Some(Entry::Directory) => Err(Error::new(
+            Some(Item::File(file)) => Ok(self.content(file, bytes, pin)),
+            Some(Item::Directory(_)) => Err(Error::new(
                 ErrorKind::InvalidData,
                 format_args!("{} is a directory", Quoted(path)),
             )),
-            Some(Entry::Symlink(target)) => Err(Error::new(
+            Some(Item::Symlink(target)) => Err(Error::new(
                 ErrorKind::InvalidData,
                 format_args!("{} is a symlink to {}", Quoted(path), Quoted(&target)),
             )),
@@ -127,7 +166,7 @@ impl Folder {
         }
     }
 
-    /// The version that is read, and then each earlier one.
+    /// The version that is read, and then each earlier one that is not pruned.
     pub fn history(&self) -> Items<Commit> {
         self.0.history()
     }
@@ -139,7 +178,7 @@ impl Folder {
             let roots = Versioned::pair(walker, from, to)?.map(|version| Some(version.root));
             let waiter = walker.waiter();
             Ok(folder::diff(&mut Pages::new(walker), roots, true, &mut |change| {
-                Ok(outlet.send(&waiter, change)?)
+                Ok(outlet.send(&waiter, change.into())?)
             })?)
         })
     }
@@ -162,10 +201,11 @@ impl Folder {
             }
             FolderClaim::Change => Topic::Change(true),
         };
-        if let Reply::Entry(Some(Entry::File(file))) =
+        let pin = self.0.pin();
+        if let Reply::Entry(Some(Item::File(file))) =
             self.0.prove(topic, form == ProofForm::Stream, &mut output).await?.reply
         {
-            let mut content = self.content(file, Interval::default());
+            let mut content = self.content(file, Interval::default(), pin);
             while let Some(piece) = content.next().await? {
                 output.write_all(&piece).await?;
             }
@@ -182,17 +222,25 @@ impl Folder {
         form: ProofForm,
         operation: impl FnOnce(&mut Tree<'_>) -> Result<T, TreeFailure> + Send + 'static,
     ) -> Result<(T, TreeProof)> {
-        let proof = self.0.walk(Arc::default(), move |walker, version| {
+        let proof = self.0.walk(move |walker, version| {
             Ok(TreeProof::produce(&mut Pages::new(walker), version.root, form, operation)?)
         });
         proof.await.map_err(self.0.feed.failed("prove"))
     }
 
-    fn content(&self, file: FileEntry, bytes: Interval) -> Items<Bytes> {
+    async fn item(&self, path: &[u8]) -> Result<Option<Item>> {
+        match self.0.ask(Topic::Path(checked(path)?)).await?.reply {
+            Reply::Entry(item) => Ok(item),
+            _ => unreachable!("a path has an entry for its answer"),
+        }
+    }
+
+    fn content(&self, file: StoredFile, bytes: Interval, pin: Pin) -> Items<Bytes> {
         self.0.produce(move |folder, outlet| async move {
-            let read = folder.feed.walk(Arc::default(), move |walker| {
+            let _pin = pin;
+            let read = folder.feed.walk(move |walker| {
                 let waiter = walker.waiter();
-                folder::read_content(walker, &file, bytes.up_to(file.size), |piece| {
+                folder::read_content(walker, &file, bytes.up_to(file.entry.size), |piece| {
                     outlet.send(&waiter, piece)
                 })
             });

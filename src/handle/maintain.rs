@@ -88,11 +88,11 @@ impl Feed {
             return Ok(());
         }
         let checked = blocks.clone();
-        self.run(move |replica| replica.store().check_clear(checked)).await?;
+        self.run(move |replica| replica.store().check_clear(&checked.into())).await?;
         // This write decides. Whatever happens after it, the blocks are given up.
         let given_up = blocks.clone();
         self.update(None, move |record| record.give_up(given_up)).await?;
-        self.replica.forget_damage(blocks.clone());
+        self.replica.forget_damage(&blocks.clone().into());
         self.swarm().reconfigured(&self.replica);
         let freed = self.run(|replica| replica.finish_clearing(IfPinned::Wait)).await;
         freed.map_err(|error| {

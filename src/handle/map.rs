@@ -56,6 +56,7 @@ impl Map {
     pub fn keys(&self, prefix: impl AsRef<[u8]>) -> Items<Vec<u8>> {
         let mut page = KeyPage { prefix: prefix.as_ref().into(), after: None, limit: 128 };
         self.0.produce(|mut map, outlet| async move {
+            let _pin = map.pin();
             loop {
                 let answered = map.ask(Topic::Keys(page.clone())).await?;
                 let Reply::Keys { keys, more } = answered.reply else {
@@ -97,9 +98,12 @@ impl Map {
                     return Ok(previous.commit());
                 }
                 let version = kv::commit(walker, &previous, batch)?;
-                walker.commit().map(|()| version.commit())
+                walker.sign()?;
+                Ok(version.commit())
             };
-            self.0.feed.walk_to_commit(Arc::default(), work).await
+            let commit = self.0.feed.walk_to_commit(work).await?;
+            self.0.feed.prune_if_due().await;
+            Ok(commit)
         };
         commit.await.map_err(self.0.feed.failed("commit to"))
     }
@@ -125,7 +129,7 @@ impl Map {
         self.apply(parse.await.map_err(self.0.feed.failed("load into"))?).await
     }
 
-    /// The version that is read, and then each earlier one.
+    /// The version that is read, and then each earlier one that is not pruned.
     pub fn history(&self) -> Items<Commit> {
         self.0.history()
     }
@@ -146,6 +150,8 @@ impl Map {
         let prefix: Arc<[u8]> = prefix.as_ref().into();
         self.0.produce(|mut map, outlet| async move {
             map.at = None;
+            // The next changes are found by comparing with the last version that was gone through.
+            let mut _pin = map.feed.replica.pins().pin(0);
             loop {
                 let (prefix, outlet) = (prefix.clone(), outlet.clone());
                 let catch_up = move |walker: &mut Walker, newest: Version| {
@@ -157,8 +163,8 @@ impl Map {
                     Ok((newest.number.max(after), walker.length()))
                 };
                 let length;
-                (after, length) =
-                    map.walk(Arc::default(), catch_up).await.map_err(map.feed.failed("watch"))?;
+                (after, length) = map.walk(catch_up).await.map_err(map.feed.failed("watch"))?;
+                _pin = map.feed.replica.pins().pin(length - 1);
                 map.wait_beyond(length).await?;
             }
         })

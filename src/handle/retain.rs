@@ -1,4 +1,4 @@
-//! Sets how much of a log this copy keeps.
+//! Sets how much of a feed this copy keeps.
 
 use tracing::info;
 
@@ -8,8 +8,9 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::home::{Backlog, Replica, worth_fetching_from};
 
 impl Feed {
-    /// Sets when this copy's oldest blocks expire, and expires those that are due now. The rule is
-    /// kept in the home. [`Retention::default`] keeps everything from here on.
+    /// Sets when this copy's oldest blocks expire, or its oldest versions are pruned, and applies
+    /// that now. The rule is kept in the home.
+    /// [`Retention::default`] keeps everything from here on.
     ///
     /// A node from [`Node::start`](crate::Node::start) applies it all the time, and any other
     /// whenever it appends or fetches. On the writer, an expired block may be gone for good.
@@ -34,13 +35,16 @@ impl Feed {
             return Err(Error::new(ErrorKind::Refused, message));
         }
         if retention != Retention::default() {
-            self.replica.check_can_expire()?;
+            self.replica.check_can_expire(retention)?;
         }
         Ok(())
     }
 
     /// Expires what is due.
     pub(crate) async fn expire(&self) -> Result<Backlog> {
+        if self.replica.has_versions() {
+            return self.prune().await.map_err(self.failed("prune"));
+        }
         let skip_to = self.first_worth_fetching().await.unwrap_or(0);
         let expired = self.run(move |replica: &Replica| replica.expire(skip_to)).await;
         expired.map_err(self.failed("expire blocks of"))

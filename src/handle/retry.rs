@@ -17,6 +17,11 @@ impl LastFailure {
         self.0.replace(error.clone()).as_ref() != Some(error)
     }
 
+    /// Takes the outcome of an attempt, and returns its failure if that is new.
+    pub fn news(&mut self, failure: Option<Error>) -> Option<Error> {
+        (std::mem::replace(&mut self.0, failure.clone()) != failure).then_some(failure)?
+    }
+
     pub fn clear(&mut self) {
         self.0 = None;
     }

@@ -128,8 +128,11 @@ impl Feed {
             peers.sort();
             peers.dedup();
             record.subscription = Some(Following { blocks, peers, max_size });
-            record.change_cleared(|cleared| cleared.remove(wanted_back));
+            record.take_back(wanted_back);
             record.retention = retain.or(record.retention);
+            if !record.retention.is_some_and(|rule| rule.is_limited()) {
+                record.pruned = Default::default();
+            }
             if !allow.is_empty() {
                 record.allow = allow;
             }

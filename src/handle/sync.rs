@@ -22,9 +22,25 @@ impl Feed {
     /// durable here. Wanted are the blocks of the subscription, or without one, all.
     ///
     /// A log does without the blocks that lie before its peers' starts, unless its subscription names
-    /// a last block. [`FeedInfo::gone`](crate::FeedInfo::gone) has them.
-    pub async fn sync(&self, progress: impl FnMut(Progress)) -> Result<()> {
-        self.sync_blocks(progress).await.map_err(self.failed("sync"))
+    /// a last block. [`FeedInfo::gone`](crate::FeedInfo::gone) has them. A map or a folder does without
+    /// the versions that its peers have pruned.
+    pub async fn sync(&self, mut progress: impl FnMut(Progress)) -> Result<()> {
+        let pruned = || self.replica.settings().read(|record| record.pruned.blocks.count());
+        loop {
+            let Err(error) = self.sync_blocks(&mut progress).await else {
+                if self.replica.has_versions() {
+                    self.prune_if_due().await;
+                }
+                return Ok(());
+            };
+            // The peers may have pruned meanwhile what was still to come.
+            let before = pruned();
+            let may_be_pruned = error.kind() == ErrorKind::Unavailable
+                && self.swarm().sessions.waits_for_pruned(&self.replica);
+            if !may_be_pruned || self.prune().await.is_err() || pruned() == before {
+                return Err(self.failed("sync")(error));
+            }
+        }
     }
 
     /// Returns once `count` other nodes report that they hold all of the current head on their
@@ -78,7 +94,15 @@ impl Feed {
         _ = timeout(self.timeout.unwrap_or(Duration::MAX), self.find_peers()).await;
         let demand = Demand::with_fresh_heads(self);
         demand.head().await?;
-        if self.replica.settings().retention().is_limited() {
+        let wants_first = self.replica.wanted().is_none_or(|wanted| wanted.contains(0));
+        if self.replica.kind().is_none()
+            && wants_first
+            && self.swarm().sessions.peers_horizon(self.replica.id()) > 0
+        {
+            // It tells whether what the peers lack may have been pruned.
+            demand.blocks(&(0..1).into(), |_| {}).await?;
+        }
+        if self.replica.settings().retention().is_limited() || self.replica.has_versions() {
             // A copy that is far behind then skips what it could not keep. A job reports a failure.
             _ = self.expire().await;
         }

@@ -10,7 +10,8 @@ use super::Feed;
 use super::demand::Demand;
 use super::walk::{Waiter, Walker};
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::{Meter, ReadError};
+use crate::feed::ReadError;
+use crate::home::Pin;
 use crate::proto::Question;
 use crate::proto::question::Topic;
 use crate::tasks::OwnedTask;
@@ -52,6 +53,7 @@ impl Versioned {
     pub async fn ask(&self, topic: Topic) -> Result<Answered> {
         let question = Question { version: self.at, stream: false, topic: Some(topic) };
         let ask = async {
+            let _pin = self.pin();
             let early = async { Ok(self.ask_early(&question).await) };
             if let (Some(answered), ()) = tokio::try_join!(biased; early, self.find_head())? {
                 return Ok(answered);
@@ -72,11 +74,7 @@ impl Versioned {
             {
                 Some(answered) => Ok(answered),
                 None => {
-                    self.feed
-                        .walk(Arc::default(), move |walker| {
-                            Ok(question::evaluate(walker, &question)?)
-                        })
-                        .await
+                    self.feed.walk(move |walker| Ok(question::evaluate(walker, &question)?)).await
                 }
             }
         };
@@ -86,7 +84,6 @@ impl Versioned {
     /// Runs `work` on the version that this handle is at.
     pub async fn walk<T: Send + 'static>(
         &self,
-        meter: Arc<Meter>,
         work: impl FnOnce(&mut Walker, Version) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.find_head().await?;
@@ -95,7 +92,7 @@ impl Versioned {
             let version = Version::find(walker, kind, at)?;
             work(walker, version)
         };
-        self.feed.walk(meter, work).await
+        self.feed.walk(work).await
     }
 
     /// Writes the evidence for `topic`, and returns the answer.
@@ -110,7 +107,7 @@ impl Versioned {
             let work = move |walker: &mut Walker, _| {
                 Ok(question::prove(walker, &question, question::MAX_PROOF_FILE)?)
             };
-            let (bytes, answered) = self.walk(Arc::default(), work).await?;
+            let (bytes, answered) = self.walk(work).await?;
             output.write_all(&bytes).await?;
             output.flush().await?;
             Ok(answered)
@@ -118,16 +115,22 @@ impl Versioned {
         prove.await.map_err(self.feed.failed("prove"))
     }
 
-    /// This version, and then each before it down to version 1.
+    /// This version, and then each before it that is not pruned, down to version 1.
     pub fn history(&self) -> Items<Commit> {
-        self.stream(|walker, mut version, outlet| {
-            while version.number > 0 {
+        self.stream(|walker, version, outlet| {
+            let mut next = Some(version).filter(|version| version.number > 0);
+            while let Some(version) = next {
                 outlet.send(&walker.waiter(), version.commit())?;
-                let earlier = version.number - 1;
-                version = version.seek(walker, earlier)?;
+                next = version.previous(walker)?;
             }
             Ok(())
         })
+    }
+
+    /// Keeps the version that this handle is at from being pruned, for work of several steps.
+    pub fn pin(&self) -> Pin {
+        let newest = self.feed.replica.store().summary().length.saturating_sub(1);
+        self.feed.replica.pins().pin(if self.at.is_some() { 0 } else { newest })
     }
 
     /// Streams what `work` finds from the version that this handle is at.
@@ -136,7 +139,7 @@ impl Versioned {
         work: impl FnOnce(&mut Walker, Version, &Outlet<T>) -> Result<()> + Send + 'static,
     ) -> Items<T> {
         self.produce(|this, outlet| async move {
-            this.walk(Arc::default(), move |walker, version| work(walker, version, &outlet))
+            this.walk(move |walker, version| work(walker, version, &outlet))
                 .await
                 .map_err(this.feed.failed("read"))
         })
@@ -170,6 +173,11 @@ impl Versioned {
 
     /// Peers are asked for their head if they were named, or if none is known.
     async fn find_head(&self) -> Result<()> {
+        if let Some(version) =
+            self.at.filter(|at| (1..self.feed.first_unpruned().version).contains(at))
+        {
+            return Err(TreeError::Pruned(version).into());
+        }
         let summary = self.feed.replica.store().summary();
         if summary.length == 0 || !self.feed.peers.is_empty() {
             self.connect().await?;

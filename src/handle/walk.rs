@@ -1,8 +1,8 @@
 //! Runs blocking walks over a map's or a folder's tree, and fetches the blocks that they miss.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,10 +13,12 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::Feed;
-use super::demand::Demand;
-use crate::error::{Error, Result};
-use crate::feed::{Append, AppendError, Meter, ReadError};
-use crate::merkle::{Blocks, MAX_SLICE_BLOCKS, Slice};
+use super::demand::{Demand, Step, none_gone};
+use super::pending::PendingCommit;
+use crate::error::{Error, ErrorKind, Result};
+use crate::feed::ReadError;
+use crate::home::Pin;
+use crate::merkle::Slice;
 use crate::names::Span;
 use crate::replication::Want;
 use crate::runs::Runs;
@@ -27,23 +29,20 @@ use crate::trees::witness::TreeError;
 
 /// A few, so that a jump back to shared content does not cost the read-ahead.
 const CACHED_READS: usize = 4;
-const WRITE_BATCH: usize = 1 << 20;
 const LONG_WAIT: Duration = Duration::from_secs(5);
 
 /// A feed as it was when a walk began. Its methods block.
 pub(crate) struct Walker {
     pub feed: Feed,
-    /// Counts the bytes that are read and written.
-    meter: Arc<Meter>,
     length: u64,
+    /// Keeps the versions that the walk has met from being pruned.
+    pub pin: Option<Pin>,
     waiter: Waiter,
     demand: Option<Demand>,
     wanted: Option<(Runs, Wanting)>,
     /// The first block of each recent read, and the blocks that it brought.
     recent: VecDeque<(u64, Vec<Bytes>)>,
-    /// The commit in progress, and the blocks that it has not been given yet.
-    append: Option<Append>,
-    unwritten: (Vec<u32>, Vec<u8>),
+    pending: PendingCommit,
 }
 
 /// Lets a walk wait for async work, until the walk is cancelled.
@@ -53,42 +52,46 @@ pub(crate) struct Waiter {
     cancel: CancellationToken,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum IfMissing {
+    Fetch,
+    Fail,
+}
+
 impl Feed {
     /// Runs `work` on a thread of its own, since it may wait for peers or for its consumer.
     /// Dropping this future makes the walk fail at its next block.
     pub(crate) async fn walk<T: Send + 'static>(
         &self,
-        meter: Arc<Meter>,
         work: impl FnOnce(&mut Walker) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let files = self.replica.use_files().await?;
         let cancel = self.replica.closing().child_token();
         let _cancel_on_drop = cancel.clone().drop_guard();
+        let length = self.replica.store().summary().length;
         let mut walker = Walker {
             feed: self.clone(),
-            meter,
-            length: self.replica.store().summary().length,
+            length,
+            pin: Some(self.replica.pins().pin(length.saturating_sub(1))),
             waiter: Waiter { runtime: Handle::current(), cancel },
             demand: None,
             wanted: None,
             recent: VecDeque::new(),
-            append: None,
-            unwritten: Default::default(),
+            pending: PendingCommit::default(),
         };
         let walk = move || {
             let _files = files;
             let result = work(&mut walker);
-            walker.append = None;
+            walker.discard();
             walker.feed.swarm().upkeep.finish_work(&walker.feed.replica);
             result
         };
         self.swarm().local.tasks.thread(walk).await?
     }
 
-    /// Like [`Self::walk`], as the feed's only writer. `work` ends with [`Walker::commit`].
+    /// Like [`Self::walk`], as the feed's only writer. `work` ends with [`BlockSource::sign`].
     pub(crate) async fn walk_to_commit<T: Send + 'static>(
         &self,
-        meter: Arc<Meter>,
         work: impl FnOnce(&mut Walker) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.replica.store().check_writable()?;
@@ -97,10 +100,10 @@ impl Feed {
         let work = move |walker: &mut Walker| {
             let _turn = turn;
             let result = work(walker);
-            walker.append = None;
+            walker.discard();
             result
         };
-        self.walk(meter, work).await
+        self.walk(work).await
     }
 
     /// Whoever holds this is the feed's only writer. A stream holds it until its input ends.
@@ -125,51 +128,33 @@ impl Walker {
         self.waiter.clone()
     }
 
-    /// Signs what was pushed, and makes it durable.
-    pub fn commit(&mut self) -> Result<()> {
-        self.write()?;
-        self.append.take().map_or(Ok(()), |append| Ok(append.commit().map(drop)?))
-    }
-
-    fn write(&mut self) -> Result<()> {
-        let (sizes, data) = std::mem::take(&mut self.unwritten);
-        let start = self.length - sizes.len() as u64;
-        let append = self.append.take().map_or_else(|| self.feed.replica.begin_append(), Ok)?;
-        match Blocks::new(sizes, data.into()) {
-            Some(blocks) if append.length() == start => self.append = Some(append.write(&blocks)?),
-            _ => return Err(AppendError::Overtaken.into()),
-        }
-        Ok(())
-    }
-
     /// Runs `read`, and if it misses block `index`, once more after fetching that.
     fn read(
         &mut self,
         index: u64,
+        if_missing: IfMissing,
         read: impl Fn(&Feed) -> Result<Slice, ReadError>,
     ) -> Result<Slice, TreeError> {
         if index >= self.length {
             return Err(TreeError::Malformed("a pointer past the end of the feed"));
         }
         let mut result = self.check_cancelled().map(|()| read(&self.feed));
-        if let Ok(Err(ReadError::Missing(_))) = result {
+        if if_missing == IfMissing::Fetch && matches!(result, Ok(Err(ReadError::Missing(_)))) {
             self.feed.swarm().upkeep.spread_changes(&self.feed.replica);
             self.demand.get_or_insert_with(|| Demand::new(&self.feed));
             let fetch = async {
                 self.feed.start_read(Span::blocks(index..index + 1)).await?.next_slice().await
             };
-            result = self.waiter.wait(fetch).map(|_| read(&self.feed));
+            result = self
+                .waiter
+                .wait(fetch)
+                .map(|_| read(&self.feed))
+                .map_err(|error| self.explain(index, error));
         }
         Ok(result.and_then(|slice| Ok(slice?))?)
     }
 
-    fn check_cancelled(&self) -> Result<()> {
-        if self.waiter.cancel.is_cancelled() { Err(Error::closed()) } else { Ok(()) }
-    }
-}
-
-impl BlockSource for Walker {
-    fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
+    fn read_block(&mut self, index: u64, if_missing: IfMissing) -> Result<Bytes, TreeError> {
         let cached = |(first, blocks): &(u64, Vec<Bytes>)| {
             blocks.get(usize::try_from(index.checked_sub(*first)?).ok()?).cloned()
         };
@@ -184,7 +169,7 @@ impl BlockSource for Walker {
                 let count = earlier
                     .and_then(|at| self.recent.remove(at))
                     .map_or(1, |(_, blocks)| 2 * blocks.len() as u64);
-                let slice = self.read(index, |feed| {
+                let slice = self.read(index, if_missing, |feed| {
                     feed.replica.store().read(index..index + count, u64::MAX)
                 })?;
                 let data = slice.blocks.data();
@@ -197,13 +182,88 @@ impl BlockSource for Walker {
             }
         };
         self.recent.make_contiguous()[..=at].rotate_right(1);
-        let block = self.recent.front().and_then(cached).unwrap_or_default();
-        self.meter.advance(block.len() as u64).map_err(Error::from)?;
-        Ok(block)
+        Ok(self.recent.front().and_then(cached).unwrap_or_default())
+    }
+
+    /// Returns whether the commit block at `index` is here, or else has been pruned by the peers.
+    fn wait_unless_pruned(&mut self, index: u64) -> Result<bool> {
+        let (blocks, replica) = (Runs::from(index..index + 1), &self.feed.replica);
+        let is_held = || replica.store().held(|held| held.contains(index));
+        if !is_held() {
+            let demand = self.demand.get_or_insert_with(|| Demand::new(&self.feed));
+            let _want = self.feed.swarm().sessions.want(replica.id(), Want::Blocks(blocks.clone()));
+            let step = || {
+                if is_held() || demand.is_pruned(index) {
+                    Step::Done
+                } else {
+                    demand.waiting_for(&blocks, 0)
+                }
+            };
+            self.waiter.wait(demand.until("an earlier version", step))?;
+        }
+        Ok(is_held())
+    }
+
+    /// Adds the likely cause to a failure to fetch block `index`.
+    fn explain(&self, index: u64, error: Error) -> Error {
+        let is_pruned = self.demand.as_ref().is_some_and(|demand| demand.is_pruned(index));
+        match error.kind() {
+            ErrorKind::Unavailable if is_pruned => {
+                error.context("the version was pruned, or a part of it was cleared")
+            }
+            _ => error,
+        }
+    }
+
+    fn check_cancelled(&self) -> Result<()> {
+        if self.waiter.cancel.is_cancelled() { Err(Error::closed()) } else { Ok(()) }
+    }
+}
+
+impl BlockSource for Walker {
+    fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
+        self.read_block(index, IfMissing::Fetch)
+    }
+
+    fn held_block(&mut self, index: u64) -> Option<Bytes> {
+        self.read_block(index, IfMissing::Fail).ok()
+    }
+
+    fn holds(&self, blocks: Range<u64>) -> bool {
+        self.feed.replica.store().first_gap(blocks).is_none()
+    }
+
+    fn earlier_commit(&mut self, index: u64) -> Result<Option<Bytes>, TreeError> {
+        self.pin.iter_mut().for_each(|pin| pin.extend_to(index));
+        let is_pruned =
+            index < self.feed.first_unpruned().block || !self.wait_unless_pruned(index)?;
+        if is_pruned { Ok(None) } else { self.block(index).map(Some) }
+    }
+
+    fn held_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {
+        let blocks = self.feed.first_unpruned().block.max(1)..index;
+        let found = self.feed.replica.store().last_block_of_a_head(blocks).map_err(Error::from)?;
+        if let Some((pin, block)) = self.pin.as_mut().zip(found) {
+            pin.extend_to(block);
+        }
+        Ok(found)
+    }
+
+    fn fetch(&mut self, blocks: &Runs) -> Result<(), TreeError> {
+        let missing = self.feed.replica.store().held(|held| blocks.without(held));
+        if missing.end() > self.length {
+            return Err(TreeError::Malformed("a pointer past the end of the feed"));
+        }
+        if let Some(first) = missing.iter().next() {
+            let demand = self.demand.get_or_insert_with(|| Demand::new(&self.feed));
+            let fetched = self.waiter.wait(demand.blocks(&missing, |_| {})).and_then(none_gone);
+            fetched.map_err(|error| self.explain(first.start, error))?;
+        }
+        Ok(())
     }
 
     fn length(&self) -> u64 {
-        self.length
+        self.length + self.pending.count()
     }
 
     fn prefetch(&mut self, blocks: Runs) {
@@ -222,21 +282,33 @@ impl BlockSource for Walker {
     }
 
     fn push(&mut self, block: &[u8]) -> Result<u64, TreeError> {
-        let (sizes, data) = &mut self.unwritten;
-        sizes.push(block.len() as u32);
-        data.extend_from_slice(block);
-        self.length += 1;
-        if data.len() >= WRITE_BATCH || sizes.len() as u64 >= MAX_SLICE_BLOCKS {
-            self.check_cancelled().and_then(|()| self.write())?;
-        }
-        self.meter.advance(block.len() as u64).map_err(Error::from)?;
-        Ok(self.length - 1)
+        self.check_cancelled()?;
+        self.pending.push(&self.feed.replica, self.length, block)?;
+        Ok(self.length() - 1)
+    }
+
+    fn set_savepoint(&mut self) {
+        self.pending.set_savepoint();
+    }
+
+    fn roll_back(&mut self) -> Result<(), TreeError> {
+        Ok(self.pending.roll_back()?)
+    }
+
+    fn discard(&mut self) {
+        self.pending = PendingCommit::default();
+    }
+
+    fn sign(&mut self) -> Result<(), TreeError> {
+        self.length = std::mem::take(&mut self.pending).commit(&self.feed.replica, self.length)?;
+        self.feed.swarm().upkeep.spread_changes(&self.feed.replica);
+        Ok(())
     }
 }
 
 impl SliceSource for Walker {
     fn slice(&mut self, index: u64) -> Result<Slice, TreeError> {
         let length = self.length;
-        self.read(index, |feed| feed.replica.store().read_under(index, length))
+        self.read(index, IfMissing::Fetch, |feed| feed.replica.store().read_under(index, length))
     }
 }

@@ -125,7 +125,8 @@ impl Catalog {
         hash: HashKind,
         record: Record,
     ) -> Result<()> {
-        let (home, header) = (self.home.clone(), record.kind.header());
+        let (home, header) =
+            (self.home.clone(), record.format.and_then(|format| record.kind.header(format)));
         let stage = move || {
             let staged = home.stage()?;
             let folder = Folder::new(OsFolder::new(staged.path(), ""));

@@ -1,5 +1,5 @@
-//! What checkouts of a folder have written to each directory. It is kept in the home, so that the
-//! directory holds the folder's files and nothing else.
+//! Which version of a folder was checked out to each directory, and where the local indexes are.
+//! All of it is kept in the home, so that a directory holds the folder's files and nothing else.
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -18,14 +18,19 @@ const VERSION: u32 = 1;
 /// The record of one directory.
 pub(crate) struct CheckoutRecord {
     file: PathBuf,
+    pub index: PathBuf,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Written {
-    /// The last complete checkout, and those that were begun since.
+    /// What checkouts may have written, for when the index is lost. There are several only if a
+    /// version without an index was interrupted.
     pub trees: Vec<Subtree>,
     #[serde(default, skip_serializing_if = "LookAlikes::is_empty")]
     pub look_alikes: LookAlikes,
+    /// Where the directory's file system was mounted, unless that was the root.
+    #[serde(default, with = "hex", skip_serializing_if = "Vec::is_empty")]
+    pub mount_point: Vec<u8>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -35,11 +40,18 @@ pub(crate) struct Subtree {
     pub path: Vec<u8>,
 }
 
+pub(crate) fn commit_index(settings: &Settings) -> PathBuf {
+    settings.folder().join("index/commit")
+}
+
 impl CheckoutRecord {
     /// `directory` is a canonical path.
     pub fn of(settings: &Settings, directory: &Path) -> Self {
         let name = hex::encode(Sha256::digest(directory.as_os_str().as_bytes()));
-        Self { file: settings.folder().join(format!("checkouts/{name}.json")) }
+        Self {
+            file: settings.folder().join(format!("checkouts/{name}.json")),
+            index: settings.folder().join(format!("index/checkout-{name}")),
+        }
     }
 
     pub fn read(&self) -> Result<Written> {

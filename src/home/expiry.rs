@@ -17,7 +17,7 @@ const ATTEMPTS: usize = 3;
 const SHORTEST_AGE_STEP: Duration = Duration::from_secs(1);
 const LONGEST_AGE_STEP: Duration = Duration::from_secs(600);
 
-/// What keeps a log from being within its retention.
+/// What keeps a feed from being within its retention.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Backlog {
     None,
@@ -25,6 +25,10 @@ pub(crate) enum Backlog {
     Undelivered(u64),
     /// The rule has an age, and no block has a time.
     Undated,
+    /// Versions are due, and are being read, or the one to keep has yet to arrive whole.
+    Deferred,
+    /// The newest version alone takes about this many bytes, which is over the size.
+    Oversized(u64),
 }
 
 impl Replica {
@@ -33,12 +37,18 @@ impl Replica {
         self.settings().retention().size.filter(|_| self.is_log()).map(size_limit::largest_step)
     }
 
-    /// Fails for a map or a folder.
-    pub fn check_can_expire(&self) -> Result<()> {
-        if self.is_log() {
+    /// Fails if `retention` does not fit the feed's kind.
+    pub fn check_can_expire(&self, retention: Retention) -> Result<()> {
+        let is_known = self.kind().is_some() || self.store().is_writable();
+        let message = if self.has_versions() {
             return Ok(());
-        }
-        let message = "only a log can expire, and this feed is a map or a folder";
+        } else if !self.is_log() {
+            "it is of a kind that needs a newer feedmesh"
+        } else if retention.versions.is_some() && is_known {
+            "a log has no versions; use an age or a size"
+        } else {
+            return Ok(());
+        };
         Err(Error::new(ErrorKind::WrongKind, message))
     }
 
@@ -47,7 +57,10 @@ impl Replica {
         let mut state = self.expiry();
         let retention = self.settings().retention();
         if retention.is_limited() {
-            self.check_can_expire()?;
+            self.check_can_expire(retention)?;
+        }
+        if !self.is_log() {
+            return Ok(Backlog::None);
         }
         // A sparse copy gains nodes and a signature with each head.
         if let Some(size) = retention.size.filter(|_| !self.wants_all_new())
@@ -156,11 +169,11 @@ impl Replica {
             return Ok(false);
         }
         let blocks = 0..start.max(expired).min(store.summary().length);
-        store.check_clear(blocks.clone())?;
+        store.check_clear(&blocks.clone().into())?;
         let skipped = self.missing().count_within(blocks.clone());
         self.settings().update(|record| record.give_up(blocks.clone()))?;
         self.gone().count_skipped(skipped);
-        self.forget_damage(blocks);
+        self.forget_damage(&blocks.into());
         self.note_new_start();
         self.finish_clearing(IfPinned::GiveWay)
     }

@@ -16,6 +16,7 @@ use super::spare::Spare;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{Key, SecretKey};
 use crate::storage::sync_folder;
+use crate::trees::folder::HomeGuard;
 
 const IDENTITY: &str = "identity";
 const FORMAT: &str = "feedmesh home 1\n";
@@ -148,6 +149,11 @@ impl Home {
                 ),
             )),
         }
+    }
+
+    /// What keeps commits and checkouts out of it. Blocks.
+    pub fn guard(&self) -> HomeGuard {
+        HomeGuard::new(&self.path, &self.feeds())
     }
 
     fn feeds(&self) -> PathBuf {

@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::files::{Versioned, read_file, replace_file};
 use super::spare::Spare;
 use crate::config::Retention;
 use crate::error::{Error, ErrorKind, Result};
+use crate::merkle::MAX_LENGTH;
 use crate::names::{Interval, NodeId, PeerAddr};
 use crate::runs::Runs;
 use crate::trees::versions::FeedKind;
@@ -24,6 +26,9 @@ pub(crate) struct Record {
     pub name: Option<String>,
     /// What block 0 said, so that it is known without that block.
     pub kind: FeedKind,
+    /// The version of that kind's format. A map or a folder without one has the first.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub format: Option<u8>,
     pub subscription: Option<Following>,
     /// Peers that were learned from other peers or from the DHT.
     pub peers: Vec<PeerAddr>,
@@ -34,7 +39,10 @@ pub(crate) struct Record {
     pub allow: Vec<NodeId>,
     /// Blocks that were given up on purpose, and are not wanted back.
     pub cleared: Vec<Range<u64>>,
-    /// Those of them that the feed's own files may still claim. On a full disk their bytes go
+    /// The same for the blocks that only old versions of a map or a folder need.
+    #[serde(skip_serializing_if = "Pruned::is_nothing")]
+    pub pruned: Pruned,
+    /// Those of either that the feed's own files may still claim. On a full disk their bytes go
     /// before a checkpoint can record the loss, so this does instead.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub clearing: Vec<Range<u64>>,
@@ -62,6 +70,23 @@ pub(crate) struct Following {
     pub blocks: Interval,
     pub peers: Vec<PeerAddr>,
     pub max_size: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Pruned {
+    /// The oldest version that this copy's retention has kept, and its commit block.
+    pub version: u64,
+    pub block: u64,
+    /// There may be many thousands of runs, so they are kept in a short form.
+    #[serde(serialize_with = "write_runs", deserialize_with = "read_runs")]
+    pub blocks: Arc<Runs>,
+}
+
+impl Pruned {
+    fn is_nothing(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 impl Record {
@@ -103,27 +128,61 @@ impl Record {
         }
     }
 
-    pub fn cleared(&self) -> Runs {
-        self.cleared.iter().cloned().collect()
+    pub fn format(&self) -> Option<u8> {
+        self.kind.newest_format().map(|_| self.format.unwrap_or(1))
     }
 
-    pub fn change_cleared(&mut self, change: impl FnOnce(&mut Runs)) {
-        let mut cleared = self.cleared();
-        change(&mut cleared);
-        self.cleared = cleared.iter().collect();
+    /// The blocks that were cleared, have expired or were pruned.
+    pub fn cleared(&self) -> Runs {
+        let mut cleared = Runs::clone(&self.pruned.blocks);
+        self.cleared.iter().for_each(|run| cleared.insert(run.clone()));
+        cleared
+    }
+
+    pub fn clearing(&self) -> Runs {
+        self.clearing.iter().cloned().collect()
+    }
+
+    /// Wants cleared `blocks` back.
+    pub fn take_back(&mut self, blocks: Range<u64>) {
+        self.cleared = without(&self.cleared, &blocks.into());
     }
 
     /// Once this is written, `blocks` are given up, whatever happens.
     pub fn give_up(&mut self, blocks: Range<u64>) {
-        self.change_cleared(|cleared| cleared.insert(blocks.clone()));
-        let damaged: Runs = self.damaged.iter().cloned().collect();
-        self.damaged = damaged.without(&blocks.clone().into()).iter().collect();
-        self.clearing.retain(|other| other.start < blocks.start || other.end > blocks.end);
-        self.clearing.push(blocks);
+        self.cleared = with(&self.cleared, &blocks.clone().into());
+        self.begin_clearing(&blocks.into());
+    }
+
+    /// Has the space of `blocks` freed, which must be cleared or pruned.
+    pub fn begin_clearing(&mut self, blocks: &Runs) {
+        self.damaged = without(&self.damaged, blocks);
+        self.clearing = with(&self.clearing, blocks);
     }
 
     fn to_json(&self) -> io::Result<Vec<u8>> {
         let json = serde_json::to_string_pretty(&Versioned { version: VERSION, record: self })?;
         Ok((json + "\n").into())
     }
+}
+
+fn with(ranges: &[Range<u64>], more: &Runs) -> Vec<Range<u64>> {
+    ranges.iter().cloned().chain(more.iter()).collect::<Runs>().iter().collect()
+}
+
+fn without(ranges: &[Range<u64>], fewer: &Runs) -> Vec<Range<u64>> {
+    ranges.iter().cloned().collect::<Runs>().without(fewer).iter().collect()
+}
+
+/// One string of numbers: each run's distance from the one before, and its length.
+fn write_runs<S: Serializer>(runs: &Arc<Runs>, serializer: S) -> Result<S::Ok, S::Error> {
+    let numbers: Vec<_> = runs.to_deltas().iter().map(u64::to_string).collect();
+    numbers.join(" ").serialize(serializer)
+}
+
+fn read_runs<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Arc<Runs>, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    let numbers: Option<Vec<_>> = text.split_whitespace().map(|word| word.parse().ok()).collect();
+    let runs = numbers.and_then(|numbers| Runs::from_deltas(&numbers, MAX_LENGTH));
+    runs.map(Arc::new).ok_or_else(|| de::Error::custom("the pruned blocks are not runs"))
 }

@@ -1,6 +1,5 @@
 //! An open feed, with what the node keeps beside it in memory.
 
-use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -17,6 +16,7 @@ use super::deliveries::Deliveries;
 use super::folder::Home;
 use super::followers::Followers;
 use super::gone::GoneBlocks;
+use super::pins::Pins;
 use super::queue::AppendQueue;
 use super::record::Record;
 use super::settings::Settings;
@@ -57,6 +57,9 @@ pub(crate) struct Replica {
     /// Only readers that store nothing have used the feed.
     is_passing: AtomicBool,
     arrivals: Arrivals,
+    pins: Pins,
+    /// Held while versions are pruned, and holds the time before which that is not worth repeating.
+    pruning: tokio::sync::Mutex<Instant>,
 }
 
 #[derive(Default)]
@@ -129,6 +132,8 @@ impl Replica {
             has_new_start: AtomicBool::new(false),
             is_passing: AtomicBool::new(false),
             arrivals: Arrivals::default(),
+            pins: Pins::default(),
+            pruning: Instant::now().into(),
         }
     }
 
@@ -164,7 +169,7 @@ impl Replica {
         self.expiry.lock()
     }
 
-    pub(super) fn note_new_start(&self) {
+    pub fn note_new_start(&self) {
         self.has_new_start.store(true, SeqCst);
     }
 
@@ -175,6 +180,14 @@ impl Replica {
 
     pub fn arrivals(&self) -> &Arrivals {
         &self.arrivals
+    }
+
+    pub fn pins(&self) -> &Pins {
+        &self.pins
+    }
+
+    pub fn pruning(&self) -> &tokio::sync::Mutex<Instant> {
+        &self.pruning
     }
 
     pub fn label(&self) -> String {
@@ -231,9 +244,12 @@ impl Replica {
             && self.store.first_gap(0..1).is_none()
             && let Ok(header) = self.store.first_block(HEADER_SIZE)
         {
-            let kind = header.map_or(FeedKind::Log, |header| FeedKind::of(header.blocks.data()));
+            let (kind, format) =
+                FeedKind::with_format(header.as_ref().map_or(&[], |header| header.blocks.data()));
             // On a failure it is read again after the next start.
-            _ = self.settings.update(|record| record.kind = kind);
+            _ = self.settings.update(|record| {
+                (record.kind, record.format) = (kind, format.map(|format| format as u8));
+            });
             _ = self.kind.set(kind);
         }
     }
@@ -246,6 +262,11 @@ impl Replica {
     /// Whether the feed is not known to be a map or a folder.
     pub fn is_log(&self) -> bool {
         self.kind().unwrap_or_else(|| self.settings.read(|record| record.kind)) == FeedKind::Log
+    }
+
+    /// Whether the feed is known to be a map or a folder of a format that this version can read.
+    pub fn has_versions(&self) -> bool {
+        matches!(self.kind(), Some(FeedKind::Kv | FeedKind::Folder))
     }
 
     /// Whether the feed exists only because someone began to read it, and nothing is kept of it.
@@ -331,8 +352,8 @@ impl Replica {
     }
 
     /// Stops wanting damaged `blocks` back.
-    pub fn forget_damage(&self, blocks: Range<u64>) {
-        self.damaged.lock().remove(blocks);
+    pub fn forget_damage(&self, blocks: &Runs) {
+        self.damaged.lock().remove_all(blocks);
     }
 
     pub fn learned_peers(&self) -> Vec<PeerAddr> {

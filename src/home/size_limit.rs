@@ -4,12 +4,15 @@ use std::ops::Range;
 
 use crate::feed::{MARK_BYTES, Store};
 use crate::merkle::{NodeIndex, TREE_BYTES};
+use crate::runs::Runs;
 use crate::storage::StorageError;
 
 /// A signature, a time mark and the bits, if each block came in an append of its own.
 const MOST_EXTRA_FOR_A_BLOCK: u64 = 64 + MARK_BYTES + 1;
 /// The disk blocks that the few nodes on either side of a run keep allocated.
 const MOST_EXTRA_FOR_A_RUN: u64 = 512 << 10;
+/// What a run usually keeps allocated at its ends, in the data file and in the tree.
+const DISK_BLOCKS_FOR_A_RUN: u64 = 12 << 10;
 const MOST_HEADROOM: u64 = 64 << 20;
 
 /// How much may be added at once, so that the files never pass the size by more than a tenth.
@@ -70,6 +73,16 @@ pub(crate) fn worth_fetching_from(
         }
     }
     Ok(0)
+}
+
+/// About what `blocks` take on the disk, or will once they are all fetched.
+pub(crate) fn weight_on_disk(store: &Store, blocks: &Runs) -> Result<u64, StorageError> {
+    let held = store.held(|held| blocks.shared_with(held));
+    let missing = store.summary().bytes_of(blocks.count() - held.count());
+    let edges = DISK_BLOCKS_FOR_A_RUN.saturating_mul(blocks.run_count() as u64);
+    held.iter().try_fold(missing.saturating_add(edges), |sum, run| {
+        Ok(sum.saturating_add(weight(store, run)?))
+    })
 }
 
 /// The first block of `run` from which on it weighs no more than `room`.

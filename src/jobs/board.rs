@@ -142,14 +142,20 @@ impl Board {
         self.workers.push((worker, entry));
     }
 
-    /// Gives a worker to each of `feeds` whose blocks expire, and takes it from the others.
+    /// Gives a worker to each of `feeds` whose blocks expire here or have been pruned by its peers,
+    /// and takes it from the others.
     async fn assign_retention(&mut self, feeds: &HashSet<Key>) {
         for &key in feeds {
             self.drop_overruled_retention(key).await;
         }
+        let swarm = &self.context.swarm;
         let expires = |key: &Key| {
             let entry = self.context.catalog.find(&Target::Key(*key));
             entry.is_ok_and(|entry| entry.settings().retention().is_limited())
+                || swarm
+                    .sessions
+                    .replica(key.discovery_key())
+                    .is_some_and(|replica| swarm.sessions.waits_for_pruned(&replica))
         };
         let mut unassigned: HashSet<_> = feeds.iter().copied().filter(expires).collect();
         self.workers.retain(|(worker, _)| {

@@ -32,8 +32,8 @@ pub(super) async fn declare_all(context: &Context) -> Result<Vec<Unapplied>> {
         if subscribed.is_none() {
             settings.declare(None);
         }
-        let shipped = settings.name().and_then(|name| config.shipped_retention(&name));
-        settings.declare_retention(shipped.or(subscribed.copied().flatten()));
+        let of_job = config.retention_of(settings.key(), settings.name().as_deref());
+        settings.declare_retention(of_job.or(subscribed.copied().flatten()));
     }
     let (mut running, mut outcomes) = (JoinSet::new(), Vec::new());
     for (link, subscription) in config.subscriptions.clone() {

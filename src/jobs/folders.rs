@@ -1,28 +1,29 @@
 //! The work of `[[publish]]` and `[[mirror]]`.
 
+use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout_at};
 use tracing::{info, warn};
 
 use super::condition::{Condition, Obstacle};
-use super::feeds::{is_reopened, open_or_create, removed};
+use super::feeds::{declare_retention, is_reopened, open_or_create, removed};
 use super::retry::Work;
 use crate::config::{MirrorConfig, PublishConfig};
-use crate::error::{ErrorKind, Result};
-use crate::handle::{Context, Demand, Feed, IfMissing, Mirror, Watch};
-use crate::trees::folder::{CheckedOut, Conflict};
+use crate::error::{Error, ErrorKind, Result};
+use crate::handle::{CheckoutOptions, Context, Demand, Feed, IfMissing, Mirror, Watch, held_back};
+use crate::names::Target;
+use crate::trees::folder::{CheckedOut, Committed, Conflict};
 use crate::trees::versions::FeedKind;
 
 const LAST_RETRY: Duration = Duration::from_secs(5);
-/// How often a mirror looks for files that were deleted or edited on this host.
-const RESCAN: Duration = Duration::from_secs(60);
 
 pub(super) struct Publishing {
     context: Context,
     config: PublishConfig,
     /// Absent until the feed could be opened.
     open: Option<(Feed, Watch)>,
+    /// Why the directory is polled, as it was last logged.
+    polling: Option<String>,
 }
 
 pub(super) struct Mirroring {
@@ -37,22 +38,19 @@ struct OpenMirror {
     mirror: Mirror,
     /// Keeps the peers dialled between attempts too.
     peers: Demand,
-    /// The last version that was logged, with its number of conflicts.
-    logged: Option<(u64, usize)>,
-    rescan_at: Instant,
 }
 
 impl Publishing {
     /// Creates the feed if it is missing, so that it is there once the node has started.
     pub async fn new(context: Context, config: PublishConfig) -> Self {
-        let mut publishing = Self { context, config, open: None };
+        let mut publishing = Self { context, config, open: None, polling: None };
         // The first attempt reports a failure.
         _ = publishing.open().await;
         publishing
     }
 
     async fn open(&mut self) -> Result<&mut (Feed, Watch)> {
-        let (context, PublishConfig { name, dir }) = (&self.context, &self.config);
+        let (context, PublishConfig { name, dir, .. }) = (&self.context, &self.config);
         let open = match self.open.take() {
             Some(open) => open,
             None => {
@@ -62,6 +60,18 @@ impl Publishing {
             }
         };
         Ok(self.open.insert(open))
+    }
+
+    /// The paths in the directory that mirror the same feed. Each version would otherwise hold the
+    /// one before it, a level deeper.
+    fn own_mirrors(&self, feed: &Feed) -> Vec<Vec<u8>> {
+        let (config, own) = (
+            self.context.config(),
+            [Target::Name(self.config.name.clone()), Target::Key(feed.key())],
+        );
+        let mirrors = config.mirror.iter().filter(|mirror| own.contains(&mirror.feed.target));
+        let inside = mirrors.filter_map(|mirror| mirror.dir.strip_prefix(&self.config.dir).ok());
+        inside.map(|path| path.as_os_str().as_bytes().into()).collect()
     }
 }
 
@@ -74,22 +84,21 @@ impl Work for Publishing {
         {
             self.open = None;
         }
-        let (feed, watch) = match self.open().await {
-            Ok(open) => open,
+        let feed = match self.open().await {
+            Ok((feed, _)) => feed.clone(),
             Err(error) => return Condition::Failing(error),
         };
-        match watch.commit().await {
-            Ok(done) if done.changes == 0 => Condition::Working,
-            Ok(done) => {
-                info!(
-                    feed = feed.replica.label(),
-                    version = done.commit.version,
-                    changes = done.changes,
-                    skipped = done.skipped.len(),
-                    "folder committed"
-                );
-                Condition::Working
-            }
+        let left_out = self.own_mirrors(&feed);
+        let Some((_, watch)) = &mut self.open else { return removed() };
+        watch.leave_out(left_out);
+        let committed = watch.commit().await;
+        let polling = watch.polling();
+        if let Some(reason) = polling.as_ref().filter(|_| polling != self.polling) {
+            warn!(feed = feed.replica.label(), reason, "directory is polled");
+        }
+        self.polling = polling;
+        match committed {
+            Ok(done) => after_commit(&feed, &done),
             Err(error) if error.kind() == ErrorKind::Closed => removed(),
             Err(error) if feed.is_final(&error) => Condition::Stopped(error),
             Err(error) => Condition::Failing(error),
@@ -114,14 +123,15 @@ impl Mirroring {
     }
 
     async fn open(&mut self) -> Result<&mut OpenMirror> {
-        let MirrorConfig { feed, dir, path } = &self.config;
+        let MirrorConfig { feed, dir, path, .. } = &self.config;
         let open = match self.open.take() {
             Some(open) => open,
             None => {
                 let feed = Feed::open(&self.context, feed.clone(), IfMissing::AddCopy).await?;
-                let mirror = Mirror::new(feed.folder(), dir.clone(), path.clone().into());
-                let (peers, rescan_at) = (Demand::new(&feed), Instant::now() + RESCAN);
-                OpenMirror { feed, mirror, peers, logged: None, rescan_at }
+                declare_retention(&self.context, &feed);
+                let options = CheckoutOptions { path: path.clone().into(), force: false };
+                let mirror = Mirror::new(feed.folder(), dir.clone(), options);
+                OpenMirror { peers: Demand::new(&feed), feed, mirror }
             }
         };
         Ok(self.open.insert(open))
@@ -148,41 +158,51 @@ impl Work for Mirroring {
         }
         open.feed.find_peers().await;
         open.peers = Demand::new(&open.feed);
-        let is_rescan_due = Instant::now() >= open.rescan_at;
-        if is_rescan_due {
-            open.mirror.rescan();
+        match open.mirror.checkout().await {
+            Ok((done, is_news)) => {
+                if is_news {
+                    log_checkout(&open.feed, &done);
+                }
+                after_checkout(&done)
+            }
+            Err(error) if open.feed.is_final(&error) => Condition::Stopped(error),
+            Err(error) => Condition::after(error),
         }
-        let checked_out = open.mirror.checkout().await;
-        if is_rescan_due {
-            open.rescan_at = Instant::now() + RESCAN;
-        }
-        let done = match checked_out {
-            Ok(done) => done,
-            Err(error) if open.feed.is_final(&error) => return Condition::Stopped(error),
-            Err(error) => return Condition::after(error),
-        };
-        let outcome = Some((done.version, done.conflicts.len()));
-        if std::mem::replace(&mut open.logged, outcome) != outcome
-            || done.written + done.removed > 0
-        {
-            log_checkout(&open.feed, &done);
-        }
-        let Some(first) = done.conflicts.first() else { return Condition::Working };
-        Condition::Waiting(Obstacle::Other(format!(
-            "{} local files are in the way of version {}, such as {}: {}",
-            done.conflicts.len(),
-            done.version,
-            first.path,
-            first.reason
-        )))
     }
 
     async fn until_due(&mut self) {
         match &self.open {
-            Some(open) => _ = timeout_at(open.rescan_at, open.mirror.wait_for_version()).await,
+            Some(open) => _ = open.mirror.wait_until_due().await,
             None => std::future::pending().await,
         }
     }
+}
+
+fn after_commit(feed: &Feed, done: &Committed) -> Condition {
+    if done.changes > 0 {
+        let (version, changes, skipped) = (done.commit.version, done.changes, done.skipped.len());
+        info!(feed = feed.replica.label(), version, changes, skipped, "folder committed");
+    }
+    match held_back(done) {
+        None => Condition::Working,
+        Some(error) if done.held_back.iter().any(Conflict::is_failure) => Condition::Failing(error),
+        Some(busy) => Condition::Waiting(Obstacle::Other(busy.to_string())),
+    }
+}
+
+fn after_checkout(CheckedOut { version, conflicts, .. }: &CheckedOut) -> Condition {
+    let count = conflicts.len();
+    if let Some(Conflict { path, reason, .. }) =
+        conflicts.iter().find(|conflict| conflict.is_failure())
+    {
+        let message =
+            format!("{count} paths lag behind version {version}, such as {path}: {reason}");
+        return Condition::Failing(Error::new(ErrorKind::Io, message));
+    }
+    let Some(Conflict { path, reason, .. }) = conflicts.first() else { return Condition::Working };
+    Condition::Waiting(Obstacle::Other(format!(
+        "{count} local files are in the way of version {version}, such as {path}: {reason}"
+    )))
 }
 
 fn log_checkout(feed: &Feed, done: &CheckedOut) {

@@ -1,9 +1,7 @@
-//! The work of `[[ship]]`, and of a log's retention.
+//! The work of `[[ship]]`.
 
 use std::time::Duration;
 
-use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::condition::{Condition, Obstacle};
@@ -12,27 +10,16 @@ use super::feeds::{is_reopened, open_or_create, removed};
 use super::retry::Work;
 use crate::config::ShipConfig;
 use crate::error::{ErrorKind, Result};
-use crate::handle::{Context, Feed, IfMissing, Round, Shipper};
-use crate::home::{Backlog, FeedObserver, age_step};
-use crate::keys::Key;
+use crate::handle::{Context, Round, Shipper};
 use crate::trees::versions::FeedKind;
 
 const LAST_RETRY: Duration = Duration::from_secs(5);
-/// Appends and downloads keep a log within its size themselves, so the job need not hurry.
-const BETWEEN_EXPIRIES: Duration = Duration::from_secs(1);
 
 pub(super) struct Shipping {
     context: Context,
     config: ShipConfig,
     /// Absent until the feed could be opened.
     shipper: Option<Shipper>,
-}
-
-pub(super) struct Retaining {
-    context: Context,
-    key: Key,
-    /// How long the last attempt's feed can do without a look, and what tells of its changes.
-    due: Option<(Duration, watch::Receiver<()>)>,
 }
 
 impl Shipping {
@@ -50,11 +37,6 @@ impl Shipping {
             Some(shipper) => shipper,
             None => {
                 let feed = open_or_create(context, name, FeedKind::Log).await?;
-                let retention = context.config().shipped_retention(name);
-                if retention.is_some() && feed.replica.settings().declare_retention(retention) {
-                    context.swarm.reconfigured(&feed.replica);
-                    feed.replica.notify();
-                }
                 Shipper::new(feed, file)?
             }
         };
@@ -99,49 +81,5 @@ impl Work for Shipping {
             Some(shipper) => shipper.wait_for_more().await,
             None => std::future::pending().await,
         }
-    }
-}
-
-impl Retaining {
-    pub fn new(context: Context, key: Key) -> Self {
-        Self { context, key, due: None }
-    }
-
-    async fn expire(&mut self) -> Result<Condition> {
-        self.due = None;
-        let feed = Feed::open(&self.context, self.key.into(), IfMissing::Fail).await?;
-        let (changes, retention) = (feed.replica.changes(), feed.replica.settings().retention());
-        // A verification holds expiry back, and its end changes nothing that would wake this.
-        let is_pinned = feed.replica.store().is_pinned();
-        let backlog = feed.expire().await?;
-        let look_after =
-            if is_pinned { Some(BETWEEN_EXPIRIES) } else { retention.age.map(age_step) };
-        self.due = Some((look_after.unwrap_or(Duration::MAX), changes));
-        Ok(match backlog {
-            Backlog::None => Condition::Working,
-            Backlog::Undelivered(blocks) => Condition::Waiting(Obstacle::Other(format!(
-                "{blocks} blocks are due to expire, but are on too few replicas ({} needed)",
-                retention.replicas
-            ))),
-            Backlog::Undated => Condition::Waiting(Obstacle::Other(
-                "the feed has no time marks, so nothing expires by age".into(),
-            )),
-        })
-    }
-}
-
-impl Work for Retaining {
-    const LAST_RETRY: Duration = LAST_RETRY;
-
-    async fn attempt(&mut self) -> Condition {
-        self.expire().await.unwrap_or_else(Condition::Failing)
-    }
-
-    async fn until_due(&mut self) {
-        let Some((look_after, changes)) = &mut self.due else {
-            return std::future::pending().await;
-        };
-        sleep(BETWEEN_EXPIRIES).await;
-        _ = timeout(look_after.saturating_sub(BETWEEN_EXPIRIES), changes.changed()).await;
     }
 }

@@ -16,6 +16,7 @@ mod entry;
 mod feeds;
 mod folders;
 mod logs;
+mod retention;
 mod retry;
 mod supervisor;
 mod worker;

@@ -10,7 +10,8 @@ use super::dht::Announcing;
 use super::diagnosis::lack_of_peers;
 use super::entry::JobView;
 use super::folders::{Mirroring, Publishing};
-use super::logs::{Retaining, Shipping};
+use super::logs::Shipping;
+use super::retention::Retaining;
 use super::retry::keep_trying;
 use crate::config::{Config, MirrorConfig, PublishConfig, ShipConfig};
 use crate::error::{Error, ErrorKind};
@@ -109,7 +110,7 @@ impl Worker {
             Assignment::Retain(key) => {
                 (JobKind::Retain, catalog.find(&Target::Key(*key)).ok(), None, None)
             }
-            Assignment::Publish(PublishConfig { name, dir }) => {
+            Assignment::Publish(PublishConfig { name, dir, .. }) => {
                 (JobKind::Publish, catalog.named(name), Some(name.clone()), Some(dir.clone()))
             }
             Assignment::Mirror(MirrorConfig { feed, dir, .. }) => {

@@ -17,7 +17,19 @@ const LEAST_PREFIX_TO_REMOVE: usize = 8;
 impl Node {
     /// Creates an empty feed with a new key.
     pub async fn create(&self, name: &str, kind: FeedKind, hash: HashKind) -> Result<Feed> {
-        Feed::create(&self.context, name, kind, hash).await
+        Feed::create(&self.context, name, kind, hash, None).await
+    }
+
+    /// Like [`Node::create`], for a map or a folder in a given version of its format. Nodes of
+    /// every release can read format 1.
+    pub async fn create_in_format(
+        &self,
+        name: &str,
+        kind: FeedKind,
+        hash: HashKind,
+        format: u8,
+    ) -> Result<Feed> {
+        Feed::create(&self.context, name, kind, hash, Some(format)).await
     }
 
     /// A handle to a feed in this home, or to one that can be fetched from the peers that are

@@ -1,6 +1,7 @@
 //! What goes into the scheduler, and what comes out.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::feed::Query;
 use crate::keys::DiscoveryKey;
@@ -36,6 +37,8 @@ pub(crate) enum Want {
 pub(crate) struct Policy {
     /// The blocks that were given up.
     pub cleared: Runs,
+    /// The blocks that only pruned versions need. A copy without them is complete.
+    pub pruned: Arc<Runs>,
     /// Those below this have expired, and are not fetched for anyone.
     pub expired: u64,
     pub is_writer: bool,

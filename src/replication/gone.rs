@@ -43,7 +43,7 @@ impl FeedState {
         self.remotes.values().filter_map(|remote| remote.lacking.as_ref())
     }
 
-    fn claimed_by_all(&self, blocks: impl Fn(&Lacking) -> Runs) -> Runs {
+    pub(super) fn claimed_by_all(&self, blocks: impl Fn(&Lacking) -> Runs) -> Runs {
         self.claims().map(blocks).reduce(|all, next| all.shared_with(&next)).unwrap_or_default()
     }
 
@@ -74,7 +74,9 @@ impl FeedState {
             let held =
                 self.held.run_at(end).and_then(|run| self.unflushed.gaps(end..run.end).next());
             let durable = held.filter(|run| run.start == end);
-            match durable.or_else(|| remote.lacking.as_ref()?.run_at(end)) {
+            let given_up =
+                || self.policy.pruned.run_at(end).or_else(|| remote.lacking.as_ref()?.run_at(end));
+            match durable.or_else(given_up) {
                 Some(run) => end = run.end,
                 None => return end.min(self.summary.length).min(self.dated_as_at(remote)),
             }
@@ -89,7 +91,7 @@ impl FeedState {
 }
 
 /// The first run has the feed's start, and the last ones are those that readers come to.
-fn bounded(runs: Runs) -> Runs {
+pub(crate) fn bounded(runs: Runs) -> Runs {
     if runs.run_count() <= MAX_GONE_RUNS {
         return runs;
     }

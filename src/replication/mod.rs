@@ -18,7 +18,7 @@ pub(crate) use event::{
     Action, Keeping, Lacking, MAX_REQUESTS, Outcome, PeerId, Policy, RemoteCopy, Report, RequestId,
     Want, WantId,
 };
-pub(crate) use gone::MAX_GONE_RUNS;
+pub(crate) use gone::{MAX_GONE_RUNS, bounded};
 pub(crate) use pace::Pace;
 pub(crate) use reputation::{BAN, Reputation};
 pub(crate) use scheduler::{OVERDUE, Scheduler};

@@ -322,6 +322,11 @@ impl Scheduler {
         self.feeds.get(&key).map(FeedState::unobtainable).unwrap_or_default()
     }
 
+    /// The blocks that all peers say they have given up, whether or not they are held here.
+    pub fn given_up_by_peers(&self, key: DiscoveryKey) -> Runs {
+        self.feeds.get(&key).map(|feed| feed.claimed_by_all(Lacking::all)).unwrap_or_default()
+    }
+
     /// The peers that claim `block`, or any block if there is none.
     pub fn holders(&self, key: DiscoveryKey, block: Option<u64>) -> Vec<PeerId> {
         let holds = |remote: &Remote| match block {

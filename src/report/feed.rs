@@ -21,6 +21,9 @@ pub struct FeedInfo {
     pub key: Key,
     /// What its blocks mean.
     pub kind: FeedKind,
+    /// The version of that kind's format, for a map or a folder.
+    #[serde(default)]
+    pub format: Option<u8>,
     /// Its hash function, once a head is known.
     pub hash: Option<HashKind>,
     /// The blocks under the newest verified head.
@@ -32,12 +35,15 @@ pub struct FeedInfo {
     /// Which those are: the first 100 ranges.
     #[serde(default)]
     pub held: Vec<Interval>,
-    /// The blocks that were cleared or have expired, and are not wanted back: the first 100 ranges.
+    /// The blocks that were cleared, have expired or were pruned: the first 100 ranges.
     #[serde(default)]
     pub cleared: Vec<Interval>,
     /// The blocks that its peers had given up before this copy got them: the first 100 ranges.
     #[serde(default)]
     pub gone: Vec<Interval>,
+    /// This copy has pruned the versions of a map or a folder that are below this one.
+    #[serde(default)]
+    pub pruned_before: u64,
     /// Its first block that is neither cleared nor gone.
     #[serde(default)]
     pub start: u64,

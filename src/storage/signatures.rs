@@ -43,6 +43,21 @@ impl SignatureFile {
         Ok(signature)
     }
 
+    /// The last of `lengths` that has a signature. They start from 1.
+    pub fn last_present(&self, mut lengths: Range<u64>) -> Result<Option<u64>, StorageError> {
+        while !lengths.is_empty() {
+            let start = lengths.start.max(lengths.end.saturating_sub(SLOTS_PER_READ as u64));
+            let bytes = self
+                .0
+                .read_padded(Self::end_of(start - 1), (lengths.end - start) as usize * SLOT)?;
+            if let Some(at) = bytes.chunks_exact(SLOT).rposition(|record| *record != Self::ABSENT) {
+                return Ok(Some(start + at as u64));
+            }
+            lengths.end = start;
+        }
+        Ok(None)
+    }
+
     pub fn put(&self, length: u64, signature: &Signature) -> Result<(), StorageError> {
         self.0.write(Self::end_of(length - 1), signature)
     }

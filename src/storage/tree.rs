@@ -64,6 +64,19 @@ impl TreeFile {
         self.0.punch(Self::offset(nodes.start)..Self::offset(nodes.end))
     }
 
+    /// Removes every node that a feed of `length` blocks does not have.
+    pub fn shrink(&self, length: u64) -> Result<(), StorageError> {
+        self.0.shrink(Self::end_of(length))?;
+        // Between two roots lies a parent that only a longer feed completes.
+        for root in NodeIndex::roots(length).rev().skip(1) {
+            let between = NodeIndex(root.subtree().end);
+            if self.node(between)? != TreeNode::ABSENT {
+                self.write(&[(between, TreeNode::ABSENT)])?;
+            }
+        }
+        Ok(())
+    }
+
     /// Stores `nodes`, which are in index order, with one write for each run of neighbours.
     pub fn write(&self, nodes: &[(NodeIndex, TreeNode)]) -> Result<(), StorageError> {
         for run in nodes.chunk_by(|(left, _), (right, _)| left.0 + 1 == right.0) {

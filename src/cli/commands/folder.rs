@@ -8,7 +8,8 @@ use std::path::PathBuf;
 use bytesize::ByteSize;
 use clap::Subcommand;
 use feedmesh::{
-    CheckedOut, Committed, Error, ErrorKind, FeedRef, FolderClaim, Interval, ProofForm, Result,
+    CheckedOut, Committed, ConflictKind, Error, ErrorKind, FeedRef, FolderClaim, Interval,
+    ProofForm, Result,
 };
 use serde_json::Value;
 
@@ -27,7 +28,7 @@ pub enum Command {
         /// Go on committing as the directory changes
         #[arg(long)]
         watch: bool,
-        /// Commit even an empty directory over a folder that is not
+        /// Read every file again, and commit even if the directory is empty or has lost a drive
         #[arg(long)]
         force: bool,
     },
@@ -36,12 +37,15 @@ pub enum Command {
         #[command(flatten)]
         read: Version,
         dir: PathBuf,
-        /// Only this subtree
+        /// Only this subtree, or this one file
         #[arg(long, value_name = "P")]
         path: Option<OsString>,
         /// Go on as new versions arrive
         #[arg(long, short, conflicts_with = "at")]
         follow: bool,
+        /// Replace local edits, and take over whatever is in the way
+        #[arg(long)]
+        force: bool,
     },
     /// List a directory's names in byte order
     Ls {
@@ -50,6 +54,9 @@ pub enum Command {
         path: Option<OsString>,
         #[command(flatten)]
         page: Page,
+        /// With each entry's mode, size and time
+        #[arg(long, short)]
+        long: bool,
     },
     /// Write one file
     Cat {
@@ -104,17 +111,21 @@ impl Command {
                     context.keep_going();
                 }
                 let (tree, directory) = (newest(feed), absolute(&dir)?);
-                let commit =
-                    FolderRequest::Commit { directory: directory.clone(), force, view: None };
-                let first = context.call(Request::Folder(tree.clone(), commit))?;
-                report_commit(&mut context.console, first)?;
+                let commit = FolderRequest::Commit {
+                    directory: directory.clone(),
+                    force,
+                    partial: watch,
+                    view: None,
+                };
+                let first: Committed = context.call(Request::Folder(tree.clone(), commit))?;
+                report_commit(&mut context.console, &first)?;
                 if !watch {
                     return Ok(());
                 }
-                context.console.round = report_commit;
+                context.console.round = report_later_commit;
                 context.call(Request::Folder(tree, FolderRequest::Watch { directory, view: None }))
             }
-            Self::Checkout { read, dir, path, follow } => {
+            Self::Checkout { read, dir, path, follow, force } => {
                 if follow {
                     context.keep_going();
                 }
@@ -123,6 +134,7 @@ impl Command {
                 let checkout = FolderRequest::Checkout {
                     directory: directory.clone(),
                     path: path.clone(),
+                    force,
                     view: None,
                 };
                 let first = context.call(Request::Folder(tree.clone(), checkout))?;
@@ -133,12 +145,17 @@ impl Command {
                 context.console.round = report_later_checkout;
                 context.call(Request::Folder(
                     tree,
-                    FolderRequest::Follow { directory, path, view: None },
+                    FolderRequest::Follow { directory, path, force, view: None },
                 ))
             }
-            Self::Ls { read, path, page } => {
+            Self::Ls { read, path, page, long } => {
                 let (path, offset, limit) = (bytes_or_empty(path), page.offset(), page.limit());
-                context.call(about(read, FolderRequest::List { path, offset, limit }))
+                let request = if long {
+                    FolderRequest::ListLong { path, offset, limit }
+                } else {
+                    FolderRequest::List { path, offset, limit }
+                };
+                context.call(about(read, request))
             }
             Self::Cat { read, path, bytes } => {
                 let (path, bytes) = (path.into_vec(), bytes.unwrap_or_default());
@@ -180,12 +197,16 @@ impl Page {
     }
 }
 
-fn report_commit(console: &mut Console, result: Value) -> Result<()> {
+fn report_later_commit(console: &mut Console, result: Value) -> Result<()> {
     let done: Committed = serde_json::from_value(result).map_err(io::Error::from)?;
+    report_commit(console, &done)
+}
+
+fn report_commit(console: &mut Console, done: &Committed) -> Result<()> {
     for path in &done.skipped {
         console.warning(&format!("left out {path}, which is a socket, a pipe or a device"));
     }
-    console.report(&done, |done| match done.changes {
+    console.report(done, |done| match done.changes {
         0 => format!("version {}: no changes", done.commit.version),
         changes => format!(
             "version {}: {changes} changes, {} of new content",
@@ -214,11 +235,15 @@ fn report_later_checkout(console: &mut Console, result: Value) -> Result<()> {
 }
 
 fn check_no_conflicts(done: &CheckedOut) -> Result<()> {
-    match done.conflicts.len() {
-        0 => Ok(()),
-        count => Err(Error::new(
-            ErrorKind::Refused,
-            format_args!("{count} paths were kept as they are; move them away and check out again"),
-        )),
+    let count = done.conflicts.len();
+    if count == 0 {
+        return Ok(());
     }
+    let (kind, advice) =
+        if done.conflicts.iter().any(|conflict| conflict.kind == ConflictKind::Failed) {
+            (ErrorKind::Io, "mend what the warnings name, and check out again")
+        } else {
+            (ErrorKind::Refused, "move them away and check out again, or replace them with --force")
+        };
+    Err(Error::new(kind, format_args!("{count} paths were kept as they are; {advice}")))
 }

@@ -22,20 +22,23 @@ pub enum Command {
         #[arg(long)]
         once: bool,
     },
-    /// Set how much of a log this copy keeps. What no flag names stays as it is
+    /// Set how much of a feed this copy keeps. What no flag names stays as it is
     Retain {
         feed: FeedRef,
-        /// Expire blocks this long after they were appended, such as 7d
+        /// Expire blocks, or prune versions, this long after they were made, such as 7d
         #[arg(long, value_name = "DURATION", value_parser = age)]
         age: Option<Duration>,
-        /// Expire blocks when the feed's files take more disk space than this
+        /// Expire or prune when the feed's files take more disk space than this
         #[arg(long, value_name = "SIZE", value_parser = parse_size)]
         size: Option<u64>,
+        /// Keep only the last N versions of a map or a folder
+        #[arg(long, value_name = "N")]
+        versions: Option<u64>,
         /// Expire no block before this many subscribers have stored it
         #[arg(long, value_name = "N")]
         replicas: Option<usize>,
         /// Keep everything from now on
-        #[arg(long, conflicts_with_all = ["age", "size", "replicas"])]
+        #[arg(long, conflicts_with_all = ["age", "size", "versions", "replicas"])]
         all: bool,
     },
 }
@@ -54,8 +57,8 @@ impl Command {
                 let request = Request::Ship { feed, file: absolute(&file)?, once, view: None };
                 context.show(request, render::nothing::<Shipped>)
             }
-            Self::Retain { feed, age, size, replicas, all } => {
-                let change = RetentionChange { resets: all, age, size, replicas };
+            Self::Retain { feed, age, size, versions, replicas, all } => {
+                let change = RetentionChange { resets: all, age, size, versions, replicas };
                 let rule = |feed: &FeedInfo| format!("keeps {}", feed.retain);
                 context.show(Request::Retain { feed, change }, rule)
             }

@@ -24,6 +24,9 @@ pub enum Command {
         /// log for plain blocks, kv for a map, or folder
         #[arg(long, default_value_t)]
         kind: FeedKind,
+        /// 1 for a folder that every release can read. It stores changed files whole, and no modes
+        #[arg(long, value_name = "N")]
+        format: Option<u8>,
     },
     /// Append a file or stdin. Exit code 0 means that it is durable
     Append {
@@ -51,9 +54,9 @@ pub enum Command {
 impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
         match self {
-            Self::Create { name, hash, kind } => {
+            Self::Create { name, hash, kind, format } => {
                 context.make_home_if_missing();
-                let request = Request::Create { name, kind, hash };
+                let request = Request::Create { name, kind, hash, format };
                 context.show(request, |feed: &FeedInfo| feed.key.to_string())
             }
             Self::Append { feed, file, chunk_size, lines } => {

@@ -117,7 +117,7 @@ impl Connection {
                     position.rest = after_next_data.take();
                 }
                 Some(Frame::Reply(reply)) => match reply {
-                    Reply::Resume(rest) => after_next_data = Some(rest),
+                    Reply::Resume(rest) => after_next_data = Some(*rest),
                     Reply::LengthBefore(length) => position.length_before = Some(length),
                     Reply::Confirm => {
                         waiter.observer.make_durable()?;

@@ -13,7 +13,7 @@ use crate::feed::proof_file::Checker;
 use crate::proto;
 use crate::proto::question::Topic;
 use crate::text::{Quoted, serialize_bytes};
-use crate::trees::directory::{Entry, FileEntry};
+use crate::trees::directory::{FileEntry, Item};
 use crate::trees::question::{self, Answered, EvidenceError, MAX_PROOF_FILE, Reply};
 
 pub(crate) fn check(
@@ -55,11 +55,15 @@ pub(crate) fn check(
         }
         (Some(Topic::Path(path)), Reply::Entry(entry)) => {
             match &entry {
-                Some(Entry::File(file)) => copy_file(file, &mut rest, &mut content)?,
-                Some(Entry::Symlink(target)) => content.write_all(target)?,
+                Some(Item::File(file)) => copy_file(&file.entry, &mut rest, &mut content)?,
+                Some(Item::Symlink(target)) => content.write_all(target)?,
                 _ => {}
             }
-            Proven::Path { commit, path: quoted(&path), kind: entry.as_ref().map(Entry::kind) }
+            Proven::Path {
+                commit,
+                path: quoted(&path),
+                kind: entry.as_ref().map(|item| item.entry().kind()),
+            }
         }
         (Some(Topic::Names(page)), Reply::Names(listing)) => {
             let (length, names) =

@@ -7,7 +7,7 @@ use super::*;
 use crate::net::Control;
 use crate::proto::question::Topic;
 use crate::proto::{Lookup, Question};
-use crate::trees::directory::{self, Edit, Edits, Entry, FileEntry};
+use crate::trees::directory::{self, Edit, Edits, FileEntry, Item};
 use crate::trees::kv::{self, Batch};
 use crate::trees::question::answer_peer;
 use crate::trees::versions::{BlockSource, Pages, Version};
@@ -34,7 +34,7 @@ impl BlockSource for Draft {
 /// The writer of a map after each of two commits.
 fn versions() -> [Copy; 2] {
     let writer = Copy::writer(HashKind::Sha256);
-    let mut draft = Draft(vec![FeedKind::Kv.header().unwrap().into()]);
+    let mut draft = Draft(vec![FeedKind::Kv.header(1).unwrap().into()]);
     ["old", "new"].map(|value| {
         let mut batch = Batch::default();
         (0..500).for_each(|index| _ = batch.put(format!("key{index}"), value));
@@ -142,8 +142,8 @@ async fn one_key_of_a_million_takes_one_small_request() {
 async fn one_page_of_a_hundred_thousand_names_takes_one_small_request() {
     let server = TestNode::start().await;
     let feed = server.node.create("folder", FeedKind::Folder, HashKind::Sha256).await.unwrap();
-    let commit = feed.walk_to_commit(Arc::default(), |walker| {
-        let file = |size| Edit::from(Entry::File(FileEntry { size, ..FileEntry::default() }));
+    let commit = feed.walk_to_commit(|walker| {
+        let file = |size| Edit::from(Item::File(FileEntry { size, ..FileEntry::default() }.into()));
         let edits: Edits = (0..100_000)
             .map(|index| (format!("file-{index:06}.txt").into(), file(index)))
             .collect();
@@ -151,8 +151,8 @@ async fn one_page_of_a_hundred_thousand_names_takes_one_small_request() {
         let mut pages = Pages::new(walker);
         let root = directory::apply(&mut pages, None, edits)?;
         pages.flush()?;
-        previous.push_next(walker, root, std::time::SystemTime::now())?;
-        walker.commit()
+        previous.push_next(walker, root, Some(0o755), std::time::SystemTime::now())?;
+        Ok(walker.sign()?)
     });
     commit.await.unwrap();
     assert!(feed.info().byte_length < 100_000 * 128, "metadata grows with the entries");

@@ -7,7 +7,7 @@ use crate::feed::Changes;
 use crate::home::{Pause, Record, Replica};
 use crate::keys::DiscoveryKey;
 use crate::net::Control;
-use crate::replication::{Policy, Want, WantId};
+use crate::replication::{Policy, Want, WantId, bounded};
 
 /// What a subscription or a writer wants.
 const KEEPING_WANT: WantId = WantId(0);
@@ -113,8 +113,11 @@ impl SessionTable {
             (replica.store().is_writable(), settings.retention().age.is_some());
         let marks_until =
             wanted.as_ref().map_or(0, |wanted| if is_aging { u64::MAX } else { wanted.end() });
+        let cleared = settings.read(Record::cleared);
         let policy = Policy {
-            cleared: settings.read(Record::cleared),
+            // The scheduler goes through these at every change, and pruning leaves many runs.
+            cleared: if replica.has_versions() { bounded(cleared) } else { cleared },
+            pruned: settings.read(|record| record.pruned.blocks.clone()),
             expired: replica.expired(),
             is_writer,
             is_replica: replica.wants_all_new() && !is_writer,

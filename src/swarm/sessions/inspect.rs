@@ -74,6 +74,21 @@ impl Sessions {
         self.lock().scheduler.gone(feed)
     }
 
+    /// One past the last block that all peers have given up. Those of a map or a folder keep the
+    /// versions from there on, and below it only what these need.
+    pub fn peers_horizon(&self, feed: DiscoveryKey) -> u64 {
+        self.lock().scheduler.given_up_by_peers(feed).end()
+    }
+
+    /// Whether a map or a folder lacks blocks that its peers may have pruned.
+    pub fn waits_for_pruned(&self, replica: &Replica) -> bool {
+        let horizon = if replica.has_versions() { self.peers_horizon(replica.id()) } else { 0 };
+        horizon > 0
+            && !self
+                .unavailable(replica.id(), replica.missing().within(0..horizon).collect())
+                .is_empty()
+    }
+
     /// How far the peers are with the first `length` blocks of `feed`.
     pub fn copies(&self, feed: DiscoveryKey, length: u64) -> Copies {
         let table = self.lock();

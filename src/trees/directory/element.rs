@@ -1,26 +1,26 @@
 //! The elements of a directory tree, and their bytes.
 
 use std::fmt;
-use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::merkle::MAX_LENGTH;
+use super::file::{FileEntry, StoredFile, decode_mode};
 use crate::trees::witness::{Element, Pointer, TreeError, codec};
 
-/// A file's content is cut into blocks of this size. The last may be shorter.
-pub(crate) const FILE_BLOCK_SIZE: u64 = 64 << 10;
 pub(super) const MAX_FLAT: u64 = 32;
 pub(super) const MAX_NAME: usize = 255;
 const MAX_TARGET: usize = 4095;
 /// Far above any real directory, and far below an overflow.
 const MAX_COUNT: u64 = 1 << 48;
 
-const FILE: u8 = 0;
+const FIRST_FORMAT_FILE: u8 = 0;
 const SYMLINK: u8 = 1;
 const FLAT: u8 = 2;
 const INODE: u8 = 3;
 const EXTENDER: u8 = 4;
+const FILE: u8 = 5;
+/// In place of an entry's kind: a directory, whose mode follows.
+const DIRECTORY_WITH_MODE: u8 = 3;
 
 /// What stands at a path of a folder.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,24 +34,18 @@ pub enum Entry {
     Directory,
 }
 
-/// A file's metadata, and where its content is in the feed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct FileEntry {
-    /// The length in bytes.
-    pub size: u64,
-    /// Whether its owner may execute it.
-    pub executable: bool,
-    /// The modification time: whole seconds since the Unix epoch, and nanoseconds.
-    pub modified: (i64, u32),
-    /// The SHA-256 of the content.
-    pub hash: [u8; 32],
-    /// The first of the blocks of 64 KiB that hold the content.
-    pub first_block: u64,
+/// An [`Entry`] with all that the tree has about it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Item {
+    File(StoredFile),
+    Symlink(Bytes),
+    /// With its mode, in format 2.
+    Directory(Option<u16>),
 }
 
 #[derive(Clone, Debug)]
 pub(crate) enum DirElement {
-    File(FileEntry),
+    File(StoredFile),
     Symlink(Bytes),
     /// Entries in name order.
     Flat(Vec<(Bytes, Child)>),
@@ -70,6 +64,8 @@ pub(crate) enum DirElement {
 pub(crate) struct Child {
     pub kind: EntryKind,
     pub pointer: Pointer,
+    /// A directory's, in format 2. A file's is in its own element.
+    pub mode: Option<u16>,
 }
 
 /// A name must mean one entry inside its directory on any system that we write it to.
@@ -84,15 +80,9 @@ pub(crate) fn check_name(name: &[u8]) -> Result<(), TreeError> {
     }
 }
 
-impl FileEntry {
-    pub(crate) fn blocks(&self) -> Range<u64> {
-        self.first_block..self.first_block + self.size.div_ceil(FILE_BLOCK_SIZE)
-    }
-}
-
 impl PartialEq for Child {
     fn eq(&self, other: &Self) -> bool {
-        (self.kind, self.pointer.hash) == (other.kind, other.pointer.hash)
+        (self.kind, self.pointer.hash, self.mode) == (other.kind, other.pointer.hash, other.mode)
     }
 }
 
@@ -101,11 +91,7 @@ impl DirElement {
     pub(super) fn check(&self) -> Result<(), TreeError> {
         let is_large = |count: u64| (MAX_FLAT + 1..=MAX_COUNT).contains(&count);
         match self {
-            Self::File(file)
-                if file.first_block > MAX_LENGTH || file.modified.1 >= 1_000_000_000 =>
-            {
-                Err(TreeError::Malformed("a file's value"))
-            }
+            Self::File(file) => file.check(),
             Self::Symlink(target)
                 if !(1..=MAX_TARGET).contains(&target.len()) || target.contains(&0) =>
             {
@@ -141,11 +127,8 @@ impl Element for DirElement {
         };
         match self {
             Self::File(file) => {
-                output.extend([FILE, u8::from(file.executable)]);
-                [file.size, file.modified.0 as u64, file.modified.1.into(), file.first_block]
-                    .into_iter()
-                    .for_each(|number| codec::put_number(output, number));
-                output.extend(file.hash);
+                output.push(if file.mode.is_some() { FILE } else { FIRST_FORMAT_FILE });
+                file.encode(output);
             }
             Self::Symlink(target) => {
                 output.push(SYMLINK);
@@ -155,7 +138,8 @@ impl Element for DirElement {
                 output.extend([FLAT, entries.len() as u8]);
                 for (rank, (name, child)) in entries.iter().enumerate() {
                     codec::put_bytes(output, name);
-                    output.push(child.kind as u8);
+                    output.push(child.mode.map_or(child.kind as u8, |_| DIRECTORY_WITH_MODE));
+                    child.mode.into_iter().for_each(|mode| codec::put_number(output, mode.into()));
                     put_pointer(output, rank, &child.pointer);
                 }
             }
@@ -184,16 +168,8 @@ impl Element for DirElement {
             codec::hash(input, if is_opened { 0 } else { Self::HASH_LENGTH }).map(Pointer::from)
         };
         let element = match codec::byte(input)? {
-            FILE => Self::File(FileEntry {
-                executable: codec::flag(input)?,
-                size: codec::number(input)?,
-                modified: (
-                    codec::number(input)? as i64,
-                    codec::number(input)?.try_into().unwrap_or(u32::MAX),
-                ),
-                first_block: codec::number(input)?,
-                hash: codec::hash(input, 32)?,
-            }),
+            FIRST_FORMAT_FILE => Self::File(StoredFile::decode_first_format(input)?),
+            FILE => Self::File(StoredFile::decode(input)?),
             SYMLINK => Self::Symlink(codec::bytes(input)?),
             FLAT => {
                 let count = Some(codec::byte(input)?)
@@ -201,10 +177,8 @@ impl Element for DirElement {
                     .ok_or(TreeError::Length)?;
                 let entry = |_| {
                     let name = codec::bytes(input)?;
-                    let kind = EntryKind::ALL
-                        .get(usize::from(codec::byte(input)?))
-                        .ok_or(TreeError::Malformed("an entry's kind"))?;
-                    Ok((name, Child { kind: *kind, pointer: pointer(input)? }))
+                    let (kind, mode) = decode_kind(input)?;
+                    Ok((name, Child { kind, pointer: pointer(input)?, mode }))
                 };
                 Self::Flat((0..count).map(entry).collect::<Result<_, TreeError>>()?)
             }
@@ -230,6 +204,16 @@ impl Element for DirElement {
             }
             Self::Inode(halves) => halves.iter_mut().map(|(_, pointer)| pointer).collect(),
             Self::Extender { inode, .. } => vec![inode],
+        }
+    }
+}
+
+fn decode_kind(input: &mut Bytes) -> Result<(EntryKind, Option<u16>), TreeError> {
+    match codec::byte(input)? {
+        DIRECTORY_WITH_MODE => Ok((EntryKind::Directory, Some(decode_mode(input)?))),
+        number => {
+            let kind = EntryKind::ALL.get(usize::from(number));
+            Ok((*kind.ok_or(TreeError::Malformed("an entry's kind"))?, None))
         }
     }
 }
@@ -268,6 +252,38 @@ impl Entry {
             Self::File(_) => EntryKind::File,
             Self::Symlink(_) => EntryKind::Symlink,
             Self::Directory => EntryKind::Directory,
+        }
+    }
+}
+
+impl Item {
+    pub fn entry(&self) -> Entry {
+        match self {
+            Self::File(file) => Entry::File(file.entry),
+            Self::Symlink(target) => Entry::Symlink(target.to_vec()),
+            Self::Directory(_) => Entry::Directory,
+        }
+    }
+
+    pub fn mode(&self) -> Option<u16> {
+        match self {
+            Self::File(file) => file.mode,
+            Self::Symlink(_) => None,
+            Self::Directory(mode) => *mode,
+        }
+    }
+
+    pub fn into_file(self) -> Option<StoredFile> {
+        if let Self::File(file) = self { Some(file) } else { None }
+    }
+}
+
+impl From<Entry> for Item {
+    fn from(entry: Entry) -> Self {
+        match entry {
+            Entry::File(file) => Self::File(file.into()),
+            Entry::Symlink(target) => Self::Symlink(target.into()),
+            Entry::Directory => Self::Directory(None),
         }
     }
 }

@@ -16,7 +16,7 @@ fn build(
 ) -> (Memory<DirElement>, Pointer) {
     let (mut source, mut edits) = (Memory::default(), Edits::new());
     entries.into_iter().for_each(|(path, entry)| {
-        Edit::from(entry).insert_into(&mut edits, path.as_ref()).unwrap()
+        Edit::from(Item::from(entry)).insert_into(&mut edits, path.as_ref()).unwrap()
     });
     let root = apply(&mut source, None, edits).unwrap();
     (source, root)
@@ -163,7 +163,11 @@ fn a_page_opens_no_skipped_sibling() {
 /// The trees here hash correctly, but no honest writer builds them.
 #[test]
 fn trees_that_are_not_canonical_are_rejected_with_the_reason() {
-    let child = Child { kind: EntryKind::Directory, pointer: DirElement::empty().hash().into() };
+    let child = Child {
+        kind: EntryKind::Directory,
+        pointer: DirElement::empty().hash().into(),
+        mode: None,
+    };
     let flat = |names: &[&str]| {
         DirElement::Flat(
             names.iter().map(|name| (Bytes::copy_from_slice(name.as_bytes()), child)).collect(),

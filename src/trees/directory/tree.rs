@@ -5,7 +5,7 @@ use std::fmt;
 
 use bytes::Bytes;
 
-use super::element::{Child, check_name};
+use super::element::{Child, Item, check_name};
 use super::{Entry, EntryKind, trie};
 use crate::error::Error;
 use crate::trees::directory::DirElement;
@@ -46,8 +46,8 @@ pub(crate) enum Edit {
     Remove,
     /// A file or a symlink.
     Put(DirElement),
-    /// Edits the directory that is there, or else a new one.
-    Directory(Edits),
+    /// Edits the directory that is there, or else a new one. Without a mode, it keeps its own.
+    Directory(Option<u16>, Edits),
 }
 
 impl<'a> Tree<'a> {
@@ -62,8 +62,7 @@ impl<'a> Tree<'a> {
 
     /// What stands at `path`.
     pub fn find(&mut self, path: impl AsRef<[u8]>) -> Result<Option<Entry>, TreeFailure> {
-        let child = self.child(path.as_ref())?;
-        Ok(child.map(|child| load_entry(self.source, child)).transpose()?)
+        Ok(self.item(path.as_ref())?.as_ref().map(Item::entry))
     }
 
     /// The number of entries in the directory at `path`, if there is one.
@@ -92,7 +91,7 @@ impl<'a> Tree<'a> {
     /// Puts `entry` at `path`, and directories at the paths above it. A directory that is there
     /// already keeps its entries.
     pub fn add(&mut self, path: impl AsRef<[u8]>, entry: Entry) -> Result<(), TreeFailure> {
-        self.edit(path.as_ref(), entry.into())
+        self.edit(path.as_ref(), Item::from(entry).into())
     }
 
     /// Removes whatever stands at `path`, with all that is below it.
@@ -103,12 +102,16 @@ impl<'a> Tree<'a> {
         }
     }
 
+    pub(crate) fn item(&mut self, path: &[u8]) -> Result<Option<Item>, TreeError> {
+        self.child(path)?.map(|child| load_item(self.source, child)).transpose()
+    }
+
     pub(crate) fn directory(&mut self, path: &[u8]) -> Result<Option<Pointer>, TreeError> {
         Ok(self.child(path)?.and_then(Child::directory))
     }
 
-    fn child(&mut self, path: &[u8]) -> Result<Option<Child>, TreeError> {
-        let mut child = Some(Child { kind: EntryKind::Directory, pointer: self.root });
+    pub(crate) fn child(&mut self, path: &[u8]) -> Result<Option<Child>, TreeError> {
+        let mut child = Some(Child { kind: EntryKind::Directory, pointer: self.root, mode: None });
         for name in components(path)? {
             let Some(directory) = child.and_then(Child::directory) else { return Ok(None) };
             child = trie::find(self.source, directory, name)?;
@@ -132,16 +135,16 @@ pub(crate) fn components(path: &[u8]) -> Result<Vec<&[u8]>, TreeError> {
     if names.len() > MAX_DEPTH { Err(TreeError::Limit("128 names in a path")) } else { Ok(names) }
 }
 
-pub(crate) fn load_entry(
+pub(crate) fn load_item(
     source: &mut dyn Source<DirElement>,
     child: Child,
-) -> Result<Entry, TreeError> {
+) -> Result<Item, TreeError> {
     if child.kind == EntryKind::Directory {
-        return Ok(Entry::Directory);
+        return Ok(Item::Directory(child.mode));
     }
     match (child.kind, source.load(&child.pointer)?) {
-        (EntryKind::File, DirElement::File(file)) => Ok(Entry::File(file)),
-        (EntryKind::Symlink, DirElement::Symlink(target)) => Ok(Entry::Symlink(target.to_vec())),
+        (EntryKind::File, DirElement::File(file)) => Ok(Item::File(file)),
+        (EntryKind::Symlink, DirElement::Symlink(target)) => Ok(Item::Symlink(target)),
         _ => Err(TreeError::Malformed("an entry of another kind than its directory says")),
     }
 }
@@ -163,15 +166,16 @@ pub(crate) fn apply(
                 } else {
                     EntryKind::Symlink
                 };
-                Some(Child { kind, pointer: source.save(value)? })
+                Some(Child { kind, pointer: source.save(value)?, mode: None })
             }
-            Edit::Directory(edits) => {
-                let old = directory
-                    .map_or(Ok(None), |pointer| trie::find(source, pointer, &name))?
-                    .and_then(Child::directory);
+            Edit::Directory(mode, edits) => {
+                let old =
+                    directory.map_or(Ok(None), |pointer| trie::find(source, pointer, &name))?;
+                let entries = old.and_then(Child::directory);
                 Some(Child {
                     kind: EntryKind::Directory,
-                    pointer: deeper(|| apply(source, old, edits))?,
+                    pointer: deeper(|| apply(source, entries, edits))?,
+                    mode: mode.or(old.and_then(|old| old.mode)),
                 })
             }
         };
@@ -187,9 +191,9 @@ impl Edit {
         let (last, parents) =
             names.split_last().ok_or(TreeError::Malformed("a change to the root itself"))?;
         for name in parents {
-            match edits.entry(Bytes::copy_from_slice(name)).or_insert(Self::Directory(Edits::new()))
-            {
-                Self::Directory(inner) => edits = inner,
+            let parent = edits.entry(Bytes::copy_from_slice(name));
+            match parent.or_insert(Self::Directory(None, Edits::new())) {
+                Self::Directory(_, inner) => edits = inner,
                 _ => return Err(TreeError::Order),
             }
         }
@@ -197,12 +201,12 @@ impl Edit {
     }
 }
 
-impl From<Entry> for Edit {
-    fn from(entry: Entry) -> Self {
-        match entry {
-            Entry::File(file) => Self::Put(DirElement::File(file)),
-            Entry::Symlink(target) => Self::Put(DirElement::Symlink(target.into())),
-            Entry::Directory => Self::Directory(Edits::new()),
+impl From<Item> for Edit {
+    fn from(item: Item) -> Self {
+        match item {
+            Item::File(file) => Self::Put(DirElement::File(file)),
+            Item::Symlink(target) => Self::Put(DirElement::Symlink(target)),
+            Item::Directory(mode) => Self::Directory(mode, Edits::new()),
         }
     }
 }

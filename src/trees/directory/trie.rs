@@ -39,7 +39,7 @@ pub(super) fn length(source: &mut dyn Source<DirElement>, directory: Pointer) ->
     Ok(Walk::new(source).load(directory)?.count())
 }
 
-pub(super) fn find(
+pub(crate) fn find(
     source: &mut dyn Source<DirElement>,
     directory: Pointer,
     name: &[u8],
@@ -58,7 +58,7 @@ pub(super) fn find(
 }
 
 /// The entries at the positions `wanted`. Subtrees outside of those are not read.
-pub(super) fn list(
+pub(crate) fn list(
     source: &mut dyn Source<DirElement>,
     directory: Pointer,
     wanted: Range<u64>,

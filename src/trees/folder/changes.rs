@@ -1,8 +1,8 @@
 //! The difference between two trees, path by path.
 
 use super::position::Position;
-use crate::trees::directory::{self, Child, DirElement, Entry, load_entry};
-use crate::trees::witness::{Pointer, Source, TreeError, deeper};
+use crate::trees::directory::{self, Child, DirElement, Entry, Item, load_item};
+use crate::trees::witness::{Location, Pointer, Source, TreeError, deeper};
 
 /// A path at which two versions of a folder differ.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,7 +16,21 @@ pub struct PathChange {
     pub new: Option<Entry>,
 }
 
-type Visit<'a> = &'a mut dyn FnMut(PathChange) -> Result<(), TreeError>;
+/// A [`PathChange`] with all that the trees have about it, and where they keep that.
+pub(crate) struct Difference<'a> {
+    pub path: &'a [u8],
+    pub old: Option<(Item, Location)>,
+    pub new: Option<(Item, Location)>,
+}
+
+impl From<Difference<'_>> for PathChange {
+    fn from(Difference { path, old, new }: Difference<'_>) -> Self {
+        let [old, new] = [old, new].map(|side| side.map(|(item, _)| item.entry()));
+        Self { path: path.into(), old, new }
+    }
+}
+
+type Visit<'a> = &'a mut dyn FnMut(Difference<'_>) -> Result<(), TreeError>;
 
 /// Hands `visit` each change, a directory before its entries. With `into_removed`, that includes
 /// the entries of directories that are gone.
@@ -39,10 +53,12 @@ fn walk(
     for (name, children) in directory::diff(source, directories, false)? {
         let parent = at.enter(&name)?;
         let below = children.map(|child| child.and_then(Child::directory));
-        if below.iter().any(Option::is_none) {
-            let [old, new] =
-                children.map(|child| child.map(|child| load_entry(source, child)).transpose());
-            visit(PathChange { path: at.path.clone(), old: old?, new: new? })?;
+        let [old_mode, new_mode] = children.map(|child| child.and_then(|child| child.mode));
+        if below.iter().any(Option::is_none) || old_mode != new_mode {
+            let mut load =
+                |child: Child| load_item(source, child).map(|item| (item, child.pointer.at));
+            let [old, new] = children.map(|child| child.map(&mut load).transpose());
+            visit(Difference { path: &at.path, old: old?, new: new? })?;
         }
         if below[1].is_some() || (into_removed && below[0].is_some()) {
             deeper(|| walk(source, below, into_removed, at, visit))?;

@@ -3,24 +3,32 @@
 //! The user's files are reached only through handles of their directories, one name at a time
 //! and never through a symlink. So nothing outside of the given directory is read or written,
 //! whatever the feed says and whatever changes meanwhile.
+//!
+//! `commit` and `checkout` are the two directions, and `content` has a file's bytes for both.
 
 mod changes;
 mod checkout;
 mod commit;
+mod conflict;
 mod content;
 mod error;
+mod home_guard;
 mod local;
 mod position;
-mod staging;
+mod scope;
 
 #[cfg(test)]
 mod tests;
 
 pub use changes::PathChange;
-pub use checkout::{CheckedOut, Conflict};
-pub use commit::Committed;
+pub use checkout::CheckedOut;
+pub use commit::{CommitOptions, Committed};
+pub use conflict::{Conflict, ConflictKind};
 
 pub(crate) use changes::diff;
-pub(crate) use checkout::{Compare, LookAlikes, checkout};
-pub(crate) use commit::{CommitOptions, commit};
-pub(crate) use content::read_content;
+pub(crate) use checkout::{
+    Checkout, Compare, LookAlikes, Request as CheckoutRequest, Source as CheckoutSource,
+};
+pub(crate) use commit::{Committer, Request as CommitRequest};
+pub(crate) use content::{Layout, read_content};
+pub(crate) use home_guard::HomeGuard;

@@ -41,6 +41,11 @@ impl Position {
         }
     }
 
+    /// Whether the current path can have no more names.
+    pub fn is_deepest(&self) -> bool {
+        self.depth >= crate::trees::directory::MAX_DEPTH
+    }
+
     pub fn leave(&mut self, length: usize) {
         self.path.truncate(length);
         self.depth -= 1;

@@ -55,7 +55,7 @@ pub(crate) fn commit(
     let (began, mut pages) = (SystemTime::now(), Pages::new(blocks));
     let root = radix::update(&mut pages, previous.root, batch.0)?;
     pages.flush()?;
-    previous.push_next(blocks, root, began)
+    previous.push_next(blocks, root, None, began)
 }
 
 /// Up to `limit` keys, or all if that is 0, and whether the page ended before the listing did.

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use crate::proto::Question;
 use crate::proto::question::Topic;
-use crate::trees::directory::{DirElement, DirEntry, Entry, Tree};
+use crate::trees::directory::{DirElement, DirEntry, Item, Tree};
 use crate::trees::kv;
 use crate::trees::radix::{self, RadixNode};
 use crate::trees::versions::{BlockSource, Commit, FeedKind, Pages, Version};
@@ -26,11 +26,11 @@ pub(crate) enum Reply {
         keys: Vec<Vec<u8>>,
         more: bool,
     },
-    Entry(Option<Entry>),
+    Entry(Option<Item>),
     /// The directory's length, and the page. `None` if the path is no directory.
     Names(Option<(u64, Vec<DirEntry>)>),
     /// What was put at each path, or `None` where it was removed.
-    Change(Vec<(Vec<u8>, Option<Entry>)>),
+    Change(Vec<(Vec<u8>, Option<Item>)>),
 }
 
 /// Answers a question from a feed's blocks.
@@ -86,7 +86,7 @@ pub(super) fn ask_folder(
 ) -> Result<Reply, TreeError> {
     let mut tree = Tree::new(source, root);
     match &question.topic {
-        Some(Topic::Path(path)) => Ok(Reply::Entry(tree.find(path)?)),
+        Some(Topic::Path(path)) => Ok(Reply::Entry(tree.item(path)?)),
         Some(Topic::Names(page)) => Ok(Reply::Names(tree.length(&page.path)?.zip(tree.list(
             &page.path,
             page.offset,

@@ -3,15 +3,16 @@
 use bytes::Bytes;
 
 use super::Reply;
-use crate::trees::directory::{self, DirElement, Edit, Edits, Entry};
+use crate::trees::directory::{self, DirElement, Edit, Edits, Item, decode_mode};
 use crate::trees::folder;
 use crate::trees::witness::{Element, Pointer, Source, TreeError, codec};
 
 const REMOVE: u8 = 0;
 const DIRECTORY: u8 = 1;
 const VALUE: u8 = 2;
+const DIRECTORY_WITH_MODE: u8 = 3;
 
-/// Each operation is a path behind its length, a tag, and for a value its element.
+/// Each operation is a path behind its length, a tag, and then any element or mode.
 pub(super) fn encode(
     source: &mut dyn Source<DirElement>,
     before: Pointer,
@@ -20,10 +21,14 @@ pub(super) fn encode(
 ) -> Result<Vec<u8>, TreeError> {
     let mut bytes = Vec::new();
     folder::diff(source, [Some(before), Some(after)], false, &mut |change| {
-        codec::put_bytes(&mut bytes, &change.path);
-        match change.new.map_or(Edit::Remove, Edit::from) {
+        codec::put_bytes(&mut bytes, change.path);
+        match change.new.map(|(item, _)| item).map_or(Edit::Remove, Edit::from) {
             Edit::Remove => bytes.push(REMOVE),
-            Edit::Directory(_) => bytes.push(DIRECTORY),
+            Edit::Directory(None, _) => bytes.push(DIRECTORY),
+            Edit::Directory(Some(mode), _) => {
+                bytes.push(DIRECTORY_WITH_MODE);
+                codec::put_number(&mut bytes, mode.into());
+            }
             Edit::Put(value) => {
                 bytes.push(VALUE);
                 value.encode(None, &mut bytes);
@@ -46,10 +51,11 @@ pub(super) fn replay(
         let path = codec::bytes(&mut input)?;
         let entry = match codec::byte(&mut input)? {
             REMOVE => None,
-            DIRECTORY => Some(Entry::Directory),
+            DIRECTORY => Some(Item::Directory(None)),
+            DIRECTORY_WITH_MODE => Some(Item::Directory(Some(decode_mode(&mut input)?))),
             VALUE => match DirElement::decode(&mut input, None)? {
-                DirElement::File(file) => Some(Entry::File(file)),
-                DirElement::Symlink(target) => Some(Entry::Symlink(target.into())),
+                DirElement::File(file) => Some(Item::File(file)),
+                DirElement::Symlink(target) => Some(Item::Symlink(target)),
                 _ => return Err(TreeError::Malformed("an operation")),
             },
             _ => return Err(TreeError::Malformed("an operation")),

@@ -18,6 +18,11 @@ pub(crate) struct RadixNode {
 }
 
 impl RadixNode {
+    /// The block of a value that is too large for a page.
+    pub fn value_block(&self) -> Option<u64> {
+        self.value.as_ref()?.block
+    }
+
     /// Loads a node that starts at bit `at` of its keys, and checks that it can stand there.
     pub(super) fn load(
         source: &mut dyn Source<Self>,

@@ -2,8 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::{BlockSource, FeedKind};
-use crate::trees::directory::DirElement;
+use super::{BlockSource, FeedKind, Format};
+use bytes::Bytes;
+
+use crate::trees::directory::{DirElement, decode_mode};
 use crate::trees::radix::RadixNode;
 use crate::trees::witness::{Element, Location, Pointer, TreeError, codec};
 
@@ -27,10 +29,13 @@ pub struct Commit {
 #[derive(Clone, Debug)]
 pub(crate) struct Version {
     pub kind: FeedKind,
+    pub format: Format,
     pub number: u64,
     pub root: Pointer,
     pub time_ms: u64,
-    block: u64,
+    /// The mode of the directory that was committed, in folder format 2.
+    pub root_mode: Option<u16>,
+    pub block: u64,
     /// For each `k`, the block of the last earlier version that is a multiple of `2^k`, until
     /// that version is 0.
     back: Vec<u64>,
@@ -43,22 +48,35 @@ impl Version {
         kind: FeedKind,
         number: Option<u64>,
     ) -> Result<Self, TreeError> {
-        let found =
-            if blocks.length() == 0 { FeedKind::Log } else { FeedKind::of(&blocks.block(0)?) };
-        if found != kind {
-            return Err(TreeError::Kind(found.to_string(), kind.to_string()));
-        }
-        let newest = Self::newest(blocks, kind)?;
+        let header = if blocks.length() == 0 { Bytes::new() } else { blocks.block(0)? };
+        let format = match FeedKind::with_format(&header) {
+            (found, Some(format)) if found == kind => format,
+            (found, _) => return Err(TreeError::Kind(found.to_string(), kind.to_string())),
+        };
+        let newest = Self::empty(kind, format).newest(blocks)?;
         let number = number.unwrap_or(newest.number);
         newest.seek(blocks, number)
+    }
+
+    /// Version 0.
+    fn empty(kind: FeedKind, format: Format) -> Self {
+        let hash = if kind == FeedKind::Kv {
+            RadixNode::empty().hash()
+        } else {
+            DirElement::empty().hash()
+        };
+        let (root, back) = (hash.into(), Vec::new());
+        Self { kind, format, number: 0, root, time_ms: 0, root_mode: None, block: 0, back }
     }
 
     /// The version whose commit block ends the feed.
     ///
     /// Start nowhere else: any other block may be a user's data that looks like a commit.
-    fn newest(blocks: &mut dyn BlockSource, kind: FeedKind) -> Result<Self, TreeError> {
-        let last = blocks.length().checked_sub(1).ok_or(TreeError::Malformed("an empty feed"))?;
-        Self::read(blocks, kind, last)
+    fn newest(self, blocks: &mut dyn BlockSource) -> Result<Self, TreeError> {
+        match blocks.length().checked_sub(1).ok_or(TreeError::Malformed("an empty feed"))? {
+            0 => Ok(self),
+            last => self.decode(last, blocks.block(last)?),
+        }
     }
 
     /// This or an earlier version, in logarithmic steps.
@@ -67,19 +85,64 @@ impl Version {
             return Err(TreeError::NoSuchVersion { asked: number, newest: self.number });
         }
         while self.number > number {
-            let earlier =
-                (0..).zip(&self.back).map(|(k, &block)| ((self.number - 1) >> k << k, block));
-            let (expected, block) = earlier
-                .chain([(0, 0)])
-                .take_while(|&(found, _)| found >= number)
-                .last()
-                .unwrap_or_default();
-            self = Self::read(blocks, self.kind, block)?;
-            if self.number != expected {
-                return Err(TreeError::Malformed("a commit that points to the wrong version"));
-            }
+            let steps = self.steps_back().chain([(0, 0)]);
+            let step = steps.take_while(|&(found, _)| found >= number).last().unwrap_or_default();
+            let earlier = self.step(blocks, step)?.filter(|earlier| earlier.number >= number);
+            self = earlier.ok_or(TreeError::Pruned(number))?;
         }
         Ok(self)
+    }
+
+    /// The nearest earlier version from 1 on that is not pruned.
+    pub fn previous(&self, blocks: &mut dyn BlockSource) -> Result<Option<Self>, TreeError> {
+        self.steps_back().next().map_or(Ok(None), |step| self.step(blocks, step))
+    }
+
+    /// The oldest version from 1 on that is not pruned, has its commit block at `from` or later,
+    /// and is `wanted`. If a version is wanted, all later ones must be. This one always is.
+    pub fn oldest(
+        mut self,
+        blocks: &mut dyn BlockSource,
+        from: u64,
+        mut wanted: impl FnMut(&mut dyn BlockSource, &Self) -> Result<bool, TreeError>,
+    ) -> Result<Self, TreeError> {
+        let mut least_block = from.max(1);
+        loop {
+            let steps = self.steps_back().take_while(|&(_, block)| block >= least_block);
+            let Some(step) = steps.last() else { return Ok(self) };
+            match self.step(blocks, step)? {
+                Some(earlier) if earlier.block >= least_block && wanted(blocks, &earlier)? => {
+                    self = earlier
+                }
+                _ => least_block = step.1 + 1,
+            }
+        }
+    }
+
+    /// The numbers and blocks of the versions that this one points to, the nearest first.
+    fn steps_back(&self) -> impl Iterator<Item = (u64, u64)> {
+        (0..).zip(&self.back).map(|(k, &block)| ((self.number - 1) >> k << k, block))
+    }
+
+    /// The version that a step leads to, or if that is pruned, the nearest before it that is here.
+    fn step(
+        &self,
+        blocks: &mut dyn BlockSource,
+        (number, block): (u64, u64),
+    ) -> Result<Option<Self>, TreeError> {
+        let (earlier, numbers) = if block == 0 {
+            (Self::empty(self.kind, self.format), number..=number)
+        } else if let Some(bytes) = blocks.earlier_commit(block)? {
+            (self.decode(block, bytes)?, number..=number)
+        } else if let Some(held) = blocks.held_commit_before(block)? {
+            (self.decode(held, blocks.block(held)?)?, 1..=number)
+        } else {
+            return Ok(None);
+        };
+        if !numbers.contains(&earlier.number) {
+            return Err(TreeError::Malformed("a commit that points to the wrong version"));
+        }
+        Ok(Some(earlier))
     }
 
     /// Appends the commit block of the next version.
@@ -87,6 +150,7 @@ impl Version {
         &self,
         blocks: &mut dyn BlockSource,
         root: Pointer,
+        root_mode: Option<u16>,
         began: SystemTime,
     ) -> Result<Self, TreeError> {
         let pointer = |k: u32| {
@@ -100,9 +164,11 @@ impl Version {
         let mut bytes = root.hash[..hash_length(self.kind)].to_vec();
         let numbers = [number, time_ms, root.at.block, root.at.offset.into()]
             .into_iter()
-            .chain(back.iter().copied());
+            .chain(back.iter().copied())
+            .chain(root_mode.map(u64::from));
         numbers.for_each(|number| codec::put_number(&mut bytes, number));
-        Ok(Self { kind: self.kind, number, root, time_ms, block: blocks.push(&bytes)?, back })
+        let (kind, format, block) = (self.kind, self.format, blocks.push(&bytes)?);
+        Ok(Self { kind, format, number, root, time_ms, root_mode, block, back })
     }
 
     pub fn commit(&self) -> Commit {
@@ -113,23 +179,9 @@ impl Version {
         }
     }
 
-    fn read(blocks: &mut dyn BlockSource, kind: FeedKind, block: u64) -> Result<Self, TreeError> {
-        if block == 0 {
-            let empty = if kind == FeedKind::Kv {
-                RadixNode::empty().hash()
-            } else {
-                DirElement::empty().hash()
-            };
-            return Ok(Self {
-                kind,
-                number: 0,
-                root: empty.into(),
-                time_ms: 0,
-                block,
-                back: Vec::new(),
-            });
-        }
-        let input = &mut blocks.block(block)?;
+    /// Another version of the same feed, from the bytes of its commit block.
+    fn decode(&self, block: u64, mut bytes: Bytes) -> Result<Self, TreeError> {
+        let (kind, format, input) = (self.kind, self.format, &mut bytes);
         let hash = codec::hash(input, hash_length(kind))?;
         let (number, time_ms) = (codec::number(input)?, codec::number(input)?);
         let at = Location {
@@ -139,6 +191,7 @@ impl Version {
         let back = (0..back_count(number.max(1)))
             .map(|_| codec::number(input))
             .collect::<Result<Vec<_>, _>>()?;
+        let root_mode = (format == Format::Second).then(|| decode_mode(input)).transpose()?;
         let is_well_formed = (1..=block).contains(&number)
             && time_ms <= MAX_TIME
             && input.is_empty()
@@ -146,7 +199,16 @@ impl Version {
         if !is_well_formed {
             return Err(TreeError::Malformed("a commit block"));
         }
-        Ok(Self { kind, number, root: Pointer { hash, at }, time_ms, block, back })
+        Ok(Self {
+            kind,
+            format,
+            number,
+            root: Pointer { hash, at },
+            time_ms,
+            root_mode,
+            block,
+            back,
+        })
     }
 }
 
@@ -161,8 +223,6 @@ fn hash_length(kind: FeedKind) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use bytes::Bytes;
-
     use super::*;
 
     struct Counting(Vec<Bytes>, usize);
@@ -186,19 +246,24 @@ mod tests {
     #[test]
     fn any_version_is_reached_in_logarithmic_steps() {
         let blocks = &mut Counting(vec![Bytes::new()], 0);
-        let mut newest = Version::newest(blocks, FeedKind::Folder).unwrap();
+        let empty = Version::empty(FeedKind::Folder, Format::First);
+        let mut newest = empty.clone();
         for number in 1..=1000u64 {
             blocks.push(b"content").unwrap();
             newest = newest
-                .push_next(blocks, Pointer::from([number as u8; 32]), SystemTime::now())
+                .push_next(blocks, Pointer::from([number as u8; 32]), None, SystemTime::now())
                 .unwrap();
         }
         for number in 1..=1000 {
             blocks.1 = 0;
-            let found =
-                Version::newest(blocks, FeedKind::Folder).unwrap().seek(blocks, number).unwrap();
+            let found = empty.clone().newest(blocks).unwrap().seek(blocks, number).unwrap();
             assert_eq!((found.number, found.root.hash[0]), (number, number as u8));
             assert!(blocks.1 <= 11);
+            blocks.1 = 0;
+            let oldest =
+                newest.clone().oldest(blocks, 0, |_, version| Ok(version.number >= number));
+            assert_eq!(oldest.unwrap().number, number);
+            assert!(blocks.1 <= 22);
         }
         assert_eq!(newest.seek(blocks, 0).unwrap().root.hash, DirElement::empty().hash());
     }

@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use crate::text::ParseError;
 
 const MAGIC: &[u8; 14] = b"\0feedmesh tree";
-const VERSION: u8 = 1;
 pub(crate) const HEADER_SIZE: usize = MAGIC.len() + 2;
 
 /// What a feed's blocks mean.
@@ -28,25 +27,49 @@ pub enum FeedKind {
     Unknown,
 }
 
+/// A version of the format of maps or folders. Maps have only the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Format {
+    First = 1,
+    /// Files are lists of pieces, and entries have permission bits.
+    Second = 2,
+}
+
 impl FeedKind {
-    /// Block 0 of a feed of this kind.
-    pub(crate) fn header(self) -> Option<Vec<u8>> {
-        let tag = match self {
-            Self::Kv => b'k',
-            Self::Folder => b'f',
-            Self::Log | Self::Unknown => return None,
-        };
-        Some([&MAGIC[..], &[tag, VERSION]].concat())
+    /// The format that a new feed of this kind gets.
+    pub(crate) fn newest_format(self) -> Option<Format> {
+        match self {
+            Self::Kv => Some(Format::First),
+            Self::Folder => Some(Format::Second),
+            Self::Log | Self::Unknown => None,
+        }
+    }
+
+    /// Block 0 of a feed of this kind, if there is such a format of it.
+    pub(crate) fn header(self, format: u8) -> Option<Vec<u8>> {
+        let tag = if self == Self::Kv { b'k' } else { b'f' };
+        let header = [&MAGIC[..], &[tag, format]].concat();
+        (Self::with_format(&header) == (self, Some(Format::of(format)?))).then_some(header)
     }
 
     /// The kind of a feed that starts with `block`.
     pub(crate) fn of(block: &[u8]) -> Self {
+        Self::with_format(block).0
+    }
+
+    pub(crate) fn with_format(block: &[u8]) -> (Self, Option<Format>) {
         match block.strip_prefix(MAGIC) {
-            Some([b'k', VERSION]) => Self::Kv,
-            Some([b'f', VERSION]) => Self::Folder,
-            Some([_, _]) => Self::Unknown,
-            _ => Self::Log,
+            Some([b'k', 1]) => (Self::Kv, Some(Format::First)),
+            Some([b'f', number @ (1 | 2)]) => (Self::Folder, Format::of(*number)),
+            Some([_, _]) => (Self::Unknown, None),
+            _ => (Self::Log, None),
         }
+    }
+}
+
+impl Format {
+    fn of(number: u8) -> Option<Self> {
+        [Self::First, Self::Second].into_iter().find(|format| *format as u8 == number)
     }
 }
 

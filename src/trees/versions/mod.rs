@@ -12,6 +12,6 @@ pub use commit::Commit;
 pub use kind::FeedKind;
 
 pub(crate) use commit::Version;
-pub(crate) use kind::HEADER_SIZE;
+pub(crate) use kind::{Format, HEADER_SIZE};
 pub(crate) use pages::Pages;
 pub(crate) use source::BlockSource;

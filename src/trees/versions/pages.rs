@@ -46,6 +46,27 @@ impl<'a> Pages<'a> {
         Ok(())
     }
 
+    /// The element that is stored at a location, without a value that has a block of its own.
+    pub fn load_at<E: Element>(&mut self, at: Location) -> Result<E, TreeError> {
+        if at.block == 0 {
+            return Ok(E::empty());
+        }
+        let record = &mut self.page(at.block)?;
+        codec::take(record, at.offset.into())?;
+        let mut element = E::from_bytes(codec::bytes(record)?)?;
+        for child in element.pointers() {
+            child.at = Location {
+                block: codec::number(record)?,
+                offset: codec::number(record)?.try_into().unwrap_or(u32::MAX),
+            };
+        }
+        let own_block = Some(codec::number(record)?).filter(|&block| block > 0);
+        if let Some(blob) = element.blob() {
+            blob.block = own_block;
+        }
+        Ok(element)
+    }
+
     fn page(&mut self, index: u64) -> Result<Bytes, TreeError> {
         if let Some(page) = self.cache.get(&index) {
             return Ok(page.clone());
@@ -66,25 +87,7 @@ impl<'a> Pages<'a> {
 
 impl<E: Element> Source<E> for Pages<'_> {
     fn load(&mut self, pointer: &Pointer) -> Result<E, TreeError> {
-        let mut element = match pointer.at.block {
-            0 => E::empty(),
-            block => {
-                let record = &mut self.page(block)?;
-                codec::take(record, pointer.at.offset.into())?;
-                let mut element = E::from_bytes(codec::bytes(record)?)?;
-                for child in element.pointers() {
-                    child.at = Location {
-                        block: codec::number(record)?,
-                        offset: codec::number(record)?.try_into().unwrap_or(u32::MAX),
-                    };
-                }
-                let own_block = Some(codec::number(record)?).filter(|&block| block > 0);
-                if let Some(blob) = element.blob() {
-                    blob.block = own_block;
-                }
-                element
-            }
-        };
+        let mut element: E = self.load_at(pointer.at)?;
         if let Some(blob) = element.blob()
             && let Some(block) = blob.block
         {

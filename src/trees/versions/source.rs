@@ -12,12 +12,53 @@ pub(crate) trait BlockSource {
     /// The number of blocks, with those of a commit in progress.
     fn length(&self) -> u64;
 
+    /// The commit block of a version before the newest, or `None` if that has been pruned.
+    fn earlier_commit(&mut self, index: u64) -> Result<Option<Bytes>, TreeError> {
+        self.block(index).map(Some)
+    }
+
+    /// The nearest commit block below `index` that is here, and is known for one without a pointer
+    /// to it. A copy that has missed some versions gets to those before the gap in this way.
+    fn held_commit_before(&mut self, _index: u64) -> Result<Option<u64>, TreeError> {
+        Ok(None)
+    }
+
+    /// A block, if it is here and sound. No peer is asked.
+    fn held_block(&mut self, index: u64) -> Option<Bytes> {
+        self.block(index).ok()
+    }
+
+    /// Whether `blocks` are all here. They are not read.
+    fn holds(&self, blocks: Range<u64>) -> bool {
+        blocks.end <= self.length()
+    }
+
+    /// Returns once `blocks` are all here.
+    fn fetch(&mut self, _blocks: &Runs) -> Result<(), TreeError> {
+        Ok(())
+    }
+
     /// A hint that `blocks` are about to be read.
     fn prefetch(&mut self, _blocks: Runs) {}
 
     /// Appends a block to the commit in progress, and returns its index.
     fn push(&mut self, _block: &[u8]) -> Result<u64, TreeError> {
         Err(TreeError::Malformed("a write outside of a commit"))
+    }
+
+    /// Sets the point of the commit in progress that [`Self::roll_back`] returns to.
+    fn set_savepoint(&mut self) {}
+
+    fn roll_back(&mut self) -> Result<(), TreeError> {
+        Err(TreeError::Malformed("a write outside of a commit"))
+    }
+
+    /// Takes back every block of the commit in progress.
+    fn discard(&mut self) {}
+
+    /// Signs the commit in progress, and makes it durable.
+    fn sign(&mut self) -> Result<(), TreeError> {
+        Ok(())
     }
 }
 

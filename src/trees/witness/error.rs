@@ -13,6 +13,7 @@ impl From<TreeError> for Error {
             }
             TreeError::Limit(_) => ErrorKind::TooLarge,
             TreeError::NoSuchVersion { .. } => ErrorKind::OutOfRange,
+            TreeError::Pruned(_) => ErrorKind::Unavailable,
             TreeError::Kind(..) => ErrorKind::WrongKind,
             _ => ErrorKind::Verification,
         };
@@ -56,6 +57,8 @@ pub(crate) enum TreeError {
     Limit(&'static str),
     #[error("there is no version {asked}; the newest is {newest}")]
     NoSuchVersion { asked: u64, newest: u64 },
+    #[error("version {0} was pruned; `log` lists the versions that are kept")]
+    Pruned(u64),
     #[error("it is a {0} feed, not a {1} feed")]
     Kind(String, String),
     /// The source itself failed.

@@ -1,0 +1,20 @@
+//! Makes a directory match a version of a folder.
+//!
+//! A local file is replaced or removed only if the `ledger` says that a checkout wrote it. Anything
+//! else is kept, and named if it is in the way. The `planner` compares and changes nothing.
+//! `apply` then has `staging` write the new files aside, gives them their names, and removes last.
+
+mod apply;
+mod journal;
+mod ledger;
+mod modes;
+mod plan;
+mod planner;
+mod run;
+mod source;
+mod staging;
+
+pub use run::CheckedOut;
+
+pub(crate) use run::{Checkout, Compare, LookAlikes, Request};
+pub(crate) use source::Source;

@@ -1,0 +1,66 @@
+//! Which permissions a checkout gives.
+
+use std::fs;
+
+use crate::trees::directory::Item;
+
+pub(super) const READ: u16 = 0o4;
+pub(super) const SEARCH: u16 = 0o1;
+pub(super) const OWNER_WRITE: u16 = 0o200;
+pub(super) const SETGID: u16 = 0o2000;
+const STICKY: u16 = 0o1000;
+const USUAL_UMASK: u16 = 0o022;
+
+/// The permissions that a checkout has given to a path.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Grant {
+    /// What the version asked for.
+    pub wanted: u16,
+    /// What someone has taken away here, and later versions do not give back.
+    pub withheld: u16,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Umask(u16);
+
+impl Grant {
+    pub fn mode(self) -> u16 {
+        self.wanted & !self.withheld
+    }
+
+    /// The same grant, now that the path is found with the mode `actual`.
+    pub fn found_as(self, actual: u16) -> Self {
+        let taken = (self.withheld | self.wanted) & !actual;
+        // Whoever may no longer read does not gain another right later either.
+        Self { withheld: (taken | classes_with(taken, READ)) & !actual & 0o777, ..self }
+    }
+}
+
+impl Umask {
+    /// The system call would change it for a moment, for every thread.
+    pub fn of_this_process() -> Self {
+        let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+        let field = status.lines().find_map(|line| line.strip_prefix("Umask:"));
+        Self(field.and_then(|mask| u16::from_str_radix(mask.trim(), 8).ok()).unwrap_or(USUAL_UMASK))
+    }
+
+    /// Never setuid or setgid. A stored mode is kept as it is, except that those whom the umask
+    /// keeps from reading get nothing. Format 1 has no modes, and gets those of a new file.
+    pub fn wanted_for(self, item: &Item) -> u16 {
+        let open = 0o777 & !classes_with(self.0, READ);
+        match (item, item.mode()) {
+            (Item::Symlink(_), _) => 0,
+            // A checkout must be able to look into it.
+            (Item::Directory(_), Some(mode)) => mode & (open | STICKY) | 0o500,
+            (Item::File(_), Some(mode)) => mode & open,
+            (Item::File(file), None) if !file.entry.executable => 0o666 & !self.0,
+            (_, None) => 0o777 & !self.0,
+        }
+    }
+}
+
+/// All rights of the group and of others, as far as they have `right` in `bits`.
+pub(super) fn classes_with(bits: u16, right: u16) -> u16 {
+    let shifts = [0, 3].into_iter().filter(|shift| bits & (right << shift) != 0);
+    shifts.map(|shift| 0o7 << shift).sum()
+}

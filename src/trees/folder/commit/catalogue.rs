@@ -1,0 +1,105 @@
+//! Finds files of the newest version by their content, or by a likeness of their path.
+//!
+//! It never names a file of an older version. So a block that one version does without is never
+//! used again, which is what lets each copy prune by itself.
+
+use std::collections::{HashMap, HashSet};
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::trees::directory::{DirElement, Item, StoredFile};
+use crate::trees::folder::changes::diff;
+use crate::trees::folder::content::WINDOW;
+use crate::trees::folder::local::{ContentId, content_id};
+use crate::trees::versions::Pages;
+use crate::trees::witness::{Location, Pointer, TreeError};
+
+/// A smaller file is stored whole when it changes.
+pub(super) const LEAST_SIZE_FOR_DELTA: u64 = 16 << 10;
+
+#[derive(Default)]
+pub(super) struct Catalogue {
+    root: Option<Pointer>,
+    by_content: HashMap<u64, Location>,
+    by_likeness: HashMap<u64, Location>,
+    /// Those of the files that are read in several windows.
+    large_sizes: HashSet<u64>,
+}
+
+impl Catalogue {
+    /// Catches up with the tree at `root`, at the cost of what has changed.
+    pub fn move_to(
+        &mut self,
+        pages: &mut Pages<'_>,
+        root: Option<Pointer>,
+    ) -> Result<(), TreeError> {
+        let roots = [std::mem::replace(&mut self.root, root), root];
+        let moved = diff(pages, roots, true, &mut |change| {
+            if let Some((Item::File(file), at)) = &change.old {
+                self.remove(change.path, file, *at);
+            }
+            if let Some((Item::File(file), at)) = &change.new {
+                self.insert(change.path, file, *at);
+            }
+            Ok(())
+        });
+        moved.inspect_err(|_| *self = Self::default())
+    }
+
+    pub fn with_content(
+        &self,
+        pages: &mut Pages<'_>,
+        id: ContentId,
+    ) -> Option<(StoredFile, Location)> {
+        let at = *self.by_content.get(&xxh3_64(&id))?;
+        Some((file_at(pages, at).ok().filter(|file| content_id(&file.entry.hash) == id)?, at))
+    }
+
+    pub fn with_likeness(&self, pages: &mut Pages<'_>, likeness: u64) -> Option<StoredFile> {
+        file_at(pages, *self.by_likeness.get(&likeness)?).ok()
+    }
+
+    pub fn has_large_size(&self, size: u64) -> bool {
+        self.large_sizes.contains(&size)
+    }
+
+    fn insert(&mut self, path: &[u8], file: &StoredFile, at: Location) {
+        self.by_content.insert(content_key(file), at);
+        if file.entry.size >= LEAST_SIZE_FOR_DELTA {
+            self.by_likeness.insert(likeness(path), at);
+        }
+        if file.entry.size > WINDOW {
+            self.large_sizes.insert(file.entry.size);
+        }
+    }
+
+    fn remove(&mut self, path: &[u8], file: &StoredFile, at: Location) {
+        for (files, key) in
+            [(&mut self.by_content, content_key(file)), (&mut self.by_likeness, likeness(path))]
+        {
+            if files.get(&key) == Some(&at) {
+                files.remove(&key);
+            }
+        }
+        if !self.by_content.contains_key(&content_key(file)) {
+            self.large_sizes.remove(&file.entry.size);
+        }
+    }
+}
+
+/// The same for paths that differ only in numbers, as those of two releases or two days do.
+pub(super) fn likeness(path: &[u8]) -> u64 {
+    let is_in_number = |byte: &u8| byte.is_ascii_digit() || b".-_".contains(byte);
+    xxh3_64(&path.iter().copied().filter(|byte| !is_in_number(byte)).collect::<Vec<_>>())
+}
+
+pub(super) fn file_at(pages: &mut Pages<'_>, at: Location) -> Result<StoredFile, TreeError> {
+    match pages.load_at(at)? {
+        DirElement::File(file) => Ok(file),
+        _ => Err(TreeError::Malformed("an entry of another kind than its directory says")),
+    }
+}
+
+fn content_key(file: &StoredFile) -> u64 {
+    xxh3_64(&content_id(&file.entry.hash))
+}
