@@ -161,8 +161,8 @@ fn what_is_gone_is_said_at_once() {
 #[test]
 fn a_rule_that_cannot_be_meant_changes_nothing() {
     let (host, _) = Host::with_feed(b"content");
-    host.ok("create map --kind kv");
-    host.fails("retain log --versions 3", 1, "only a log can expire");
+    host.fails("retain log --versions 3", 1, "a log has no versions");
+    host.fails("retain log --versions 0", 2, "at least 1");
     host.fails("retain log --size 100", 2, "at least 64KiB");
     host.fails("retain log --age 0s", 2, "at least 1s");
     host.fails("retain log --age 7", 2, "with its unit");
