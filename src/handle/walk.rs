@@ -204,15 +204,17 @@ impl Walker {
         Ok(is_held())
     }
 
-    /// Adds the likely cause to a failure to fetch block `index`.
+    /// Names the likely cause of a failure to fetch block `index`.
     fn explain(&self, index: u64, error: Error) -> Error {
         let is_pruned = self.demand.as_ref().is_some_and(|demand| demand.is_pruned(index));
-        match error.kind() {
-            ErrorKind::Unavailable if is_pruned => {
-                error.context("the version was pruned, or a part of it was cleared")
-            }
-            _ => error,
+        if error.kind() != ErrorKind::Unavailable || !is_pruned {
+            return error;
         }
+        let message = format!(
+            "block {index} and perhaps others are gone: the version was pruned, or they were \
+             cleared, and no connected peer has them"
+        );
+        Error::new(ErrorKind::Unavailable, message)
     }
 
     fn check_cancelled(&self) -> Result<()> {

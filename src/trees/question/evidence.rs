@@ -205,6 +205,10 @@ impl BlockSource for Keeping<'_> {
         Ok(block)
     }
 
+    fn earlier_commit(&mut self, index: u64) -> Result<Option<Bytes>, TreeError> {
+        self.0.earlier_commit(index)?.map(|_| self.block(index)).transpose()
+    }
+
     fn length(&self) -> u64 {
         self.0.length()
     }

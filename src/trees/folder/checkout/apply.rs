@@ -13,7 +13,7 @@ use rustix::io::Errno;
 use super::ledger::{Claim, Ledger, Seen};
 use super::modes::SETGID;
 use super::plan::{Conflicts, DirectoryStep, Plan, Removal, Touch, Write};
-use super::staging::{Staging, set_mode, set_modified};
+use super::staging::{self, Staging, set_mode, set_modified};
 use crate::feed::Meter;
 use crate::runs::Runs;
 use crate::trees::directory::Item;
@@ -76,12 +76,13 @@ pub(super) fn apply(
         descent: Descent::new(root),
         needed: None,
         done,
-        unflushed: Some(BTreeSet::new()),
+        // The staging directory comes and goes in the root.
+        unflushed: Some((!plan.writes.is_empty()).then_some(&b""[..]).into_iter().collect()),
         outcomes: Vec::new(),
     };
     let result = apply.run();
     apply.close_directories();
-    result.and_then(|()| apply.settle()).map(|()| apply.done)
+    result.and(staging::clear(root)).and_then(|()| apply.settle()).map(|()| apply.done)
 }
 
 impl<'a> Apply<'a> {

@@ -152,10 +152,8 @@ impl Checkout {
         let planner =
             Planner { pages, ledger: &mut self.ledger, force, home, umask, meter, at, plan };
         let plan = planner.run(&root, wanted)?;
-        let applied = apply(blocks, &root, &mut self.ledger, meter, plan);
-        let cleared = staging::clear(&root);
-        let Applied { written, removed, conflicts } = applied?;
-        cleared?;
+        let Applied { written, removed, conflicts } =
+            apply(blocks, &root, &mut self.ledger, meter, plan)?;
         if !source.is_one_file() {
             self.last = Some(LastCheckout {
                 tree: source.tree,

@@ -1,44 +1,10 @@
-//! `feedmesh folder`.
+//! Each command, on a small tree.
 
 use std::ffi::OsStr;
-use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
-use std::path::Path;
-use std::process::Command;
 
-use crate::harness::*;
+use super::*;
 use crate::maps::assert_no_byte_can_change;
-
-fn write(host: &Host, path: &str, content: impl AsRef<[u8]>) {
-    fs::create_dir_all(host.path(path).parent().unwrap()).unwrap();
-    fs::write(host.path(path), content).unwrap();
-}
-
-/// A host whose directory `src` is version 1 of the feed `site`.
-fn with_folder() -> (Host, String) {
-    let host = Host::new();
-    let key = host.text("create site --kind folder");
-    write(&host, "src/large", random_bytes(1, 300_000));
-    write(&host, "src/docs/a", "a");
-    write(&host, "src/docs/empty", "");
-    (0..50).for_each(|index| write(&host, &format!("src/many/{index:02}"), index.to_string()));
-    fs::create_dir(host.path("src/hollow")).unwrap();
-    symlink("docs/a", host.path("src/link")).unwrap();
-    fs::set_permissions(host.path("src/docs/a"), PermissionsExt::from_mode(0o755)).unwrap();
-    host.ok("folder commit site src");
-    (host, key)
-}
-
-fn are_equal(a: &Path, b: &Path) -> bool {
-    Command::new("diff")
-        .args(["-r", "--no-dereference"])
-        .args([a, b])
-        .output()
-        .unwrap()
-        .status
-        .success()
-}
 
 #[test]
 fn a_tree_is_checked_out_elsewhere_and_later_only_what_changed_is_touched() {
@@ -266,4 +232,43 @@ fn the_config_keeps_a_folder_published_and_mirrored() {
     assert_eq!(source.wait_for_event("folder committed")["feed"], "site");
     mirror.wait_for_event("folder checked out");
     [source, mirror].into_iter().for_each(|daemon| _ = daemon.stop());
+}
+
+#[test]
+fn a_long_listing_has_modes_sizes_and_times() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    let time = std::time::UNIX_EPOCH + std::time::Duration::from_secs(86_400);
+    fs::File::open(a.path("src/large")).unwrap().set_modified(time).unwrap();
+    [("src/large", 0o4750), ("src/docs", 0o1777)]
+        .iter()
+        .for_each(|(path, mode)| chmod(&a, path, *mode));
+    a.ok("folder commit site src");
+    let daemon = a.daemon();
+    let listing = b.text(&format!("folder ls -l {}", daemon.link(&key)));
+    let lines: Vec<_> =
+        listing.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    assert_eq!(lines[0], "drwxrwxrwt - - docs");
+    assert_eq!(
+        lines[2..4],
+        ["-rwsr-x--- 300000 1970-01-02T00:00:00Z large", "lrwxrwxrwx - - link -> docs/a"]
+    );
+    let file = &a.json("folder ls -l site large")[0];
+    assert_eq!([&file["mode"], &file["size"], &file["modified_ms"]], [0o4750, 300_000, 86_400_000]);
+    assert_eq!(a.json("folder ls -l site many --offset 48 --limit 5").as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn a_folder_keeps_the_format_that_it_was_made_in() {
+    let (host, _) = with_folder();
+    assert_eq!(host.json("info site")["format"], 2);
+    assert_eq!(host.json("create old --kind folder --format 1")["format"], 1);
+    host.ok("folder commit old src");
+    write(&host, "src/large", [random_bytes(1, 300_000), vec![1]].concat());
+    assert_eq!(
+        ["old", "site"]
+            .map(|feed| host.json(&format!("folder commit {feed} src"))["bytes"].clone()),
+        [300_001, 1]
+    );
+    host.fails("create new --kind folder --format 3", 2, "no format 3");
+    host.fails("create new --format 1", 2, "a log feed has no format");
 }

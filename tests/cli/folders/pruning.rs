@@ -1,0 +1,157 @@
+//! `retain` on folders and maps.
+
+use super::*;
+
+/// Commits a version in which `large` is all new.
+fn replace_large(host: &Host, seed: u64) {
+    write(host, "src/large", random_bytes(seed, 300_000));
+    host.ok("folder commit site src");
+}
+
+fn versions(host: &Host, command: &str) -> Vec<u64> {
+    host.json(command)
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|commit| commit["version"].as_u64().unwrap())
+        .collect()
+}
+
+fn allocated(host: &Host, key: &str) -> u64 {
+    fs::metadata(host.feed_file(key, "data")).unwrap().blocks() * 512
+}
+
+#[test]
+fn old_versions_are_freed_and_say_so_here_and_elsewhere() {
+    let (a, key) = with_folder();
+    (2..=6).for_each(|seed| replace_large(&a, seed));
+    assert_eq!(a.text("retain site --versions 2"), "keeps the last 2 versions");
+    replace_large(&a, 7);
+    assert_eq!(versions(&a, "folder log site"), [7, 6]);
+    assert!(allocated(&a, &key) < 700_000 && a.json("verify site")["intact"] == true);
+    assert!(a.ok("folder cat site large --at 6") == random_bytes(6, 300_000));
+
+    let daemon = a.daemon();
+    for (host, feed) in [(&a, "site".into()), (&Host::new(), daemon.link(&key))] {
+        for line in [
+            "cat FEED docs/a --at 5",
+            "ls FEED --at 5",
+            "checkout FEED old --at 5",
+            "diff FEED 5 7",
+            "prove FEED --change 6 -o proof",
+        ] {
+            host.fails(
+                &format!("folder {}", line.replace("FEED", &feed)),
+                1,
+                "version 5 was pruned",
+            );
+        }
+        assert_eq!(versions(host, &format!("folder log {feed}")), [7, 6]);
+        host.ok(&format!("folder checkout {feed} out"));
+        assert!(are_equal(&a.path("src"), &host.path("out")));
+    }
+}
+
+#[test]
+fn a_size_or_an_age_prunes_all_but_the_newest() {
+    let (host, key) = with_folder();
+    host.ok("retain site --size 1MiB");
+    (2..=9).for_each(|seed| replace_large(&host, seed));
+    assert!(
+        allocated(&host, &key) <= 1 << 20
+            && (2..=3).contains(&versions(&host, "folder log site").len())
+    );
+
+    let _daemon = host.daemon();
+    host.ok("retain site --age 1s");
+    eventually("only the newest is left", || versions(&host, "folder log site") == [9]);
+    host.ok("retain site --size 64KiB");
+    eventually("the job says that it does not fit", || host.text("status").contains("alone takes"));
+    assert!(host.ok("folder cat site large") == random_bytes(9, 300_000));
+}
+
+#[test]
+fn a_map_keeps_what_its_last_versions_share_with_pruned_ones() {
+    let host = Host::new();
+    let key = host.text("create map --kind kv");
+    host.ok("retain map --versions 2");
+    host.feed("kv put map constant", &random_bytes(0, 100_000));
+    (1..=9).for_each(|seed| _ = host.feed("kv put map changing", &random_bytes(seed, 100_000)));
+    assert_eq!(versions(&host, "kv log map"), [10, 9]);
+    assert!(
+        allocated(&host, &key) < 350_000
+            && host.ok("kv get map constant") == random_bytes(0, 100_000)
+    );
+    assert!(host.ok("kv get map changing --at 9") == random_bytes(8, 100_000));
+    host.fails("kv get map constant --at 8", 1, "version 8 was pruned");
+}
+
+#[test]
+fn subscribers_do_without_what_was_pruned_and_keep_what_they_have() {
+    let ((a, key), archive, late) = (with_folder(), Host::new(), Host::new());
+    let daemon = a.daemon();
+    (2..=3).for_each(|seed| replace_large(&a, seed));
+    let subscribe = format!("subscribe {} --name site", daemon.link(&key));
+    archive.ok(&format!("{subscribe} --wait"));
+    (4..=9).for_each(|seed| replace_large(&a, seed));
+    a.ok("retain site --versions 1");
+
+    let _archive = archive.daemon();
+    a.ok("wait site --replicas 1 --timeout 60");
+    eventually("the subscription is up to date", || archive.run("doctor", &[]).status.success());
+    archive.ok("retain site --versions 8");
+    assert_eq!(versions(&archive, "folder log site"), [9, 3, 2]);
+    assert!(archive.ok("folder cat site large --at 3") == random_bytes(3, 300_000));
+    archive.fails("folder cat site large --at 5", 1, "version 5 was pruned");
+
+    late.ok(&format!("{subscribe} --wait"));
+    drop(daemon);
+    late.ok("folder checkout site out");
+    assert!(are_equal(&a.path("src"), &late.path("out")));
+}
+
+#[test]
+fn nothing_is_pruned_before_a_replica_has_it_or_while_it_is_read() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    write(&a, "src/large", random_bytes(0, 8 << 20));
+    a.ok("folder commit site src");
+    let daemon = a.daemon();
+    let mut reader = crate::running::Running::piped(a.command("folder cat site large"));
+    let mut output = reader.stdout();
+    let mut content = vec![0];
+    std::io::Read::read_exact(&mut output, &mut content).unwrap();
+    replace_large(&a, 3);
+    a.ok("retain site --versions 1");
+    std::io::Read::read_to_end(&mut output, &mut content).unwrap();
+    assert!(content == random_bytes(0, 8 << 20));
+    eventually("it is pruned after the read", || versions(&a, "folder log site") == [3]);
+
+    a.ok("retain site --replicas 1");
+    replace_large(&a, 4);
+    eventually("the job waits", || a.text("status").contains("too few replicas"));
+    assert_eq!(versions(&a, "folder log site"), [4, 3]);
+    let _follower = b.daemon();
+    b.ok(&format!("subscribe {} --name site --wait", daemon.link(&key)));
+    eventually("it is pruned once it is delivered", || versions(&a, "folder log site") == [4]);
+    assert_eq!(versions(&b, "folder log site"), [4, 3]);
+}
+
+#[test]
+fn a_mirror_follows_a_publisher_while_both_keep_one_version() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    let source = publish(&a, "retain = { versions = 1 }");
+    b.configure(&format!(
+        "[[mirror]]\nfeed = '{}'\ndir = {:?}\nretain = {{ versions = 1 }}",
+        source.link(&key),
+        b.path("out")
+    ));
+    let _mirror = b.daemon();
+    for seed in 2..8 {
+        write(&a, "src/large", random_bytes(seed, 300_000));
+        fs::remove_file(a.path(&format!("src/many/0{seed}"))).unwrap();
+        eventually("the change arrives", || are_equal(&a.path("src"), &b.path("out")));
+    }
+    eventually("both homes are small", || {
+        [&a, &b].iter().all(|host| allocated(host, &key) < 450_000)
+    });
+}

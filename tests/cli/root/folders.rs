@@ -1,0 +1,92 @@
+//! Folders on drives that go, fill up or lose power, and under the limits of another user.
+
+use super::namespace::with_private_mounts;
+use crate::harness::*;
+
+/// Runs a script in which `fm` is the binary, and the directory `src` is the folder `site`.
+fn run(script: &str) {
+    let host = Host::new();
+    host.ok("create site --kind folder");
+    let prelude = r#"
+        fm() { "$0" "$@"; }
+        fails() { ! "${@:2}" 2>error && grep -q "$1" error; }
+        trap 'echo "line $LINENO: $BASH_COMMAND"; cat error' ERR
+        exec >&2
+        mkdir src disk"#;
+    with_private_mounts(&host, &format!("{prelude}\n{script}")).ends_with(0, "");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_drive_that_goes_deletes_nothing_without_force() {
+    run(r#"
+        echo page >src/page; mkdir src/drive src/bound; echo photo >disk/photo
+        mount -t tmpfs none src/drive; echo song >src/drive/song; mount --bind disk src/bound
+        fm folder commit site src
+        umount src/bound; echo stale >src/bound/stale
+        fails "mounted at bound is gone" fm folder commit site src
+        mount --bind disk src/bound; umount src/drive; rmdir src/drive
+        fails "mounted at drive is gone" fm folder commit site src
+        mkdir src/drive; mount -t tmpfs none src/drive
+        fails "drive is empty" fm folder commit site src
+        fm folder commit site src --force
+        umount src/drive; fm folder commit site src"#);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_tight_disk_is_updated_in_parts_and_one_that_is_too_small_is_left_whole() {
+    run(r#"
+        mount -t tmpfs -o size=1500k none disk
+        fill() { for name in "$@"; do head -c 100000 /dev/urandom >"src/$name"; done; fm folder commit site src; }
+        fill {0..9}; fm folder checkout site disk/copy
+        fill {0..9}; fm folder checkout site disk/copy
+        rm src/[0-7]; fill {a..h}; fm folder checkout site disk/copy
+        diff -r src disk/copy; cp -r src before
+        rm src/a; fill {b..z}
+        fails "No space left" fm folder checkout site disk/copy
+        diff -r before disk/copy"#);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_checkout_is_on_its_disk_before_the_home_relies_on_it() {
+    run(r#"
+        truncate -s 16M image; mkfs.ext4 -q image; mount -o loop image disk
+        for count in 3 40; do
+            for name in $(seq $count); do echo "$count" >"src/$name"; done
+            fm folder commit site src; fm folder checkout site disk/copy
+            cp image crashed; umount disk; mv crashed image; mount -o loop image disk
+            diff -r src disk/copy
+        done
+        umount disk
+        fails "no longer mounted" fm folder checkout site disk/copy"#);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn read_only_directories_are_updated_unless_they_were_made_so_by_hand() {
+    run(r#"
+        fm() { setpriv --bounding-set -dac_override,-dac_read_search,-fowner "$0" "$@"; }
+        mkdir src/{sealed,locked}; echo 1 | tee src/{sealed,locked}/file src/index; chmod 555 src/sealed
+        fm folder commit site src; fm folder checkout site copy
+        chmod 555 copy/locked; echo 22 | tee src/{sealed,locked}/file src/index
+        fm folder commit site src
+        fails "locked/file: cannot write it: Permission denied" fm folder checkout site copy
+        test "$(cat copy/{sealed,locked}/file copy/index | xargs) $(stat -c %a copy/sealed)" = "22 1 22 555"
+        rm -r src/sealed; fm folder commit site src; fm folder checkout site copy --force
+        diff -r src copy"#);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_watch_that_runs_out_of_watches_says_so_and_polls() {
+    run(r#"
+        mkdir src/{1..9}
+        unshare --user --map-root-user sh -c 'echo 3 >/proc/sys/user/max_inotify_watches
+            exec timeout 90 "$0" folder commit site src --watch' "$0" >output 2>&1 &
+        trap 'kill $!' EXIT
+        until grep -q "polled.*max_user_watches" output; do kill -0 $!; sleep 0.05; done
+        echo late >src/9/file
+        until grep -q "version 2" output; do kill -0 $!; sleep 0.05; done"#);
+}
