@@ -6,6 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -42,6 +43,7 @@ pub(super) struct Target {
     directory: PathBuf,
     options: CheckoutOptions,
     kept: Arc<Mutex<Option<Kept>>>,
+    has_run: Arc<AtomicBool>,
 }
 
 struct Kept {
@@ -53,7 +55,8 @@ struct Kept {
 
 pub(super) struct Round {
     pub checked_out: CheckedOut,
-    pub compared: Compare,
+    /// How long it took to compare everything, if that was done.
+    pub scan_time: Option<Duration>,
     /// The feed's length at the time.
     pub length: u64,
 }
@@ -123,7 +126,7 @@ impl Folder {
 
 impl Target {
     pub fn new(directory: PathBuf, options: CheckoutOptions) -> Self {
-        Self { directory, options, kept: Arc::default() }
+        Self { directory, options, kept: Arc::default(), has_run: Arc::default() }
     }
 
     fn check_out(
@@ -141,7 +144,8 @@ impl Target {
         let (directory, home) = (resolve(&self.directory)?, replica.home().guard());
         home.check(&directory)?;
         let record = CheckoutRecord::of(replica.settings(), &directory);
-        if !self.options.force {
+        // Force accepts a drive that has gone before, and not one that goes while it follows.
+        if self.has_run.swap(true, Ordering::Relaxed) || !self.options.force {
             check_mounted(&record.read()?.mount_point)?;
         }
         create(&directory, source.mode_for_target())
@@ -157,7 +161,7 @@ impl Target {
         let force = self.options.force;
         let request =
             CheckoutRequest { directory: &directory, source: &source, compare, force, home, meter };
-        let (checked_out, compared) = checkout.run(walker, &request)?;
+        let (checked_out, scan_time) = checkout.run(walker, &request)?;
 
         let mount_point =
             mount_point_of(&directory).unwrap_or_default().into_os_string().into_vec();
@@ -166,21 +170,21 @@ impl Target {
             Some(look_alikes) => (vec![Subtree { version: version.number, path }], look_alikes),
             None => Default::default(),
         };
-        let after = Written { trees, look_alikes, mount_point };
+        let after = Written { trees, look_alikes, mount_point, is_indexed: true };
         if after != before {
             record.write(after)?;
         }
         let pin = Some(replica.pins().pin(version.block));
         *self.kept.lock() = Some(Kept { directory, checkout, pin });
         let checked_out = CheckedOut { version: version.number, ..checked_out };
-        Ok(Round { checked_out, compared, length: walker.length() })
+        Ok(Round { checked_out, scan_time, length: walker.length() })
     }
 }
 
 /// Without its index, a checkout goes by the versions that it has written, if they are still there.
 fn open_index(walker: &mut Walker, record: &CheckoutRecord, written: &Written) -> Result<Checkout> {
     let mut checkout = Checkout::open(record.index.clone())?;
-    if !checkout.has_lost_index() {
+    if written.is_indexed && !checkout.has_lost_index() {
         return Ok(checkout);
     }
     for Subtree { version, path } in &written.trees {

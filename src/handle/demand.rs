@@ -129,13 +129,37 @@ impl Demand {
         if gone.is_empty() || self.have_all_answered() { gone } else { Runs::default() }
     }
 
-    /// Whether no peer offers a block of a map or a folder, and later ones have been given up.
-    /// Peers name only the last of the many runs that pruning leaves.
-    pub fn is_pruned(&self, block: u64) -> bool {
-        let (sessions, feed) = (&self.feed.swarm().sessions, self.feed.replica.id());
-        block < sessions.peers_horizon(feed).max(sessions.gone(feed).end())
+    /// Whether the version of a map or a folder with this commit block has been pruned: later blocks
+    /// were given up, and no peer offers some of the `blocks` that it needs.
+    ///
+    /// Peers name only the last of the many runs that pruning leaves, so that is all there is to go by.
+    pub fn is_pruned(&self, commit_block: u64, blocks: &Runs) -> bool {
+        let (sessions, replica) = (&self.feed.swarm().sessions, &self.feed.replica);
+        let own = || {
+            replica.settings().read(|record| record.pruned.block.max(record.pruned.missed.end()))
+        };
+        let missing = || replica.store().held(|held| blocks.without(held));
+        commit_block < sessions.peers_horizon(replica.id()).max(own())
             && self.have_all_answered()
-            && !sessions.unavailable(feed, (block..block + 1).into()).is_empty()
+            && !sessions.unavailable(replica.id(), missing()).is_empty()
+    }
+
+    /// Runs `fetch`, unless [`Self::is_pruned`] holds before it has ended.
+    pub async fn unless_pruned<T>(
+        &self,
+        commit_block: u64,
+        blocks: &Runs,
+        fetch: impl Future<Output = Result<T>>,
+    ) -> Result<Option<T>> {
+        let mut changes = self.feed.replica.changes();
+        let pruned = async {
+            while !self.is_pruned(commit_block, blocks) && changes.changed().await.is_ok() {}
+        };
+        tokio::select! {
+            biased;
+            () = pruned => Ok(None),
+            fetched = fetch => fetched.map(Some),
+        }
     }
 
     /// The step of a call that lacks `blocks`, and whose progress is `marker`.

@@ -101,14 +101,18 @@ impl Mirror {
         self.length = feed.replica.store().summary().length;
         let round = self.folder.checkout_round(&self.target, compare, |_| {}).await;
         self.has_failed = round.is_err();
-        let Round { checked_out, compared, length } = round?;
+        let Round { checked_out, scan_time, length } = round?;
 
-        let has_changed = checked_out.written + checked_out.removed > 0;
+        let has_changed = checked_out.written + checked_out.removed + checked_out.foreign > 0;
         let last = self.last.replace(checked_out.clone());
         let is_new_version = last.as_ref().is_none_or(|last| last.version != checked_out.version);
-        if compared == Compare::Everything {
-            // Only a scan that has written nothing tells how long one takes.
-            let pause = if has_changed { Duration::ZERO } else { began.elapsed() * RESCAN_PAUSE };
+        if let Some(scan_time) = scan_time {
+            // A first scan also waits for the tree to be fetched.
+            let pause = if last.is_some() {
+                scan_time * RESCAN_PAUSE
+            } else {
+                RESCAN.min(scan_time * RESCAN_PAUSE)
+            };
             self.earliest_scan = Instant::now() + pause;
             self.next_scan = Instant::now() + pause.max(RESCAN);
         } else if is_new_version {

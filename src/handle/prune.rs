@@ -4,6 +4,7 @@
 //! some one on need what that one reaches, and the blocks after it. All others can go, whatever is
 //! being committed meanwhile.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
@@ -39,6 +40,31 @@ impl Feed {
         let pruned = self.walk(prune).await;
         *not_before = Instant::now() + LONGEST_PAUSE.min(began.elapsed() * PAUSE);
         pruned
+    }
+
+    /// The blocks that peers had pruned before this copy got them.
+    pub(super) fn missed(&self) -> Arc<Runs> {
+        self.replica.settings().read(|record| record.pruned.missed.clone())
+    }
+
+    pub(super) fn has_missed_more_than(&self, before: &Arc<Runs>) -> bool {
+        let now = self.missed();
+        !Arc::ptr_eq(&now, before) && !now.without(before).is_empty()
+    }
+
+    /// Looks into what the peers prune, until that adds to the blocks that were missed `before`.
+    pub(super) async fn until_more_is_missed(&self, before: &Arc<Runs>) {
+        let (sessions, replica) = (&self.swarm().sessions, &self.replica);
+        let (mut changes, mut horizon) = (replica.changes(), 0);
+        while !self.has_missed_more_than(before) {
+            let now = sessions.peers_horizon(replica.id());
+            if now != horizon && sessions.waits_for_pruned(replica) {
+                horizon = now;
+                _ = self.prune().await;
+            } else if changes.changed().await.is_err() {
+                return std::future::pending().await;
+            }
+        }
     }
 
     /// For work that has added a version. A failure is logged, and a daemon's job reports it.
@@ -105,7 +131,7 @@ fn prune(walker: &mut Walker) -> Result<Backlog> {
     })
 }
 
-/// Gives up the blocks that no peer has, and that the peers' oldest version does not need.
+/// Notes as missed the blocks that no peer has, and that no version beyond their horizon needs.
 fn do_without_what_peers_pruned(walker: &mut Walker, newest: &Version) -> Result<()> {
     let feed = walker.feed.clone();
     let (replica, sessions) = (&feed.replica, &feed.swarm().sessions);
@@ -115,7 +141,12 @@ fn do_without_what_peers_pruned(walker: &mut Walker, newest: &Version) -> Result
     let oldest = newest.clone().oldest(walker, from, |_, _| Ok(true))?;
     let needed = reachable(walker, &[&oldest, newest])?;
     let unneeded = replica.missing().within(0..oldest.block).collect::<Runs>().without(&needed);
-    give_up(replica, &sessions.unavailable(replica.id(), unneeded), |_| {})
+    let mut missed = sessions.unavailable(replica.id(), unneeded);
+    missed.insert_all(&replica.dispensable());
+    let missed = replica.store().held(|held| missed.without(held));
+    replica.settings().update(|record| record.pruned.missed = missed.into())?;
+    replica.note_new_start();
+    Ok(())
 }
 
 fn oldest_to_keep(
@@ -130,17 +161,14 @@ fn oldest_to_keep(
     let expected = store.disk_size()?.saturating_add(store.summary().bytes_of(missing.count()));
     // Some room is made beyond the need, so that not every commit leads here.
     let room = rule.size.filter(|size| expected > *size).map(|size| size - size / 8);
+    let horizon = walker.feed.swarm().sessions.peers_horizon(replica.id());
     let mut ours = store.held(Runs::clone);
     ours.insert_all(&missing);
 
     let fits = |blocks: &mut dyn BlockSource, version: &Version, room: u64| {
         let mut needed = match reachable(blocks, &[version]).map_err(Error::from) {
             // Its peers have pruned what this copy lacks of it.
-            Err(error)
-                if error.kind() == ErrorKind::Unavailable
-                    && !replica.settings().read(|record| record.pruned.blocks.is_empty())
-                    && missing.is_empty() =>
-            {
+            Err(error) if error.kind() == ErrorKind::Unavailable && version.block < horizon => {
                 return Ok(false);
             }
             needed => needed?,
@@ -162,8 +190,8 @@ fn prune_before(walker: &mut Walker, kept: &Version, newest: &Version) -> Result
     let replica = walker.feed.replica.clone();
     let needed = reachable(walker, &[kept, newest])?;
     let unneeded = Runs::from(0..kept.block).without(&needed);
-    // A subscriber keeps the version that it has until the next one is whole.
-    let is_arriving = !replica.store().is_writable()
+    // A subscriber or a restored writer keeps the version that it has until the next one is whole.
+    let is_arriving = (!replica.store().is_writable() || !replica.owed().is_empty())
         && replica.missing().shared_with(&needed).count_within(0..kept.block + 1) > 0;
     if is_arriving {
         return give_up(&replica, &replica.store().held(|held| unneeded.without(held)), |_| {})
@@ -192,6 +220,7 @@ fn give_up(replica: &Replica, blocks: &Runs, note: impl FnOnce(&mut Pruned)) -> 
     }
     replica.settings().update(|record| {
         record.pruned.blocks = earlier.iter().chain(blocks.iter()).collect::<Runs>().into();
+        record.pruned.missed = record.pruned.missed.without(blocks).into();
         record.begin_clearing(&freed);
         note(&mut record.pruned);
     })?;

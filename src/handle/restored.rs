@@ -58,6 +58,10 @@ impl Feed {
         let is_confirmed = states.iter().any(|(_, state)| *state == SourceState::Heard)
             || states.iter().all(|(_, state)| *state == SourceState::Refused);
 
+        if replica.has_versions() && !replica.owed().is_empty() {
+            // It goes on without the versions that its peers have pruned.
+            _ = self.prune().await;
+        }
         let owed = replica.owed();
         let is_on_offer = self.swarm().sessions.unavailable(replica.id(), owed.clone()).is_empty();
         let fetch_back = async || demand.blocks(&owed, |_| {}).await.and_then(none_gone).is_ok();

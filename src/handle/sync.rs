@@ -25,22 +25,25 @@ impl Feed {
     /// a last block. [`FeedInfo::gone`](crate::FeedInfo::gone) has them. A map or a folder does without
     /// the versions that its peers have pruned.
     pub async fn sync(&self, mut progress: impl FnMut(Progress)) -> Result<()> {
-        let pruned = || self.replica.settings().read(|record| record.pruned.blocks.count());
-        loop {
-            let Err(error) = self.sync_blocks(&mut progress).await else {
-                if self.replica.has_versions() {
-                    self.prune_if_due().await;
-                }
-                return Ok(());
+        let synced = loop {
+            // The peers of a map or a folder may prune what is still to come.
+            let missed = self.missed();
+            let synced = tokio::select! {
+                () = self.until_more_is_missed(&missed) => continue,
+                synced = self.sync_blocks(&mut progress) => synced,
             };
-            // The peers may have pruned meanwhile what was still to come.
-            let before = pruned();
-            let may_be_pruned = error.kind() == ErrorKind::Unavailable
-                && self.swarm().sessions.waits_for_pruned(&self.replica);
-            if !may_be_pruned || self.prune().await.is_err() || pruned() == before {
-                return Err(self.failed("sync")(error));
+            let may_be_pruned = self.replica.has_versions()
+                && synced.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable);
+            if !may_be_pruned || self.prune().await.is_err() || !self.has_missed_more_than(&missed)
+            {
+                break synced;
             }
+        };
+        synced.map_err(self.failed("sync"))?;
+        if self.replica.has_versions() {
+            self.prune_if_due().await;
         }
+        Ok(())
     }
 
     /// Returns once `count` other nodes report that they hold all of the current head on their
@@ -109,7 +112,12 @@ impl Feed {
         let (replica, summary) = (&self.replica, self.replica.store().summary());
         let wanted = replica.wanted().unwrap_or_else(|| (0..MAX_LENGTH).into());
         let needs_all = !replica.is_log() || wanted.end() < MAX_LENGTH;
-        let wanted: Runs = wanted.within(0..summary.length).collect();
+        let mut wanted: Runs = wanted.within(0..summary.length).collect();
+        if replica.has_versions() {
+            wanted.remove_all(
+                &self.swarm().sessions.unavailable(replica.id(), replica.dispensable()),
+            );
+        }
         let total = summary.bytes_of(wanted.count());
         let marks = async {
             if replica.is_log() && !wanted.is_empty() {

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use super::Feed;
-use super::demand::{Demand, Step, none_gone};
+use super::demand::{Demand, none_gone};
 use super::pending::PendingCommit;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::ReadError;
@@ -37,6 +37,8 @@ pub(crate) struct Walker {
     length: u64,
     /// Keeps the versions that the walk has met from being pruned.
     pub pin: Option<Pin>,
+    /// The commit block of the oldest of them.
+    oldest_commit: u64,
     waiter: Waiter,
     demand: Option<Demand>,
     wanted: Option<(Runs, Wanting)>,
@@ -73,6 +75,7 @@ impl Feed {
             feed: self.clone(),
             length,
             pin: Some(self.replica.pins().pin(length.saturating_sub(1))),
+            oldest_commit: length.saturating_sub(1),
             waiter: Waiter { runtime: Handle::current(), cancel },
             demand: None,
             wanted: None,
@@ -141,15 +144,13 @@ impl Walker {
         let mut result = self.check_cancelled().map(|()| read(&self.feed));
         if if_missing == IfMissing::Fetch && matches!(result, Ok(Err(ReadError::Missing(_)))) {
             self.feed.swarm().upkeep.spread_changes(&self.feed.replica);
-            self.demand.get_or_insert_with(|| Demand::new(&self.feed));
-            let fetch = async {
-                self.feed.start_read(Span::blocks(index..index + 1)).await?.next_slice().await
-            };
-            result = self
-                .waiter
-                .wait(fetch)
-                .map(|_| read(&self.feed))
-                .map_err(|error| self.explain(index, error));
+            let feed = self.feed.clone();
+            let fetch =
+                async { feed.start_read(Span::blocks(index..index + 1)).await?.next_slice().await };
+            let fetched =
+                self.wait_unless_pruned(&(index..index + 1).into(), async |_| fetch.await);
+            result =
+                fetched.and_then(|fetched| fetched.ok_or_else(pruned)).map(|_| read(&self.feed));
         }
         Ok(result.and_then(|slice| Ok(slice?))?)
     }
@@ -185,36 +186,28 @@ impl Walker {
         Ok(self.recent.front().and_then(cached).unwrap_or_default())
     }
 
-    /// Returns whether the commit block at `index` is here, or else has been pruned by the peers.
-    fn wait_unless_pruned(&mut self, index: u64) -> Result<bool> {
-        let (blocks, replica) = (Runs::from(index..index + 1), &self.feed.replica);
-        let is_held = || replica.store().held(|held| held.contains(index));
-        if !is_held() {
-            let demand = self.demand.get_or_insert_with(|| Demand::new(&self.feed));
-            let _want = self.feed.swarm().sessions.want(replica.id(), Want::Blocks(blocks.clone()));
-            let step = || {
-                if is_held() || demand.is_pruned(index) {
-                    Step::Done
-                } else {
-                    demand.waiting_for(&blocks, 0)
-                }
-            };
-            self.waiter.wait(demand.until("an earlier version", step))?;
-        }
-        Ok(is_held())
+    /// Waits for `fetch` to bring `blocks`. `None` if the oldest version that the walk has met turns
+    /// out to be pruned.
+    fn wait_unless_pruned<T>(
+        &mut self,
+        blocks: &Runs,
+        fetch: impl AsyncFnOnce(&Demand) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let demand = &*self.demand.get_or_insert_with(|| Demand::new(&self.feed));
+        self.waiter.wait(demand.unless_pruned(self.oldest_commit, blocks, fetch(demand)))
     }
 
-    /// Names the likely cause of a failure to fetch block `index`.
-    fn explain(&self, index: u64, error: Error) -> Error {
-        let is_pruned = self.demand.as_ref().is_some_and(|demand| demand.is_pruned(index));
-        if error.kind() != ErrorKind::Unavailable || !is_pruned {
-            return error;
-        }
-        let message = format!(
-            "block {index} and perhaps others are gone: the version was pruned, or they were \
-             cleared, and no connected peer has them"
-        );
-        Error::new(ErrorKind::Unavailable, message)
+    /// Returns whether `blocks` are here afterwards, and not pruned.
+    fn fetch_unless_pruned(&mut self, blocks: &Runs) -> Result<bool> {
+        let missing = self.feed.replica.store().held(|held| blocks.without(held));
+        let fetch =
+            async |demand: &Demand| demand.blocks(&missing, |_| {}).await.and_then(none_gone);
+        Ok(missing.is_empty() || self.wait_unless_pruned(&missing, fetch)?.is_some())
+    }
+
+    fn meet_commit(&mut self, block: u64) {
+        self.oldest_commit = self.oldest_commit.min(block);
+        self.pin.iter_mut().for_each(|pin| pin.extend_to(block));
     }
 
     fn check_cancelled(&self) -> Result<()> {
@@ -236,32 +229,25 @@ impl BlockSource for Walker {
     }
 
     fn earlier_commit(&mut self, index: u64) -> Result<Option<Bytes>, TreeError> {
-        self.pin.iter_mut().for_each(|pin| pin.extend_to(index));
-        let is_pruned =
-            index < self.feed.first_unpruned().block || !self.wait_unless_pruned(index)?;
-        if is_pruned { Ok(None) } else { self.block(index).map(Some) }
+        let before = std::mem::replace(&mut self.oldest_commit, index);
+        self.meet_commit(index);
+        let is_here = index >= self.feed.first_unpruned().block
+            && self.fetch_unless_pruned(&(index..index + 1).into())?;
+        self.oldest_commit = if is_here { before.min(index) } else { before };
+        is_here.then(|| self.block(index)).transpose()
     }
 
     fn held_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {
         let blocks = self.feed.first_unpruned().block.max(1)..index;
         let found = self.feed.replica.store().last_block_of_a_head(blocks).map_err(Error::from)?;
-        if let Some((pin, block)) = self.pin.as_mut().zip(found) {
-            pin.extend_to(block);
-        }
-        Ok(found)
+        Ok(found.inspect(|block| self.meet_commit(*block)))
     }
 
     fn fetch(&mut self, blocks: &Runs) -> Result<(), TreeError> {
-        let missing = self.feed.replica.store().held(|held| blocks.without(held));
-        if missing.end() > self.length {
+        if blocks.end() > self.length {
             return Err(TreeError::Malformed("a pointer past the end of the feed"));
         }
-        if let Some(first) = missing.iter().next() {
-            let demand = self.demand.get_or_insert_with(|| Demand::new(&self.feed));
-            let fetched = self.waiter.wait(demand.blocks(&missing, |_| {})).and_then(none_gone);
-            fetched.map_err(|error| self.explain(first.start, error))?;
-        }
-        Ok(())
+        if self.fetch_unless_pruned(blocks)? { Ok(()) } else { Err(pruned().into()) }
     }
 
     fn length(&self) -> u64 {
@@ -313,4 +299,10 @@ impl SliceSource for Walker {
         let length = self.length;
         self.read(index, IfMissing::Fetch, |feed| feed.replica.store().read_under(index, length))
     }
+}
+
+fn pruned() -> Error {
+    let message = "blocks that this version needs are gone: it was pruned, or they were cleared, \
+                   and no connected peer has them";
+    Error::new(ErrorKind::Unavailable, message)
 }

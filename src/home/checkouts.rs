@@ -28,6 +28,9 @@ pub(crate) struct Written {
     pub trees: Vec<Subtree>,
     #[serde(default, skip_serializing_if = "LookAlikes::is_empty")]
     pub look_alikes: LookAlikes,
+    /// Whether the index knows of those. The first release has no index, and drops this field.
+    #[serde(default)]
+    pub is_indexed: bool,
     /// Where the directory's file system was mounted, unless that was the root.
     #[serde(default, with = "hex", skip_serializing_if = "Vec::is_empty")]
     pub mount_point: Vec<u8>,

@@ -81,6 +81,10 @@ pub(crate) struct Pruned {
     /// There may be many thousands of runs, so they are kept in a short form.
     #[serde(serialize_with = "write_runs", deserialize_with = "read_runs")]
     pub blocks: Arc<Runs>,
+    /// The blocks that peers had pruned before this copy got them. It is complete without them,
+    /// and still fetches them from a peer that has them.
+    #[serde(serialize_with = "write_runs", deserialize_with = "read_runs")]
+    pub missed: Arc<Runs>,
 }
 
 impl Pruned {

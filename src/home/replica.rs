@@ -315,14 +315,20 @@ impl Replica {
         Some(Runs::from(blocks.up_to(MAX_LENGTH)).without(&self.settings.read(Record::cleared)))
     }
 
-    /// The wanted blocks under the newest head that are not held. A log does without those that
-    /// are gone.
+    /// The blocks that peers had expired or pruned before this copy got them.
+    pub fn dispensable(&self) -> Runs {
+        if self.is_log() {
+            self.gone.get()
+        } else {
+            self.settings.read(|record| Runs::clone(&record.pruned.missed))
+        }
+    }
+
+    /// The wanted blocks under the newest head that are neither held nor dispensable.
     pub fn missing(&self) -> Runs {
         let length = self.store.summary().length;
         let mut wanted: Runs = self.wanted().unwrap_or_default().within(0..length).collect();
-        if self.is_log() {
-            wanted.remove_all(&self.gone.get());
-        }
+        wanted.remove_all(&self.dispensable());
         self.store.held(|held| wanted.without(held))
     }
 
@@ -433,10 +439,10 @@ impl Replica {
         };
         let has_head = self.store.summary().length >= owed.end;
         let mut owed = Runs::from(owed);
-        // Under the newest head, it can go on without what it or a log's peers have given up.
+        // Under the newest head, it can go on without what it or its peers have given up.
         if has_head {
             owed.remove_all(&self.settings.read(Record::cleared));
-            owed.remove_all(&if self.is_log() { self.gone.get() } else { Runs::default() });
+            owed.remove_all(&self.dispensable());
         }
         self.store.held(|held| owed.without(held))
     }

@@ -206,9 +206,13 @@ fn after_checkout(CheckedOut { version, conflicts, .. }: &CheckedOut) -> Conditi
 }
 
 fn log_checkout(feed: &Feed, done: &CheckedOut) {
-    let CheckedOut { version, written, removed, conflicts, .. } = done;
+    let CheckedOut { version, written, removed, conflicts, foreign, .. } = done;
     let feed = feed.replica.label();
     info!(feed, version, written, removed, "folder checked out");
+    if *foreign > 0 {
+        let fix = "run `feedmesh folder checkout --force` once to have them updated and removed";
+        warn!(feed, files = foreign, fix, "files were there already");
+    }
     if let Some(Conflict { path, reason, .. }) = conflicts.first() {
         warn!(feed, conflicts = conflicts.len(), path, reason, "local files kept");
     }

@@ -39,6 +39,8 @@ pub(crate) struct Policy {
     pub cleared: Runs,
     /// The blocks that only pruned versions need. A copy without them is complete.
     pub pruned: Arc<Runs>,
+    /// The blocks that peers had pruned before this copy got them.
+    pub missed: Arc<Runs>,
     /// Those below this have expired, and are not fetched for anyone.
     pub expired: u64,
     pub is_writer: bool,
@@ -104,6 +106,10 @@ pub(crate) struct Lacking {
 impl Lacking {
     pub fn run_at(&self, block: u64) -> Option<Range<u64>> {
         self.gone.run_at(block).or_else(|| self.cleared.run_at(block))
+    }
+
+    pub fn end(&self) -> u64 {
+        self.gone.end().max(self.cleared.end())
     }
 
     pub fn all(&self) -> Runs {

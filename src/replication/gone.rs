@@ -5,6 +5,8 @@
 //! alone, a reader would skip blocks that a peer is still fetching. With the second alone, two
 //! mirrors would each wait for the other.
 
+use std::ops::Range;
+
 use super::Lacking;
 use super::state::{FeedState, Remote};
 use crate::feed::Query;
@@ -39,11 +41,16 @@ impl FeedState {
         self.out_of_reach(&given_up)
     }
 
+    /// One past the last block that any peer has given up.
+    pub(super) fn horizon(&self) -> u64 {
+        self.claims().map(Lacking::end).max().unwrap_or(0)
+    }
+
     fn claims(&self) -> impl Iterator<Item = &Lacking> {
         self.remotes.values().filter_map(|remote| remote.lacking.as_ref())
     }
 
-    pub(super) fn claimed_by_all(&self, blocks: impl Fn(&Lacking) -> Runs) -> Runs {
+    fn claimed_by_all(&self, blocks: impl Fn(&Lacking) -> Runs) -> Runs {
         self.claims().map(blocks).reduce(|all, next| all.shared_with(&next)).unwrap_or_default()
     }
 
@@ -76,11 +83,17 @@ impl FeedState {
             let durable = held.filter(|run| run.start == end);
             let given_up =
                 || self.policy.pruned.run_at(end).or_else(|| remote.lacking.as_ref()?.run_at(end));
-            match durable.or_else(given_up) {
+            match durable.or_else(given_up).or_else(|| self.missed_at(end, remote)) {
                 Some(run) => end = run.end,
                 None => return end.min(self.summary.length).min(self.dated_as_at(remote)),
             }
         }
+    }
+
+    /// The run from `block` on that we have missed, if `remote` has pruned it too.
+    fn missed_at(&self, block: u64, remote: &Remote) -> Option<Range<u64>> {
+        let end = self.policy.missed.run_at(block)?.end.min(remote.lacking.as_ref()?.end());
+        remote.has.gaps(block..end).next().filter(|gap| gap.start == block)
     }
 
     /// How far our marks reach, if `remote` has more. It would free those with their blocks.

@@ -322,9 +322,9 @@ impl Scheduler {
         self.feeds.get(&key).map(FeedState::unobtainable).unwrap_or_default()
     }
 
-    /// The blocks that all peers say they have given up, whether or not they are held here.
-    pub fn given_up_by_peers(&self, key: DiscoveryKey) -> Runs {
-        self.feeds.get(&key).map(|feed| feed.claimed_by_all(Lacking::all)).unwrap_or_default()
+    /// One past the last block that any peer has given up.
+    pub fn horizon(&self, key: DiscoveryKey) -> u64 {
+        self.feeds.get(&key).map_or(0, FeedState::horizon)
     }
 
     /// The peers that claim `block`, or any block if there is none.

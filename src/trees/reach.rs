@@ -2,8 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::directory::DirElement;
-use super::folder::Layout;
+use super::directory::{DirElement, List};
 use super::radix::RadixNode;
 use super::versions::{BlockSource, FeedKind, Pages, Version};
 use super::witness::{Element, Location, TreeError};
@@ -15,8 +14,12 @@ pub(crate) fn reachable(
     blocks: &mut dyn BlockSource,
     versions: &[&Version],
 ) -> Result<Runs, TreeError> {
-    let mut walk =
-        Walk { pages: Pages::new(blocks), found: (0..1).into(), visited: HashSet::new() };
+    let mut walk = Walk {
+        pages: Pages::new(blocks),
+        found: (0..1).into(),
+        visited: HashSet::new(),
+        lists: HashSet::new(),
+    };
     for version in versions {
         walk.found.insert(version.block..version.block + 1);
         if version.kind == FeedKind::Kv {
@@ -33,6 +36,8 @@ struct Walk<'a> {
     found: Runs,
     /// The elements that lead to others. A tree may name one many times.
     visited: HashSet<Location>,
+    /// The same for the blocks that hold lists of pieces.
+    lists: HashSet<u64>,
 }
 
 impl Walk<'_> {
@@ -40,7 +45,7 @@ impl Walk<'_> {
     fn run<E: Element>(
         &mut self,
         root: Location,
-        note: fn(&mut Self, &E, Location) -> Result<(), TreeError>,
+        note: fn(&mut Self, &E) -> Result<(), TreeError>,
     ) -> Result<(), TreeError> {
         let mut next = vec![root];
         while let Some(at) = next.pop() {
@@ -49,7 +54,7 @@ impl Walk<'_> {
             }
             let mut element: E = self.pages.load_at(at)?;
             self.found.insert(at.block..at.block + 1);
-            note(self, &element, at)?;
+            note(self, &element)?;
             let children: Vec<_> = element.pointers().into_iter().map(|child| child.at).collect();
             if !children.is_empty() {
                 self.visited.insert(at);
@@ -61,21 +66,31 @@ impl Walk<'_> {
         Ok(())
     }
 
-    fn radix_node(&mut self, node: &RadixNode, _at: Location) -> Result<(), TreeError> {
+    fn radix_node(&mut self, node: &RadixNode) -> Result<(), TreeError> {
         if let Some(block) = node.value_block() {
             self.found.insert(block..block.saturating_add(1));
         }
         Ok(())
     }
 
-    fn folder_element(&mut self, element: &DirElement, at: Location) -> Result<(), TreeError> {
-        let DirElement::File(file) = element else { return Ok(()) };
-        if file.list.depth > 0 {
-            self.visited.insert(at);
+    fn folder_element(&mut self, element: &DirElement) -> Result<(), TreeError> {
+        if let DirElement::File(file) = element { self.list(&file.list) } else { Ok(()) }
+    }
+
+    fn list(&mut self, list: &List) -> Result<(), TreeError> {
+        if list.depth == 0 {
+            list.pieces.iter().for_each(|piece| self.found.insert(piece.blocks()));
+            return Ok(());
         }
-        Layout::load(self.pages.blocks, &file.list)?
-            .blocks()
-            .for_each(|run| self.found.insert(run));
+        let blocks: Runs = list.pieces.iter().map(|piece| piece.at..piece.at + 1).collect();
+        self.found.insert_all(&blocks);
+        self.pages.blocks.prefetch(blocks);
+        for piece in &list.pieces {
+            if self.lists.insert(piece.at) {
+                let below = List::below(list.depth, piece, self.pages.blocks.block(piece.at)?)?;
+                self.list(&below)?;
+            }
+        }
         Ok(())
     }
 }

@@ -220,6 +220,13 @@ fn report_checkout(console: &mut Console, done: &CheckedOut) -> Result<()> {
     for conflict in &done.conflicts {
         console.warning(&format!("conflict at {}: {}", conflict.path, conflict.reason));
     }
+    if done.foreign > 0 {
+        console.warning(&format!(
+            "{} files were there already, so later versions will not change or remove them; \
+             --force takes them over",
+            done.foreign
+        ));
+    }
     console.report_verdict(done, |done| {
         format!("version {}: {} written, {} removed", done.version, done.written, done.removed)
     })

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::table::{OpenFeed, SessionTable};
 use crate::feed::Changes;
-use crate::home::{Pause, Record, Replica};
+use crate::home::{Pause, Pruned, Record, Replica};
 use crate::keys::DiscoveryKey;
 use crate::net::Control;
 use crate::replication::{Policy, Want, WantId, bounded};
@@ -113,11 +113,14 @@ impl SessionTable {
             (replica.store().is_writable(), settings.retention().age.is_some());
         let marks_until =
             wanted.as_ref().map_or(0, |wanted| if is_aging { u64::MAX } else { wanted.end() });
-        let cleared = settings.read(Record::cleared);
+        let Pruned { blocks: pruned, missed, .. } = settings.read(|record| record.pruned.clone());
+        let mut cleared = settings.read(Record::cleared);
+        cleared.insert_all(&missed);
         let policy = Policy {
             // The scheduler goes through these at every change, and pruning leaves many runs.
             cleared: if replica.has_versions() { bounded(cleared) } else { cleared },
-            pruned: settings.read(|record| record.pruned.blocks.clone()),
+            pruned,
+            missed,
             expired: replica.expired(),
             is_writer,
             is_replica: replica.wants_all_new() && !is_writer,

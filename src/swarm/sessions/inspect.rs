@@ -74,10 +74,10 @@ impl Sessions {
         self.lock().scheduler.gone(feed)
     }
 
-    /// One past the last block that all peers have given up. Those of a map or a folder keep the
-    /// versions from there on, and below it only what these need.
+    /// One past the last block that any peer has given up. If a map or a folder lacks something
+    /// for a version before that, and no peer offers it, then it has been pruned.
     pub fn peers_horizon(&self, feed: DiscoveryKey) -> u64 {
-        self.lock().scheduler.given_up_by_peers(feed).end()
+        self.lock().scheduler.horizon(feed)
     }
 
     /// Whether a map or a folder lacks blocks that its peers may have pruned.

@@ -135,7 +135,16 @@ impl List {
         self.pieces.iter().for_each(|piece| put_numbers(output, [piece.length, piece.at]));
     }
 
-    pub fn decode(input: &mut Bytes) -> Result<Self, TreeError> {
+    /// The list in the `block` that a piece of a list of `depth` names.
+    pub fn below(depth: u8, piece: &Piece, mut block: Bytes) -> Result<Self, TreeError> {
+        let list = Self::decode(&mut block)?;
+        if !block.is_empty() || list.depth + 1 != depth || list.length() != piece.length {
+            return Err(TreeError::Malformed("a list that does not fit its place"));
+        }
+        Ok(list)
+    }
+
+    fn decode(input: &mut Bytes) -> Result<Self, TreeError> {
         let malformed = TreeError::Malformed("a list of a file's pieces");
         let (depth, count) = (codec::byte(input)?, codec::number(input)?);
         if depth > MAX_LIST_DEPTH || count > MAX_LIST as u64 {

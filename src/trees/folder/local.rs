@@ -71,7 +71,7 @@ impl LocalDir {
     }
 
     /// Whether something is mounted here. Only Linux tells of a bind mount.
-    pub fn is_mount(&self, own: FileId) -> bool {
+    pub fn is_mount(&self) -> bool {
         #[cfg(target_os = "linux")]
         {
             use rustix::fs::{StatxAttributes, StatxFlags, statx};
@@ -80,8 +80,17 @@ impl LocalDir {
                 return true;
             }
         }
-        let parent = rustix::fs::statat(self, "..", AtFlags::empty());
-        parent.is_ok_and(|parent| Stamp::from(parent).id.device != own.device)
+        let parent = rustix::fs::statat(self, "..", AtFlags::empty()).map(Stamp::from);
+        parent
+            .ok()
+            .zip(self.stamp().ok())
+            .is_some_and(|(parent, own)| parent.id.device != own.id.device)
+    }
+
+    /// A digest that tells this directory from one of another drive. Device numbers may change
+    /// with each boot, so it has none.
+    pub fn drive(&self) -> io::Result<u64> {
+        Ok(digest_of([self.stamp()?.id.inode, rustix::fs::fstatvfs(self)?.f_fsid]))
     }
 
     /// In no order.
@@ -134,15 +143,6 @@ impl LocalDir {
         Ok(rustix::fs::unlinkat(self, name, flags)?)
     }
 
-    /// Makes the directory's names durable.
-    pub fn flush(&self) -> io::Result<()> {
-        match rustix::fs::fsync(self) {
-            // A file system that cannot do that.
-            Err(Errno::INVAL) => Ok(()),
-            result => Ok(result?),
-        }
-    }
-
     /// Makes everything on the directory's file system durable.
     pub fn flush_file_system(&self) -> io::Result<()> {
         #[cfg(target_os = "linux")]
@@ -160,6 +160,15 @@ impl LocalDir {
 impl AsFd for LocalDir {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+impl Local {
+    pub fn is_still(&self, now: &Self) -> bool {
+        match (self, now) {
+            (Self::File(before), Self::File(now)) => before.is_still(now),
+            _ => self == now,
+        }
     }
 }
 
@@ -189,6 +198,13 @@ impl Stamp {
     /// A digest of what stays the same when the file is moved.
     pub fn looks(&self) -> u64 {
         digest_of([self.size, self.modified.0 as u64, self.modified.1.into()])
+    }
+
+    /// Whether the file is still as it was with this stamp. Removing one of its other names does
+    /// not count.
+    pub fn is_still(&self, now: &Self) -> bool {
+        let essence = |stamp: &Self| (stamp.id, stamp.mode, stamp.looks());
+        self == now || (self.has_other_names && essence(self) == essence(now))
     }
 
     /// How long ago it last changed. A time in the future gives how far off that is.

@@ -30,5 +30,5 @@ pub(crate) use checkout::{
     Checkout, Compare, LookAlikes, Request as CheckoutRequest, Source as CheckoutSource,
 };
 pub(crate) use commit::{Committer, Request as CommitRequest};
-pub(crate) use content::{Layout, read_content};
+pub(crate) use content::read_content;
 pub(crate) use home_guard::HomeGuard;

@@ -32,7 +32,7 @@ pub(crate) struct Pointer {
     pub at: Location,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Location {
     pub block: u64,
     pub offset: u32,

@@ -132,3 +132,35 @@ fn a_checkout_that_cannot_fetch_everything_changes_nothing() {
     b.fails(&checkout, 1, "are gone");
     assert!(snapshot(&b.path("out")) == before);
 }
+
+#[test]
+fn a_snapshot_of_hard_links_is_never_changed() {
+    let (host, _) = with_folder();
+    chmod(&host, "src/large", 0o600);
+    update(&host);
+    assert!(
+        Command::new("cp")
+            .arg("-al")
+            .args([host.path("out"), host.path("snapshot")])
+            .status()
+            .unwrap()
+            .success()
+    );
+    chmod(&host, "src/large", 0o644);
+    update(&host);
+    assert_eq!(modes(&host, ["out/large", "snapshot/large"]), [0o644, 0o600]);
+}
+
+#[test]
+fn force_removes_no_file_that_a_lost_index_only_might_have_known() {
+    let (host, key) = with_folder();
+    write(&host, "out/docs/a", "mine");
+    host.fails("folder checkout site out", 1, "conflict at docs/a");
+    fs::remove_dir_all(host.feed_file(&key, "index")).unwrap();
+    let record = snapshot(&host.feed_file(&key, "checkouts")).remove(0).0;
+    fs::write(record, r#"{"version": 1, "trees": [{"version": 1, "path": ""}]}"#).unwrap();
+    ["src/docs/a", "src/large"].iter().for_each(|path| fs::remove_file(host.path(path)).unwrap());
+    host.ok("folder commit site src");
+    host.fails("folder checkout site out --force", 1, "conflict at docs/a");
+    assert!(read(&host, "out/docs/a") == "mine" && !host.path("out/large").exists());
+}

@@ -155,3 +155,45 @@ fn a_mirror_follows_a_publisher_while_both_keep_one_version() {
         [&a, &b].iter().all(|host| allocated(host, &key) < 450_000)
     });
 }
+
+#[test]
+fn what_one_peer_has_pruned_is_still_fetched_from_another_and_counts_only_then() {
+    let ((writer, key), relay, archive) = (with_folder(), Host::new(), Host::new());
+    (2..=4).for_each(|seed| replace_large(&writer, seed));
+    let source = writer.daemon();
+    relay.ok(&format!("subscribe {} --name site --wait", source.link(&key)));
+    relay.ok("retain site --versions 1");
+    let address = source.stop();
+
+    // A reader that has given up nothing is connected too.
+    let (between, own) = (relay.daemon(), archive.daemon());
+    archive.ok(&format!("subscribe {} --name site", between.link(&key)));
+    let reader = Host::new();
+    let _reader = reader.follow(&format!("folder checkout {} out --follow", own.link(&key)));
+    archive.ok(&format!("subscribe {key} --wait --peer {address}"));
+    assert_eq!(versions(&archive, "folder log site"), [4]);
+
+    let _source = writer.daemon_at(&address);
+    writer.ok(&format!(
+        "wait site --replicas 2 --timeout 60 --peer {} --peer {}",
+        own.address, between.address
+    ));
+    assert_eq!(archive.json("info site")["held_blocks"], writer.json("info site")["length"]);
+}
+
+#[test]
+fn a_restored_writer_goes_on_although_its_peer_has_pruned() {
+    let ((writer, key), mirror) = (with_folder(), Host::new());
+    let follower = mirror.daemon();
+    writer.ok(&format!("peers add site {}", follower.address));
+    let restored = writer.duplicate();
+    (2..=4).for_each(|seed| replace_large(&writer, seed));
+    let source = writer.daemon();
+    mirror.ok(&format!("subscribe {} --name site --wait", source.link(&key)));
+    mirror.ok("retain site --versions 1");
+    source.stop();
+
+    write(&writer, "src/new", "new");
+    let committed = restored.json(&format!("folder commit site {}", writer.path("src").display()));
+    assert_eq!([&committed["version"], &committed["changes"]], [5, 1]);
+}

@@ -35,6 +35,21 @@ fn a_drive_that_goes_deletes_nothing_without_force() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_watch_holds_a_lost_drive_back_also_while_something_writes_below_it() {
+    run(r#"
+        mkdir src/drive; mount -t tmpfs none src/drive; mkdir src/drive/data; echo 1 >src/drive/data/song
+        timeout 90 "$0" folder commit site src --watch >output 2>&1 &
+        trap 'kill $!' EXIT
+        await() { until grep -q "$1" output; do kill -0 $!; sleep 0.05; done; }
+        await "version 1"; echo 1 >src/page; await "version 2"
+        umount -l src/drive; await "drive is held back"
+        mkdir src/drive/data; echo log >src/drive/app.log; echo 2 >src/page; await "version 3"
+        fails "mounted at drive is gone" fm folder commit site src
+        fm folder cat site drive/data/song"#);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_tight_disk_is_updated_in_parts_and_one_that_is_too_small_is_left_whole() {
     run(r#"
         mount -t tmpfs -o size=1500k none disk
@@ -45,7 +60,10 @@ fn a_tight_disk_is_updated_in_parts_and_one_that_is_too_small_is_left_whole() {
         diff -r src disk/copy; cp -r src before
         rm src/a; fill {b..z}
         fails "No space left" fm folder checkout site disk/copy
-        diff -r before disk/copy"#);
+        diff -r before disk/copy
+        rm src/[c-z8]; head -c 1450000 /dev/urandom >src/b; fill 9
+        fails "conflict at b: cannot write it: No space" fm folder checkout site disk/copy
+        cmp src/9 disk/copy/9; cmp before/b disk/copy/b; test -f disk/copy/a"#);
 }
 
 #[test]

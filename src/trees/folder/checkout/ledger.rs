@@ -65,6 +65,13 @@ pub(super) struct Seen {
     pub element: u64,
 }
 
+impl Note {
+    /// Whether a checkout's file has been seen there. A claim alone may never have come true.
+    pub fn was_written(&self) -> bool {
+        !self.claims.is_empty() && self.seen != Seen::default()
+    }
+}
+
 impl Ledger {
     pub fn open(file: PathBuf) -> Result<Self, FolderError> {
         let mut notes = Notes::default();
@@ -101,15 +108,13 @@ impl Ledger {
 
     pub fn set(&mut self, path: &[u8], note: Note) {
         if self.get(path) != Some(&note) {
-            encode(path, Some(&note), self.journal.next_record());
-            self.notes.set(path, note);
+            self.change(path, |old| *old = note);
         }
     }
 
     pub fn change(&mut self, path: &[u8], change: impl FnOnce(&mut Note)) {
-        let mut note = self.get(path).cloned().unwrap_or_default();
-        change(&mut note);
-        self.set(path, note);
+        let note = self.notes.change(path, change);
+        encode(path, Some(note), self.journal.next_record());
     }
 
     /// Adds a claim, and keeps the others.
@@ -135,10 +140,13 @@ impl Ledger {
     /// Makes all changes durable.
     pub fn save(&mut self) -> Result<(), FolderError> {
         let is_bloated = self.notes.records > 2 * self.notes.count + LEAST_RECORDS_TO_REWRITE;
-        let saved = match self.journal.exists() {
-            false => self.rewrite(),
-            true if is_bloated && self.rewrite().is_ok() => Ok(()),
-            true => self.journal.append(),
+        let saved = if !self.journal.exists() {
+            self.rewrite()
+        } else if is_bloated {
+            // A full disk may still have room for a little.
+            self.rewrite().or_else(|_| self.journal.append())
+        } else {
+            self.journal.append()
         };
         saved.map_err(failed("write", self.journal.path.as_os_str().as_bytes()))
     }
@@ -159,12 +167,22 @@ impl Notes {
         })
     }
 
-    fn set(&mut self, path: &[u8], note: Note) {
+    fn change(&mut self, path: &[u8], change: impl FnOnce(&mut Note)) -> &Note {
         let (directory, name) = scope::split(path);
-        (self.count, self.records) = (self.count + 1, self.records + 1);
+        let note = self
+            .directories
+            .entry(directory.into())
+            .or_default()
+            .entry(name.into())
+            .or_insert_with(|| {
+                (self.count, self.foreign) = (self.count + 1, self.foreign + 1);
+                Note::default()
+            });
+        self.foreign -= usize::from(note.claims.is_empty());
+        change(note);
         self.foreign += usize::from(note.claims.is_empty());
-        let old = self.directories.entry(directory.into()).or_default().insert(name.into(), note);
-        old.into_iter().for_each(|old| self.uncount(&old));
+        self.records += 1;
+        note
     }
 
     fn forget(&mut self, path: &[u8]) {
@@ -199,7 +217,9 @@ impl Notes {
                 content: fields.get_u128().to_be_bytes(),
                 grant: Grant { wanted: fields.get_u16_le(), withheld: fields.get_u16_le() },
             };
-            self.set(&path, Note { seen, claims: (0..claims).map(claim).collect() });
+            self.change(&path, |note| {
+                *note = Note { seen, claims: (0..claims).map(claim).collect() }
+            });
         }
         Ok(())
     }

@@ -2,7 +2,8 @@
 //!
 //! A local file is replaced or removed only if the `ledger` says that a checkout wrote it. Anything
 //! else is kept, and named if it is in the way. The `planner` compares and changes nothing.
-//! `apply` then has `staging` write the new files aside, gives them their names, and removes last.
+//! `apply` then has `staging` write the new files aside, and takes the `steps` that give them
+//! their names. It removes last.
 
 mod apply;
 mod journal;
@@ -10,9 +11,11 @@ mod ledger;
 mod modes;
 mod plan;
 mod planner;
+mod room;
 mod run;
 mod source;
 mod staging;
+mod steps;
 
 pub use run::CheckedOut;
 

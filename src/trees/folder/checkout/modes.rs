@@ -6,9 +6,10 @@ use crate::trees::directory::Item;
 
 pub(super) const READ: u16 = 0o4;
 pub(super) const SEARCH: u16 = 0o1;
+pub(super) const OWNER_READ: u16 = 0o400;
 pub(super) const OWNER_WRITE: u16 = 0o200;
 pub(super) const SETGID: u16 = 0o2000;
-const STICKY: u16 = 0o1000;
+pub(super) const STICKY: u16 = 0o1000;
 const USUAL_UMASK: u16 = 0o022;
 
 /// The permissions that a checkout has given to a path.
@@ -16,7 +17,8 @@ const USUAL_UMASK: u16 = 0o022;
 pub(super) struct Grant {
     /// What the version asked for.
     pub wanted: u16,
-    /// What someone has taken away here, and later versions do not give back.
+    /// What someone has taken away here, and later versions do not give back. That can be the
+    /// right to delete the files of others, by the sticky bit.
     pub withheld: u16,
 }
 
@@ -25,14 +27,15 @@ pub(super) struct Umask(u16);
 
 impl Grant {
     pub fn mode(self) -> u16 {
-        self.wanted & !self.withheld
+        self.wanted & !(self.withheld & 0o777) | self.withheld & STICKY
     }
 
     /// The same grant, now that the path is found with the mode `actual`.
     pub fn found_as(self, actual: u16) -> Self {
         let taken = (self.withheld | self.wanted) & !actual;
         // Whoever may no longer read does not gain another right later either.
-        Self { withheld: (taken | classes_with(taken, READ)) & !actual & 0o777, ..self }
+        let rights = (taken | classes_with(taken, READ)) & !actual & 0o777;
+        Self { withheld: rights | actual & STICKY & (self.withheld | !self.wanted), ..self }
     }
 }
 
@@ -44,18 +47,24 @@ impl Umask {
         Self(field.and_then(|mask| u16::from_str_radix(mask.trim(), 8).ok()).unwrap_or(USUAL_UMASK))
     }
 
+    /// Whether a new file would lack some of `mode`.
+    pub fn masks(self, mode: u16) -> bool {
+        mode & self.0 != 0
+    }
+
     /// Never setuid or setgid. A stored mode is kept as it is, except that those whom the umask
     /// keeps from reading get nothing. Format 1 has no modes, and gets those of a new file.
-    pub fn wanted_for(self, item: &Item) -> u16 {
-        let open = 0o777 & !classes_with(self.0, READ);
-        match (item, item.mode()) {
-            (Item::Symlink(_), _) => 0,
+    pub fn grant_for(self, item: &Item, withheld: u16) -> Grant {
+        let wanted = match (item, item.mode()) {
+            (Item::Symlink(_), _) => return Grant::default(),
             // A checkout must be able to look into it.
-            (Item::Directory(_), Some(mode)) => mode & (open | STICKY) | 0o500,
-            (Item::File(_), Some(mode)) => mode & open,
+            (Item::Directory(_), Some(mode)) => mode & (0o777 | STICKY) | 0o500,
+            (Item::File(_), Some(mode)) => mode & 0o777,
             (Item::File(file), None) if !file.entry.executable => 0o666 & !self.0,
             (_, None) => 0o777 & !self.0,
-        }
+        };
+        let kept = if matches!(item, Item::Directory(_)) { withheld } else { withheld & 0o777 };
+        Grant { wanted, withheld: kept | classes_with(self.0, READ) }
     }
 }
 

@@ -1,6 +1,7 @@
 //! What a checkout has to do.
 
 use super::ledger::Claim;
+use super::modes::{Grant, OWNER_WRITE, SETGID, STICKY};
 use crate::trees::directory::Item;
 use crate::trees::folder::conflict::Conflict;
 use crate::trees::folder::local::{Local, Stamp};
@@ -17,6 +18,8 @@ pub(super) struct Plan {
     /// A directory comes after its entries.
     pub removals: Vec<Removal>,
     pub conflicts: Conflicts,
+    /// Counts the files of the version that have turned out to be there already.
+    pub found_there: u64,
     /// Whether the ledger has been told of changes that an interrupted checkout may not have
     /// made durable.
     pub needs_flush: bool,
@@ -58,8 +61,16 @@ pub(super) struct DirectoryStep {
     pub is_missing: bool,
     /// `None` if the directory is someone else's.
     pub claim: Option<Claim>,
-    /// Its modes during the checkout and after it. Format 1 has none.
-    pub modes: Option<[u16; 2]>,
+    /// Format 1 has none.
+    pub modes: Option<DirectoryModes>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct DirectoryModes {
+    /// While it is worked in. Others gain no right yet, since what was private may still be there.
+    pub during: u16,
+    pub after_failure: u16,
+    pub last: u16,
 }
 
 impl Plan {
@@ -67,6 +78,27 @@ impl Plan {
     pub fn size(&self) -> usize {
         let removals = self.in_the_way.len() + self.removals.len();
         removals + self.directories.len() + self.writes.len() + self.touches.len()
+    }
+}
+
+impl Write {
+    pub fn size(&self) -> u64 {
+        if let Item::File(file) = &self.item { file.entry.size } else { 0 }
+    }
+}
+
+impl DirectoryModes {
+    /// For a directory that has the mode `actual`, or is yet to be made. It keeps an inherited
+    /// setgid. If only the version has it read-only, it is writable meanwhile.
+    pub fn new(grant: Grant, actual: Option<u16>) -> Self {
+        let last = grant.mode() | actual.unwrap_or(0) & SETGID;
+        let after_failure =
+            actual.map_or(last, |actual| last & (actual | !0o077) | actual & STICKY);
+        Self { during: after_failure | OWNER_WRITE & !grant.withheld, after_failure, last }
+    }
+
+    pub fn fixed(mode: u16) -> Self {
+        Self { during: mode, after_failure: mode, last: mode }
     }
 }
 

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use rustix::fs::{Access, AtFlags};
 
 use super::ledger::{Claim, DIRECTORY, Ledger, Note, Seen, content_of, content_of_symlink};
-use super::modes::{Grant, OWNER_WRITE, SETGID, Umask};
-use super::plan::{DirectoryStep, Plan, Removal, Touch, Write};
+use super::modes::{OWNER_READ, OWNER_WRITE, SETGID, Umask};
+use super::plan::{DirectoryModes, DirectoryStep, Plan, Removal, Touch, Write};
 use crate::feed::Meter;
 use crate::trees::directory::{self, Child, Item, load_item};
 use crate::trees::folder::conflict::Conflict;
@@ -55,6 +55,8 @@ struct Parent<'a> {
     is_opened: bool,
     /// Where its own removals begin in the plan.
     first_removal: usize,
+    /// Whether there were any, by the time that all had been planned.
+    has_removals: OnceCell<bool>,
     names: OnceCell<HashSet<Vec<u8>>>,
 }
 
@@ -91,12 +93,16 @@ impl Planner<'_> {
             local,
             is_opened,
             first_removal: self.plan.removals.len(),
+            has_removals: OnceCell::new(),
             names: OnceCell::new(),
         };
         // Removals are planned first: where case is ignored, a new name may be an old one respelled.
         let (gone, staying): (Vec<_>, Vec<_>) =
             slots.into_iter().partition(|(_, slot)| slot.new.is_none());
         for (name, slot) in gone.into_iter().chain(staying) {
+            if slot.new.is_some() {
+                parent.has_removals.get_or_init(|| self.plan.removals.len() > parent.first_removal);
+            }
             let outer = self.at.enter(&name)?;
             match deeper(|| self.entry(&parent, &name, slot)) {
                 Err(error) if error.is_local() => {
@@ -167,7 +173,7 @@ impl Planner<'_> {
         }
         self.plan.needs_flush |= note.is_some_and(|note| note.claims.len() > 1 || found.is_none());
         if found.is_some() && note.is_none() && !parent.has_exactly(name) {
-            if self.plan.removals.len() == parent.first_removal {
+            if parent.has_removals.get() != Some(&true) {
                 return self
                     .conflict("this file system takes it for another name in the same directory");
             }
@@ -210,10 +216,12 @@ impl Planner<'_> {
             return self.keep_directory(&local, stamp, claim, item, slot.below);
         }
         let clears_all =
-            (slot.below.clears_all || (self.force && item.is_some())) && !local.is_mount(stamp.id);
+            (slot.below.clears_all || (self.force && item.is_some())) && !local.is_mount();
         let first_removal = self.plan.removals.len();
-        let modes =
-            claim.map(|claim| [stamp.mode | OWNER_WRITE & !claim.grant.withheld, stamp.mode]);
+        let modes = claim.map(|claim| DirectoryModes {
+            during: stamp.mode | OWNER_WRITE & !claim.grant.withheld,
+            ..DirectoryModes::fixed(stamp.mode)
+        });
         let step = DirectoryStep { path: self.at.path.clone(), is_missing: false, claim, modes };
         self.enter(Some(&local), stamp.mode, step, Wanted { clears_all, ..slot.below })?;
 
@@ -246,18 +254,16 @@ impl Planner<'_> {
         item: &Item,
         below: Wanted<'_>,
     ) -> Result<(), FolderError> {
-        let (path, wanted) = (self.at.path.clone(), self.umask.wanted_for(item));
-        let grant = match claim {
-            _ if self.force => Some(Grant { wanted, withheld: 0 }),
-            claim => claim.map(|claim| Grant { wanted, ..claim.grant }),
-        };
+        let withheld = if self.force { Some(0) } else { claim.map(|claim| claim.grant.withheld) };
+        let (path, grant) =
+            (self.at.path.clone(), withheld.map(|bits| self.umask.grant_for(item, bits)));
         // Someone else's directory is only ever tightened, so that what is private stays so.
-        let tightened = [stamp.mode & (wanted | !0o077); 2];
-        let modes = item
-            .mode()
-            .map(|_| grant.map_or(tightened, |grant| directory_modes(grant, stamp.mode)));
+        let tightened = |mode: u16| DirectoryModes::fixed(stamp.mode & (mode | !0o077));
+        let modes = item.mode().map(|mode| {
+            grant.map_or(tightened(mode), |grant| DirectoryModes::new(grant, Some(stamp.mode)))
+        });
         let claim = grant.map(|grant| Claim { content: DIRECTORY, grant });
-        if modes.is_none_or(|[_, last]| last == stamp.mode) || claim.is_none() {
+        if modes.is_none_or(|modes| modes.last == stamp.mode) || claim.is_none() {
             self.ledger
                 .set(&path, Note { claims: claim.into_iter().collect(), seen: Seen::default() });
         }
@@ -277,7 +283,8 @@ impl Planner<'_> {
         step: DirectoryStep,
         below: Wanted<'_>,
     ) -> Result<(), FolderError> {
-        let [during, last] = step.modes.unwrap_or([actual; 2]);
+        let DirectoryModes { during, last, .. } =
+            step.modes.unwrap_or(DirectoryModes::fixed(actual));
         let (place, size) = (self.plan.directories.len(), self.plan.size());
         let planned = self.entries(local, during & !actual & OWNER_WRITE != 0, below);
         if step.is_missing || last != actual || (during != actual && self.plan.size() > size) {
@@ -304,9 +311,11 @@ impl Planner<'_> {
         item: Option<Item>,
     ) -> Result<(), FolderError> {
         let note = self.ledger.get(&self.at.path).cloned().unwrap_or_default();
-        let was_written = !note.claims.is_empty();
-        let is_doomed = slot.below.clears_all || (self.force && (was_written || item.is_some()));
-        let seen = match self.identify(local, name, &found, &note, item.as_ref()) {
+        let is_doomed =
+            slot.below.clears_all || (self.force && (note.was_written() || item.is_some()));
+        let could_be_claimed = !note.claims.is_empty() && !is_doomed;
+        let seen = match self.identify(local, name, &found, &note, could_be_claimed, item.as_ref())
+        {
             Err(error) if error.is_local() && is_doomed => None,
             seen => seen?,
         };
@@ -321,11 +330,16 @@ impl Planner<'_> {
         if let (Some(seen), Some(item), Some(new)) = (seen, &item, slot.new)
             && seen.content == content_of(item)
         {
-            let grant = Grant { wanted: self.umask.wanted_for(item), withheld };
-            let claim =
-                (was_written || self.force).then_some(Claim { content: seen.content, grant });
-            self.keep_file(&found, item, claim, Seen { element: element_of(new), ..seen });
-            return Ok(());
+            let is_ours = claim.is_some() || note.was_written() || self.force;
+            let claim = is_ours.then_some(Claim {
+                content: seen.content,
+                grant: self.umask.grant_for(item, withheld),
+            });
+            self.plan.found_there += u64::from(!is_ours && note.seen.content != seen.content);
+            if self.keep_file(&found, item, claim, Seen { element: element_of(new), ..seen }) {
+                return Ok(());
+            }
+            return self.create(parent, slot, Some(item.clone()), Some(found), withheld);
         }
         if claim.is_none() && !is_doomed {
             return self.leave_file(note, seen.unwrap_or_default(), item.is_some());
@@ -347,6 +361,7 @@ impl Planner<'_> {
         name: &[u8],
         found: &Local,
         note: &Note,
+        could_be_claimed: bool,
         item: Option<&Item>,
     ) -> Result<Option<Seen>, FolderError> {
         let stamp = match found {
@@ -360,7 +375,7 @@ impl Planner<'_> {
             return Ok(Some(Seen { element: 0, ..note.seen }));
         }
         let has_the_size = matches!(item, Some(Item::File(file)) if file.entry.size == stamp.size);
-        if !has_the_size && (note.claims.is_empty() || self.force) {
+        if !has_the_size && !could_be_claimed {
             return Ok(None);
         }
         let (failed, is_settled) = (|error| self.at.failed("read")(error), stamp.is_settled());
@@ -371,7 +386,8 @@ impl Planner<'_> {
     }
 
     /// For a file with the right content. Without a claim, it is someone else's and is not touched.
-    fn keep_file(&mut self, found: &Local, item: &Item, claim: Option<Claim>, seen: Seen) {
+    /// Returns false if it has to be written anew to get its mode or time.
+    fn keep_file(&mut self, found: &Local, item: &Item, claim: Option<Claim>, seen: Seen) -> bool {
         if let (Local::File(stamp), Item::File(file), Some(claim)) = (found, item, claim) {
             let mode = match file.mode {
                 Some(_) => claim.grant.mode(),
@@ -381,6 +397,10 @@ impl Planner<'_> {
             };
             let (path, modified) = (self.at.path.clone(), file.entry.modified);
             if (mode, modified) != (stamp.mode, stamp.modified) {
+                // Its other names may be anywhere, and it is opened to be changed.
+                if stamp.has_other_names || stamp.mode & OWNER_READ == 0 {
+                    return false;
+                }
                 self.plan.touches.push(Touch {
                     path,
                     found: *stamp,
@@ -389,10 +409,11 @@ impl Planner<'_> {
                     claim,
                     element: seen.element,
                 });
-                return;
+                return true;
             }
         }
         self.ledger.set(&self.at.path, Note { claims: claim.into_iter().collect(), seen });
+        true
     }
 
     /// For a file that checkout may not replace or remove.
@@ -402,19 +423,18 @@ impl Planner<'_> {
         seen: Seen,
         is_in_the_way: bool,
     ) -> Result<(), FolderError> {
-        let was_written = !note.claims.is_empty();
-        if !was_written && !is_in_the_way {
-            self.ledger.forget(&self.at.path);
-            return Ok(());
-        }
-        let is_news = is_in_the_way || note.seen.element != NAMED_ONCE;
+        let is_claimed = !note.claims.is_empty();
+        let is_news = is_in_the_way || (is_claimed && note.seen.element != NAMED_ONCE);
         let seen = Seen { element: if is_in_the_way { 0 } else { NAMED_ONCE }, ..seen };
-        self.ledger.set(&self.at.path, Note { seen, ..note });
-        let reason = if was_written {
-            "it was changed here"
+        if note.was_written() {
+            self.ledger.set(&self.at.path, Note { seen, ..note });
+        } else if is_in_the_way {
+            self.ledger.set(&self.at.path, Note { seen, claims: Vec::new() });
         } else {
-            "checkout did not write what is there"
-        };
+            self.ledger.forget(&self.at.path);
+        }
+        let reason =
+            if is_claimed { "it was changed here" } else { "checkout did not write what is there" };
         if is_news { self.conflict(reason) } else { Ok(()) }
     }
 
@@ -433,11 +453,10 @@ impl Planner<'_> {
             rustix::fs::accessat(local, ".", Access::WRITE_OK, AtFlags::EACCESS)
                 .map_err(self.at.failed("write"))?;
         }
-        let (path, grant) =
-            (self.at.path.clone(), Grant { wanted: self.umask.wanted_for(&item), withheld });
+        let (path, grant) = (self.at.path.clone(), self.umask.grant_for(&item, withheld));
         let claim = Claim { content: content_of(&item), grant };
         if let Item::Directory(mode) = item {
-            let modes = mode.map(|_| directory_modes(grant, 0));
+            let modes = mode.map(|_| DirectoryModes::new(grant, None));
             let step = DirectoryStep { path, is_missing: true, claim: Some(claim), modes };
             return self.enter(None, 0, step, slot.below);
         }
@@ -483,12 +502,6 @@ impl Parent<'_> {
         };
         self.names.get_or_init(list).contains(name)
     }
-}
-
-/// A directory that the version has read-only is writable meanwhile. It keeps an inherited setgid.
-fn directory_modes(grant: Grant, actual: u16) -> [u16; 2] {
-    let last = grant.mode() | actual & SETGID;
-    [last | OWNER_WRITE & !grant.withheld, last]
 }
 
 fn element_of(child: Child) -> u64 {

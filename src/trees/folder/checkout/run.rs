@@ -3,13 +3,15 @@
 use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
-use super::apply::{Applied, apply};
+use super::apply::apply;
 use super::ledger::{Claim, Ledger, content_of};
-use super::modes::{Grant, Umask};
+use super::modes::Umask;
 use super::planner::{Planner, Wanted};
 use super::source::Source;
 use super::staging;
+use super::steps::Done;
 use crate::feed::Meter;
 use crate::text::Quoted;
 use crate::trees::folder::changes::diff;
@@ -36,6 +38,10 @@ pub struct CheckedOut {
     pub removed: u64,
     /// What was kept although the version has something else there.
     pub conflicts: Vec<Conflict>,
+    /// The number of files that this checkout has found there already, as the version has them. No
+    /// checkout wrote them, so later ones do not change or remove them without `force`.
+    #[serde(default)]
+    pub foreign: u64,
 }
 
 /// The quoted paths at which the folder has something, and the directory has what no checkout
@@ -97,10 +103,13 @@ impl Checkout {
         let umask = Umask::of_this_process();
         diff(&mut Pages::new(blocks), [None, Some(source.tree)], false, &mut |change| {
             let Some((item, _)) = &change.new else { return Ok(()) };
-            if !look_alikes.is_empty() && look_alikes.contains(&Quoted(change.path).to_string()) {
+            let is_listed =
+                !look_alikes.is_empty() && look_alikes.contains(&Quoted(change.path).to_string());
+            if is_listed || self.ledger.get(change.path).is_some_and(|note| note.claims.is_empty())
+            {
                 self.ledger.change(change.path, |_| {});
             } else {
-                let grant = Grant { wanted: umask.wanted_for(item), withheld: 0 };
+                let grant = umask.grant_for(item, 0);
                 self.ledger.claim(change.path, Claim { content: content_of(item), grant });
             }
             Ok(())
@@ -118,12 +127,12 @@ impl Checkout {
         )
     }
 
-    /// The result has no version. Also returns which paths were compared.
+    /// The result has no version. If everything was compared, this also returns how long that took.
     pub fn run(
         &mut self,
         blocks: &mut dyn BlockSource,
         request: &Request<'_>,
-    ) -> Result<(CheckedOut, Compare), FolderError> {
+    ) -> Result<(CheckedOut, Option<Duration>), FolderError> {
         let Request { directory, source, compare, force, home, meter } = *request;
         let shown = directory.as_os_str().as_bytes();
         let root = LocalDir::open(directory).map_err(failed("open", shown))?;
@@ -133,7 +142,7 @@ impl Checkout {
         // A directory that was wiped or swapped shows it in its own stamp.
         let mut last =
             self.last.take().filter(|last| compare == Compare::Changes && last.root == before);
-        let compare = if last.is_some() { Compare::Changes } else { Compare::Everything };
+        let scan_began = last.is_none().then(Instant::now);
         if let Some(name) = &source.only {
             let conflicts = Scope::Names([(name.clone(), Scope::Everything)].into());
             last = Some(LastCheckout { tree: source.tree, root: before, conflicts });
@@ -152,8 +161,9 @@ impl Checkout {
         let planner =
             Planner { pages, ledger: &mut self.ledger, force, home, umask, meter, at, plan };
         let plan = planner.run(&root, wanted)?;
-        let Applied { written, removed, conflicts } =
-            apply(blocks, &root, &mut self.ledger, meter, plan)?;
+        let (scan_time, foreign) = (scan_began.map(|began| began.elapsed()), plan.found_there);
+        let Done { written, removed, conflicts } =
+            apply(blocks, &root, &mut self.ledger, meter, umask, plan)?;
         if !source.is_one_file() {
             self.last = Some(LastCheckout {
                 tree: source.tree,
@@ -161,6 +171,9 @@ impl Checkout {
                 conflicts: conflicts.paths,
             });
         }
-        Ok((CheckedOut { version: 0, written, removed, conflicts: conflicts.list }, compare))
+        Ok((
+            CheckedOut { version: 0, written, removed, conflicts: conflicts.list, foreign },
+            scan_time,
+        ))
     }
 }

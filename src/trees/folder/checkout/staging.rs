@@ -2,10 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Seek, Write as _};
+use std::panic::resume_unwind;
+use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
+use std::thread;
 
 use rustix::fs::{Timespec, Timestamps, UTIME_OMIT};
 use rustix::io::Errno;
 
+use super::modes::Umask;
 use super::plan::Write;
 use crate::feed::Meter;
 use crate::trees::directory::{FILE_BLOCK_SIZE, Item, StoredFile};
@@ -16,52 +20,136 @@ use crate::trees::versions::BlockSource;
 
 /// The disk is asked to begin with a large file each time that this much more is written.
 const WRITEBACK_BYTES: u64 = 8 << 20;
+/// Small files are handed to a second thread in groups of this many.
+const GROUP: usize = 64;
+/// A larger batch flushes the whole file system once, and not each file.
+const FEW_FILES: usize = 16;
 
 pub(super) struct Staging<'a> {
     pub directory: LocalDir,
     meter: &'a Meter,
-    /// Whether each file is flushed, and not the whole file system once.
-    flushes_each: bool,
+    umask: Umask,
 }
 
+/// A file of a batch, whose place there is its name.
+#[derive(Clone, Copy)]
+struct Numbered<'a> {
+    number: usize,
+    write: &'a Write,
+    is_flushed: bool,
+}
+
+type Failures = Vec<(usize, FolderError)>;
+type Visit<'a> = &'a mut dyn FnMut(Stretch) -> Result<(), FolderError>;
+
 impl<'a> Staging<'a> {
-    pub fn create(
-        root: &LocalDir,
-        meter: &'a Meter,
-        flushes_each: bool,
-    ) -> Result<Self, FolderError> {
+    pub fn create(root: &LocalDir, meter: &'a Meter, umask: Umask) -> Result<Self, FolderError> {
         let directory = root.make(STAGING, 0o700).map_err(failed("create", STAGING))?;
-        Ok(Self { directory, meter, flushes_each })
+        Ok(Self { directory, meter, umask })
     }
 
-    /// Leaves nothing under `name` if it fails.
+    /// Durably writes each of `batch` under its number. Returns those that could not be written.
     pub fn stage(
         &self,
         blocks: &mut dyn BlockSource,
-        name: &[u8],
-        write: &Write,
-    ) -> Result<(), FolderError> {
-        let staged = match &write.item {
-            Item::File(file) => self.stage_file(blocks, name, write, file),
-            Item::Symlink(target) => rustix::fs::symlinkat(&target[..], &self.directory, name)
-                .map_err(failed("write", &write.path)),
-            Item::Directory(_) => Ok(()),
-        };
-        staged.inspect_err(|_| _ = self.directory.remove(name, false))
+        batch: &[&Write],
+    ) -> Result<Failures, FolderError> {
+        let is_flushed = batch.len() <= FEW_FILES;
+        let files =
+            batch.iter().enumerate().map(|(number, write)| Numbered { number, write, is_flushed });
+        let failures = thread::scope(|threads| {
+            let (sender, groups) = sync_channel(1);
+            let help = move || {
+                groups.into_iter().flat_map(|group| self.write_group(group)).collect::<Failures>()
+            };
+            let helper =
+                (batch.len() >= GROUP).then(|| thread::Builder::new().spawn_scoped(threads, help));
+            let mut failures = self.read_and_write(blocks, files, sender)?;
+            if let Some(Ok(helper)) = helper {
+                failures.extend(helper.join().unwrap_or_else(|panic| resume_unwind(panic)));
+            }
+            Ok::<_, FolderError>(failures)
+        })?;
+        if !is_flushed {
+            self.directory.flush_file_system().map_err(failed("flush", STAGING))?;
+        }
+        Ok(failures)
     }
 
-    /// Makes what has been staged durable.
-    pub fn flush(&self) -> Result<(), FolderError> {
-        let flushed = if self.flushes_each { Ok(()) } else { self.directory.flush_file_system() };
-        flushed.map_err(failed("flush", STAGING))
-    }
-
-    fn stage_file(
+    /// Small files go to the `helper` whenever that is free.
+    fn read_and_write<'w>(
         &self,
         blocks: &mut dyn BlockSource,
+        files: impl Iterator<Item = Numbered<'w>>,
+        helper: SyncSender<Vec<(Numbered<'w>, Vec<Stretch>)>>,
+    ) -> Result<Failures, FolderError> {
+        let (mut failures, mut group) = (Failures::new(), Vec::new());
+        for file in files {
+            let mut read = |visit: Visit<'_>| match &file.write.item {
+                Item::File(stored) => {
+                    read_stretches(blocks, stored, 0..stored.entry.size, |stretch| {
+                        advance(self.meter, stretch.bytes.len() as u64)
+                            .and_then(|()| visit(stretch))
+                    })
+                }
+                _ => Ok(()),
+            };
+            if file.write.size() > FILE_BLOCK_SIZE {
+                match self.write(file, read) {
+                    Err(error) if error.is_local() => failures.push((file.number, error)),
+                    written => written?,
+                }
+                continue;
+            }
+            let mut content = Vec::new();
+            read(&mut |stretch| {
+                content.push(stretch);
+                Ok(())
+            })?;
+            group.push((file, content));
+            if group.len() == GROUP
+                && let Err(TrySendError::Full(own) | TrySendError::Disconnected(own)) =
+                    helper.try_send(std::mem::take(&mut group))
+            {
+                failures.extend(self.write_group(own));
+            }
+        }
+        failures.extend(self.write_group(group));
+        Ok(failures)
+    }
+
+    fn write_group(&self, group: Vec<(Numbered<'_>, Vec<Stretch>)>) -> Failures {
+        let write = |(file, content): (Numbered<'_>, Vec<Stretch>)| {
+            Some((
+                file.number,
+                self.write(file, |visit| content.into_iter().try_for_each(visit)).err()?,
+            ))
+        };
+        group.into_iter().filter_map(write).collect()
+    }
+
+    /// Leaves nothing under the file's number if it fails.
+    fn write(
+        &self,
+        file: Numbered<'_>,
+        read: impl FnOnce(Visit<'_>) -> Result<(), FolderError>,
+    ) -> Result<(), FolderError> {
+        let name = file.number.to_string().into_bytes();
+        let written = match &file.write.item {
+            Item::File(stored) => self.write_file(&name, file, stored, read),
+            Item::Symlink(target) => rustix::fs::symlinkat(&target[..], &self.directory, &name[..])
+                .map_err(failed("write", &file.write.path)),
+            Item::Directory(_) => Ok(()),
+        };
+        written.inspect_err(|_| _ = self.directory.remove(&name, false))
+    }
+
+    fn write_file(
+        &self,
         name: &[u8],
-        write: &Write,
+        Numbered { write, is_flushed, .. }: Numbered<'_>,
         file: &StoredFile,
+        read: impl FnOnce(Visit<'_>) -> Result<(), FolderError>,
     ) -> Result<(), FolderError> {
         let failed = |error: io::Error| failed("write", &write.path)(error);
         let grant = write.claim.grant;
@@ -69,32 +157,27 @@ impl<'a> Staging<'a> {
         let usual = if file.entry.executable { 0o777 } else { 0o666 };
         let mode = file.mode.map_or(usual & !grant.withheld, |_| grant.mode());
         let handle = self.directory.create(name, mode).map_err(failed)?;
-        if file.mode.is_some() {
+        if file.mode.is_some() && self.umask.masks(mode) {
             set_mode(&handle, mode).map_err(failed)?;
         }
-        let is_plain = file.entry.first_block > 0 || file.entry.size == 0;
-        if !is_plain {
+        let is_one_piece = file.entry.first_block > 0 || file.entry.size == 0;
+        if !is_one_piece {
             handle.set_len(file.entry.size).map_err(failed)?;
         }
-        let mut output =
-            BufWriter::with_capacity(if is_plain { 0 } else { FILE_BLOCK_SIZE as usize }, &handle);
-        let mut written = 0;
-        read_stretches(blocks, file, 0..file.entry.size, |Stretch { bytes, is_hole }| {
+        let buffer = if is_one_piece { 0 } else { FILE_BLOCK_SIZE as usize };
+        let (mut output, mut written) = (BufWriter::with_capacity(buffer, &handle), 0);
+        read(&mut |Stretch { bytes, is_hole }| {
             let (before, length) = (written, bytes.len() as u64);
             written += length;
-            if is_hole {
-                output.seek_relative(length as i64).map_err(failed)?;
-            } else {
-                output.write_all(&bytes).map_err(failed)?;
-            }
             if before / WRITEBACK_BYTES != written / WRITEBACK_BYTES {
-                start_writeback(&handle, written);
+                start_writeback(&handle, before);
             }
-            advance(self.meter, length)
+            if is_hole { output.seek_relative(length as i64) } else { output.write_all(&bytes) }
+                .map_err(failed)
         })?;
         output.flush().map_err(failed)?;
         set_modified(&handle, file.entry.modified).map_err(failed)?;
-        if self.flushes_each { handle.sync_all().map_err(failed) } else { Ok(()) }
+        if is_flushed { handle.sync_all().map_err(failed) } else { Ok(()) }
     }
 }
 
@@ -129,7 +212,8 @@ pub(super) fn set_modified(file: &File, (seconds, nanoseconds): (i64, u32)) -> i
 fn start_writeback(file: &File, end: u64) {
     #[cfg(target_os = "linux")]
     {
-        let (start, length) = (end - WRITEBACK_BYTES, WRITEBACK_BYTES.try_into().ok());
+        let (start, length) =
+            (end.saturating_sub(WRITEBACK_BYTES), WRITEBACK_BYTES.try_into().ok());
         _ = rustix::fs::fadvise(file, start, length, rustix::fs::Advice::DontNeed);
     }
 }

@@ -3,7 +3,7 @@
 //! It never names a file of an older version. So a block that one version does without is never
 //! used again, which is what lets each copy prune by itself.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -20,7 +20,7 @@ pub(super) const LEAST_SIZE_FOR_DELTA: u64 = 16 << 10;
 #[derive(Default)]
 pub(super) struct Catalogue {
     root: Option<Pointer>,
-    by_content: HashMap<u64, Location>,
+    by_content: BTreeSet<(u64, Location)>,
     by_likeness: HashMap<u64, Location>,
     /// Those of the files that are read in several windows.
     large_sizes: HashSet<u64>,
@@ -51,7 +51,7 @@ impl Catalogue {
         pages: &mut Pages<'_>,
         id: ContentId,
     ) -> Option<(StoredFile, Location)> {
-        let at = *self.by_content.get(&xxh3_64(&id))?;
+        let at = self.first_with(xxh3_64(&id))?;
         Some((file_at(pages, at).ok().filter(|file| content_id(&file.entry.hash) == id)?, at))
     }
 
@@ -63,8 +63,13 @@ impl Catalogue {
         self.large_sizes.contains(&size)
     }
 
+    fn first_with(&self, content_key: u64) -> Option<Location> {
+        let next = self.by_content.range((content_key, Location::default())..).next();
+        next.filter(|(key, _)| *key == content_key).map(|(_, at)| *at)
+    }
+
     fn insert(&mut self, path: &[u8], file: &StoredFile, at: Location) {
-        self.by_content.insert(content_key(file), at);
+        self.by_content.insert((content_key(file), at));
         if file.entry.size >= LEAST_SIZE_FOR_DELTA {
             self.by_likeness.insert(likeness(path), at);
         }
@@ -74,14 +79,11 @@ impl Catalogue {
     }
 
     fn remove(&mut self, path: &[u8], file: &StoredFile, at: Location) {
-        for (files, key) in
-            [(&mut self.by_content, content_key(file)), (&mut self.by_likeness, likeness(path))]
-        {
-            if files.get(&key) == Some(&at) {
-                files.remove(&key);
-            }
+        self.by_content.remove(&(content_key(file), at));
+        if self.by_likeness.get(&likeness(path)) == Some(&at) {
+            self.by_likeness.remove(&likeness(path));
         }
-        if !self.by_content.contains_key(&content_key(file)) {
+        if self.first_with(content_key(file)).is_none() {
             self.large_sizes.remove(&file.entry.size);
         }
     }

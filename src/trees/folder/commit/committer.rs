@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::catalogue::Catalogue;
+use super::guard::Guard;
 use super::index::Index;
 use super::passes::{Passes, Settled};
 use super::reading::Reads;
@@ -160,7 +161,9 @@ impl Committer {
         self.widen_scope(stamp.id, previous.number);
         let is_watching = !matches!(self.notifications, Notifications::Unwanted);
         let index = self.index.get_or_insert_with(|| Index::load(&self.index_file));
-        let (mounts, mut reads) = (index.mounts_in(directory), Reads::default());
+        let (mounts, knows_mounts) = (index.mounts_in(directory), !index.is_new);
+        let guard = Guard { mounts, knows_mounts, accepts_all: request.options.force };
+        let mut reads = Reads::default();
         let watcher = if let Notifications::On(watcher) = &mut self.notifications {
             Some(watcher)
         } else {
@@ -179,10 +182,10 @@ impl Committer {
             scope: &mut self.due,
             reads: &mut reads,
         };
-        let Settled { findings, scan_time, scanned } = passes.run(&mounts)?;
+        let Settled { findings, scan_time, scanned } = passes.run(&guard)?;
         let bytes = reads.appended();
         index.learn(reads.into_facts());
-        index.set_mounts(directory, findings.mounts);
+        index.set_mounts(directory, findings.guard.mounts);
 
         let mode = (previous.format != Format::First).then_some(stamp.mode);
         let has_new_mode = previous.number > 0 && mode != previous.root_mode;

@@ -1,7 +1,7 @@
 //! Recognises a watch's own output in the directory that it watches.
 //!
 //! Each version is reported, and a version for each report would never end. So such a change is
-//! no reason for a version. It goes into the next one that has another.
+//! no reason for a version. It comes along when a scan of everything finds another.
 
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -12,13 +12,13 @@ use crate::trees::folder::local::{Descent, Stamp};
 const MAX_ECHO: u64 = 4096;
 
 /// Whether the file at `path` is this process's output, or has gained nothing but reports of
-/// `version` since it had `old_size`. That covers output that goes through another process.
+/// versions up to `newest` since it had `old_size`. That covers output that goes through another process.
 pub(super) fn is_echo(
     descent: &mut Descent<'_>,
     path: &[u8],
     stamp: &Stamp,
     old_size: u64,
-    version: u64,
+    newest: u64,
 ) -> bool {
     let own = [Stamp::of(io::stdout()), Stamp::of(io::stderr())];
     if own.into_iter().flatten().flatten().any(|output| output.id == stamp.id) {
@@ -31,16 +31,21 @@ pub(super) fn is_echo(
     let mut tail = vec![0; gained as usize];
     let file = descent.parent(path).and_then(|(parent, name)| parent.read(name));
     file.and_then(|file| file.read_exact_at(&mut tail, old_size)).is_ok()
-        && String::from_utf8_lossy(&tail).lines().all(|line| is_report(line, version))
+        && String::from_utf8_lossy(&tail).lines().all(|line| is_report(line, newest))
 }
 
 /// In the text or the JSON of the command, or of the daemon's log.
-fn is_report(line: &str, version: u64) -> bool {
+fn is_report(line: &str, newest: u64) -> bool {
     let forms = [
-        (format!("version {version}: "), " of new content"),
-        (format!("version {version}: "), "no changes"),
-        (format!("\"version\":{version},"), "\"changes\":"),
-        (format!("version={version} "), "folder committed"),
+        ("version ", ": ", " of new content"),
+        ("version ", ": ", "no changes"),
+        ("\"version\":", ",", "\"changes\":"),
+        ("version=", " ", "folder committed"),
     ];
-    forms.iter().any(|(number, words)| line.contains(number) && line.contains(words))
+    forms.into_iter().any(|(before, after, words)| {
+        let number = line.split_once(before).and_then(|(_, rest)| rest.split_once(after));
+        line.contains(words)
+            && number
+                .is_some_and(|(number, _)| number.parse().is_ok_and(|number: u64| number <= newest))
+    })
 }

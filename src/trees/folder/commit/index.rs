@@ -17,7 +17,7 @@ use crate::trees::witness::{TreeError, codec};
 const HEADER: &[u8] = b"feedmesh commit index 1\n";
 const MAX_FILE: u64 = 1 << 30;
 
-/// The inode that was mounted at each path.
+/// A digest of the drive that was mounted at each path.
 pub(super) type Mounts = BTreeMap<Vec<u8>, u64>;
 
 #[derive(Default)]
@@ -130,9 +130,9 @@ impl Index {
         let mut bytes = HEADER.to_vec();
         codec::put_bytes(&mut bytes, &self.directory);
         codec::put_number(&mut bytes, self.mounts.len() as u64);
-        for (path, inode) in &self.mounts {
+        for (path, drive) in &self.mounts {
             codec::put_bytes(&mut bytes, path);
-            codec::put_number(&mut bytes, *inode);
+            codec::put_number(&mut bytes, *drive);
         }
         codec::put_number(&mut bytes, self.rules.texts().count() as u64);
         for (path, text) in self.rules.texts() {

@@ -8,8 +8,10 @@
 mod catalogue;
 mod committer;
 mod echo;
+mod guard;
 mod ignore;
 mod index;
+mod open_file;
 mod passes;
 mod reading;
 mod request;

@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 
 use super::catalogue::{Catalogue, file_at};
 use super::echo::is_echo;
-use super::index::{Index, Mounts};
+use super::guard::Guard;
+use super::index::Index;
+use super::open_file::ReadAhead;
 use super::reading::{Outcome, Reading, Reads};
 use super::request::Request;
 use super::scan::{Change, Findings, New, Scan};
@@ -63,15 +65,15 @@ struct Agreement {
 }
 
 impl Passes<'_, '_> {
-    pub fn run(mut self, mounts: &Mounts) -> Result<Settled, FolderError> {
+    pub fn run(mut self, guard: &Guard) -> Result<Settled, FolderError> {
         let (mut agreement, mut rule_changes) = (Agreement::default(), self.index.rules.changes);
         let (mut given_up, mut unreadable) = (BTreeSet::new(), Vec::new());
         while agreement.passes < MAX_PASSES {
             let (scanned, began) = (self.scope.clone(), Instant::now());
-            let mut findings = self.scan(mounts, &given_up)?;
+            let mut findings = self.scan(guard, &given_up)?;
             if !self.is_watching && !findings.ignored_lately.is_empty() {
                 std::thread::sleep(PATIENCE_ONCE);
-                findings = self.scan(mounts, &given_up)?;
+                findings = self.scan(guard, &given_up)?;
             }
             let scan_time = began.elapsed();
             let is_agreed = agreement.add(&findings);
@@ -85,7 +87,7 @@ impl Passes<'_, '_> {
             self.drop_echoes(&mut findings);
 
             // What has vanished may have been on its way from a path that is being removed.
-            let removes = findings.changes.iter().any(|change| matches!(change.new, New::Nothing));
+            let removes = findings.changes.iter().any(Change::is_removal);
             let may_lose = removes && (has_vanished || findings.has_vanished);
             if findings.changes.is_empty() || (is_agreed && !may_lose) {
                 findings.problems.append(&mut unreadable);
@@ -100,7 +102,7 @@ impl Passes<'_, '_> {
 
     fn scan(
         &mut self,
-        mounts: &Mounts,
+        guard: &Guard,
         given_up: &BTreeSet<Vec<u8>>,
     ) -> Result<Findings, FolderError> {
         let scan = Scan {
@@ -112,7 +114,7 @@ impl Passes<'_, '_> {
             patience: if self.is_watching { PATIENCE_WATCHING } else { PATIENCE_ONCE },
             given_up,
             at: Position::default(),
-            found: Findings { mounts: mounts.clone(), ..Findings::default() },
+            found: Findings { guard: guard.clone(), ..Findings::default() },
         };
         let findings = scan.run(self.root, self.old, self.scope)?;
         // A write is reported for only one of a file's names.
@@ -180,19 +182,32 @@ impl Passes<'_, '_> {
             reads: self.reads,
             descent: Descent::new(self.root),
         };
+        let files: Vec<_> = (findings.changes.iter_mut())
+            .filter_map(|Change { path, new }| match *new {
+                New::Unread { stamp, old } => Some((&path[..], stamp, old, new)),
+                _ => None,
+            })
+            .collect();
+        let unknown = files.iter().filter(|(_, stamp, ..)| !reading.knows(stamp));
+        let unknown = unknown.map(|(path, stamp, ..)| (*path, stamp.size)).collect();
         let mut has_vanished = false;
-        for Change { path, new } in &mut findings.changes {
-            let New::Unread { stamp, old } = *new else { continue };
-            match reading.resolve(path, stamp, old) {
-                Ok(Outcome::Changed(file)) => *new = New::Read { stamp, old, file: file.into() },
-                Ok(Outcome::Unchanged) => {}
-                Ok(Outcome::Vanished) => has_vanished = true,
-                Err(error) if self.request.options.partial && error.is_local() => {
-                    unreadable.push((path.clone(), error));
+        std::thread::scope(|threads| {
+            let mut ahead = ReadAhead::start(threads, self.root, unknown);
+            for (path, stamp, old, new) in files {
+                match reading.resolve(path, stamp, old, ahead.take(path)) {
+                    Ok(Outcome::Changed(file)) => {
+                        *new = New::Read { stamp, old, file: file.into() }
+                    }
+                    Ok(Outcome::Unchanged) => {}
+                    Ok(Outcome::Vanished) => has_vanished = true,
+                    Err(error) if self.request.options.partial && error.is_local() => {
+                        unreadable.push((path.into(), error))
+                    }
+                    Err(error) => return Err(error),
                 }
-                Err(error) => return Err(error),
             }
-        }
+            Ok(())
+        })?;
         findings.changes.retain(|change| !matches!(change.new, New::Unread { .. }));
         Ok(has_vanished)
     }

@@ -1,18 +1,15 @@
 //! Reads the files that a scan could not vouch for, and stores what the feed lacks of them.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::File;
-
-use bytes::Bytes;
-use rustix::buffer::spare_capacity;
 
 use super::catalogue::{Catalogue, LEAST_SIZE_FOR_DELTA, file_at, likeness};
 use super::index::{Fact, Index};
+use super::open_file::OpenFile;
 use super::request::Request;
 use crate::trees::directory::StoredFile;
-use crate::trees::folder::content::{Content, ContentWriter, Layout, WINDOW, hash_file, is_sound};
-use crate::trees::folder::error::{FolderError, advance, failed};
-use crate::trees::folder::local::{ContentId, Descent, Stamp, content_id, is_displaced};
+use crate::trees::folder::content::{Content, ContentWriter, Layout, WINDOW, is_sound};
+use crate::trees::folder::error::{FolderError, advance};
+use crate::trees::folder::local::{ContentId, Descent, Stamp, content_id};
 use crate::trees::versions::{Format, Pages};
 use crate::trees::witness::Location;
 
@@ -82,20 +79,23 @@ impl Reads {
 }
 
 impl Reading<'_, '_> {
+    /// Whether the content of a file with this stamp is known without reading it.
+    pub fn knows(&mut self, stamp: &Stamp) -> bool {
+        self.known_content(stamp).is_some()
+    }
+
     /// What the next version has for the file that a scan saw with `stamp`.
-    pub fn resolve(
+    pub fn resolve<'f>(
         &mut self,
-        path: &[u8],
+        path: &'f [u8],
         stamp: Stamp,
         old: Option<Location>,
+        read_ahead: Option<OpenFile<'f>>,
     ) -> Result<Outcome, FolderError> {
         let old = old.map(|at| file_at(self.pages, at).map(|file| (file, at))).transpose()?;
-        let indexed = self.index.content(&stamp).filter(|_| !self.request.options.force);
-        let known =
-            self.reads.content(&stamp).or(indexed).and_then(|id| self.find(id, old.as_ref()));
-        let found = match known {
+        let found = match self.known_content(&stamp).and_then(|id| self.find(id, old.as_ref())) {
             Some(content) => Some((stamp, content)),
-            None => self.read(path, old.as_ref())?,
+            None => self.read(path, old.as_ref(), read_ahead)?,
         };
         let Some((stamp, Content { hash, list })) = found else { return Ok(Outcome::Vanished) };
         let file = StoredFile::new(stamp.mode, stamp.modified, hash, list);
@@ -107,25 +107,30 @@ impl Reading<'_, '_> {
         })
     }
 
+    fn known_content(&mut self, stamp: &Stamp) -> Option<ContentId> {
+        let indexed = self.index.content(stamp).filter(|_| !self.request.options.force);
+        self.reads.content(stamp).or(indexed)
+    }
+
     /// Reads a file until it stays the same throughout. `None` if it has vanished.
-    fn read(&mut self, path: &[u8], old: Old<'_>) -> Result<Option<(Stamp, Content)>, FolderError> {
+    fn read<'f>(
+        &mut self,
+        path: &'f [u8],
+        old: Old<'_>,
+        mut read_ahead: Option<OpenFile<'f>>,
+    ) -> Result<Option<(Stamp, Content)>, FolderError> {
         for _ in 0..READ_ATTEMPTS {
-            let file = match self.descent.parent(path).and_then(|(parent, name)| parent.read(name))
-            {
-                Err(error) if is_displaced(&error) => return Ok(None),
-                opened => opened.map_err(failed("read", path))?,
-            };
-            let Some(stamp) = Stamp::of(&file).map_err(failed("read", path))? else {
-                return Ok(None);
-            };
-            let is_settled = stamp.is_settled();
-            let source = OpenFile { file, path, stamp };
+            let open = read_ahead
+                .take()
+                .map_or_else(|| OpenFile::open(&mut self.descent, path), |file| Ok(Some(file)));
+            let Some(source) = open? else { return Ok(None) };
             let content = match self.recognise(&source, old)? {
                 None => self.store(&source, old)?,
                 known => known,
             };
             if let Some(content) = content {
-                let fact = Fact::new(&stamp, is_settled, content_id(&content.hash));
+                let stamp = source.stamp;
+                let fact = Fact::new(&stamp, source.is_settled, content_id(&content.hash));
                 self.reads.facts.insert(stamp.digest(), (stamp.id.digest(), fact));
                 return Ok(Some((stamp, content)));
             }
@@ -144,12 +149,11 @@ impl Reading<'_, '_> {
         let is_seen = self.catalogue.has_large_size(size) || self.reads.large_sizes.contains(&size);
         let has_delta =
             self.format != Format::First && old.is_some_and(|(old, _)| old.entry.size == size);
-        if !is_seen || has_delta {
+        if source.known_hash().is_none() && (!is_seen || has_delta) {
             return Ok(None);
         }
-        let unreadable = |error| failed("read", source.path)(error);
-        let hash = hash_file(&source.file, size, unreadable, |_| advance(meter, 0))?;
-        let content = source.is_unchanged()?.then(|| self.find(content_id(&hash), old)).flatten();
+        let content =
+            source.hash(|_| advance(meter, 0))?.and_then(|hash| self.find(content_id(&hash), old));
         advance(meter, content.as_ref().map_or(0, |_| size)).map(|()| content)
     }
 
@@ -190,7 +194,7 @@ impl Reading<'_, '_> {
         base: Option<&StoredFile>,
     ) -> Result<Option<(Content, u64)>, FolderError> {
         let (blocks, size) = (&mut *self.pages.blocks, source.stamp.size);
-        let mut writer = ContentWriter::new(blocks, self.format, size, base);
+        let mut writer = ContentWriter::new(blocks, self.format, size, source.known_hash(), base);
         for offset in (0..size).step_by(WINDOW as usize) {
             let Some(window) = source.window(offset)? else { return Ok(None) };
             writer.write(blocks, &window)?;
@@ -242,33 +246,5 @@ impl Reading<'_, '_> {
             is_sound(blocks, &layout).then(|| self.reads.verified.insert(at))?;
         }
         Some(Content { hash: file.entry.hash, list: file.list })
-    }
-}
-
-struct OpenFile<'a> {
-    file: File,
-    path: &'a [u8],
-    /// As it was opened.
-    stamp: Stamp,
-}
-
-impl OpenFile<'_> {
-    fn is_unchanged(&self) -> Result<bool, FolderError> {
-        Ok(Stamp::of(&self.file).map_err(failed("read", self.path))? == Some(self.stamp))
-    }
-
-    /// The bytes from `offset` on, up to a window. `None` if the file has changed.
-    fn window(&self, offset: u64) -> Result<Option<Bytes>, FolderError> {
-        let length = WINDOW.min(self.stamp.size - offset) as usize;
-        let mut bytes = Vec::with_capacity(length);
-        while bytes.len() < length {
-            let at = offset + bytes.len() as u64;
-            let read = || rustix::io::pread(&self.file, spare_capacity(&mut bytes), at);
-            if rustix::io::retry_on_intr(read).map_err(failed("read", self.path))? == 0 {
-                return Ok(None);
-            }
-        }
-        bytes.truncate(length);
-        Ok(self.is_unchanged()?.then(|| bytes.into()))
     }
 }

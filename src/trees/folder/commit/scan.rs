@@ -6,21 +6,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use super::guard::{Guard, Loss};
 use super::ignore::{Rules, Verdict};
-use super::index::{Index, Mounts};
+use super::index::Index;
 use super::request::Request;
 use super::watcher::Watcher;
 use crate::trees::directory::{self, Child, Item, StoredFile, load_item};
-use crate::trees::folder::changes::diff;
 use crate::trees::folder::error::{FolderError, advance};
 use crate::trees::folder::local::{Local, LocalDir, Stamp, content_id, is_displaced};
 use crate::trees::folder::position::Position;
 use crate::trees::folder::scope::{self, Scope};
 use crate::trees::versions::{Format, Pages};
 use crate::trees::witness::{Location, Pointer, deeper};
-
-/// Where no index tells of mounts, a directory that loses all of this many entries is taken for one.
-const MASS_DELETION: u64 = 50;
 
 pub(super) struct Scan<'a, 'p> {
     pub pages: &'a mut Pages<'p>,
@@ -45,7 +42,7 @@ pub(super) struct Findings {
     pub problems: Vec<(Vec<u8>, FolderError)>,
     /// The paths that stay as they are until the ignore rules have held still.
     pub ignored_lately: Vec<Vec<u8>>,
-    pub mounts: Mounts,
+    pub guard: Guard,
     /// A digest of every path and stamp that was seen.
     pub state: u64,
     /// A digest of the files that have moved, and of the directories that are gone.
@@ -105,7 +102,7 @@ impl Scan<'_, '_> {
         advance(self.request.meter, 0)?;
         let scope = if old.is_some() { scope } else { &Scope::Everything };
         let rules = self.watch_and_read_rules(local, scope, outer)?;
-        let mut removed = Vec::new();
+        let (mut removed, first_change) = (Vec::new(), self.found.changes.len());
         for (name, slot) in self.slots(local, old, scope)? {
             if self.at.is_deepest() {
                 return Err(FolderError::TooDeep(scope::join(&self.at.path, &name)));
@@ -122,7 +119,20 @@ impl Scan<'_, '_> {
             }
             self.at.leave(parent);
         }
-        self.check_removals(local, old, &removed, &rules)
+        let loss = Loss {
+            path: &self.at.path,
+            local,
+            old,
+            removed: &removed,
+            is_any_below: self.found.changes[first_change..].iter().any(Change::is_removal),
+            is_whole_scan: *scope == Scope::Everything,
+            is_published: &|name, found| {
+                let verdict =
+                    verdict(&self.request, &scope::join(&self.at.path, name), found, &rules);
+                *found != Local::Special && verdict == Verdict::Published
+            },
+        };
+        self.found.guard.check_directory(self.pages, &loss)
     }
 
     fn watch_and_read_rules(
@@ -177,10 +187,10 @@ impl Scan<'_, '_> {
     ) -> Result<bool, FolderError> {
         let Some(found) = parent.inspect(name).map_err(self.at.failed("inspect"))? else {
             self.found.has_vanished |= slot.is_listed;
-            self.check_no_drive_is_lost(slot.old)?;
+            self.found.guard.check_no_directory(self.pages, &self.at.path, slot.old)?;
             return Ok(self.remove(slot.old));
         };
-        match self.verdict(&self.at.path, &found, rules) {
+        match verdict(&self.request, &self.at.path, &found, rules) {
             Verdict::Published => {}
             Verdict::Ignored => return Ok(self.remove(slot.old)),
             Verdict::IgnoredLately => {
@@ -189,7 +199,7 @@ impl Scan<'_, '_> {
             }
         }
         if !matches!(found, Local::Directory(_)) {
-            self.check_no_drive_is_lost(slot.old)?;
+            self.found.guard.check_no_directory(self.pages, &self.at.path, slot.old)?;
         }
         let old = slot.old.map(|child| load_item(self.pages, child)).transpose()?;
         match found {
@@ -244,14 +254,6 @@ impl Scan<'_, '_> {
         }
     }
 
-    fn verdict(&self, path: &[u8], found: &Local, rules: &Rules) -> Verdict {
-        match found {
-            Local::Directory(stamp) if self.request.home.bars(stamp.id) => Verdict::Ignored,
-            _ if self.request.left_out.iter().any(|other| other == path) => Verdict::Ignored,
-            _ => rules.verdict(path, matches!(found, Local::Directory(_))),
-        }
-    }
-
     fn put(&mut self, item: Item, old: Option<Item>) {
         if Some(&item) != old.as_ref() {
             self.change(New::Item(item.into()));
@@ -265,7 +267,7 @@ impl Scan<'_, '_> {
         }
         if old.and_then(Child::directory).is_some() {
             self.found.moves = self.found.moves.wrapping_add(xxh3_64(&self.at.path));
-            self.found.mounts.retain(|mount, _| !scope::is_within(mount, &self.at.path));
+            self.found.guard.forget(&self.at.path);
         }
         false
     }
@@ -277,85 +279,18 @@ impl Scan<'_, '_> {
     fn saw(&mut self, digest: u64) {
         self.found.state = self.found.state.wrapping_add(xxh3_64_with_seed(&self.at.path, digest));
     }
+}
 
-    /// For a path at which there is no directory. A mount point may go with its drive.
-    fn check_no_drive_is_lost(&mut self, old: Option<Child>) -> Result<(), FolderError> {
-        let Some(old) = old.and_then(Child::directory) else { return Ok(()) };
-        let mount = self.found.mounts.keys().find(|mount| scope::is_within(mount, &self.at.path));
-        match mount.filter(|_| !self.request.options.force) {
-            Some(mount) if !directory::list(self.pages, old, 0..1)?.is_empty() => {
-                Err(FolderError::Unmounted(mount.clone()))
-            }
-            _ => Ok(()),
-        }
+impl Change {
+    pub fn is_removal(&self) -> bool {
+        matches!(self.new, New::Nothing)
     }
+}
 
-    /// Fails if the entries that are `removed` from the current directory have probably gone with
-    /// a drive. Otherwise notes whether one is mounted there.
-    fn check_removals(
-        &mut self,
-        local: &LocalDir,
-        old: Option<Pointer>,
-        removed: &[Bytes],
-        rules: &Rules,
-    ) -> Result<(), FolderError> {
-        let (path, id) =
-            (self.at.path.clone(), local.stamp().map_err(self.at.failed("inspect"))?.id);
-        let is_mount = local.is_mount(id);
-        if !removed.is_empty() && !self.request.options.force {
-            if !is_mount && self.found.mounts.get(&path).is_some_and(|inode| *inode != id.inode) {
-                return Err(FolderError::Unmounted(path));
-            }
-            if path.is_empty() || is_mount {
-                if self.is_emptied(local, removed, rules)? {
-                    return Err(FolderError::Emptied(path));
-                }
-            } else if self.index.is_new
-                && self.is_emptied(local, removed, rules)?
-                && self.is_large(old)?
-            {
-                self.found.mounts.insert(path.clone(), 0);
-                return Err(FolderError::Emptied(path));
-            }
-        }
-        if is_mount {
-            self.found.mounts.insert(path, id.inode);
-        } else {
-            self.found.mounts.remove(&path);
-        }
-        Ok(())
-    }
-
-    /// Whether the current directory has nothing left, or has lost the last name that `ls` shows.
-    fn is_emptied(
-        &self,
-        local: &LocalDir,
-        removed: &[Bytes],
-        rules: &Rules,
-    ) -> Result<bool, FolderError> {
-        let is_shown = |name: &[u8]| !name.starts_with(b".") && name != b"lost+found";
-        let has_lost_shown = removed.iter().any(|name| is_shown(name));
-        for name in local.list().map_err(self.at.failed("list"))? {
-            let name = name.map_err(self.at.failed("list"))?;
-            let is_published = |found: &Local| {
-                let verdict = self.verdict(&scope::join(&self.at.path, &name), found, rules);
-                *found != Local::Special && verdict == Verdict::Published
-            };
-            if (is_shown(&name) || !has_lost_shown)
-                && local.inspect(&name).ok().flatten().is_some_and(|found| is_published(&found))
-            {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    fn is_large(&mut self, directory: Option<Pointer>) -> Result<bool, FolderError> {
-        let mut entries = 0;
-        diff(self.pages, [None, directory], false, &mut |_| {
-            entries += 1;
-            Ok(())
-        })?;
-        Ok(entries >= MASS_DELETION)
+fn verdict(request: &Request<'_>, path: &[u8], found: &Local, rules: &Rules) -> Verdict {
+    match found {
+        Local::Directory(stamp) if request.home.bars(stamp.id) => Verdict::Ignored,
+        _ if request.left_out.iter().any(|other| other == path) => Verdict::Ignored,
+        _ => rules.verdict(path, matches!(found, Local::Directory(_))),
     }
 }

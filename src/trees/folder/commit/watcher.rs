@@ -34,6 +34,8 @@ pub(super) struct Watcher {
     watches: HashMap<i32, Watched>,
     /// The directories whose ignore file has been written to and not closed, and when.
     open_rules: HashMap<Vec<u8>, Instant>,
+    /// The directories that have moved away, until their watches are dropped.
+    moved: Scope,
     failure: Option<String>,
 }
 
@@ -49,7 +51,13 @@ impl Watcher {
         let inotify =
             inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).map_err(explain)?;
         let (watches, open_rules) = Default::default();
-        Ok(Self { inotify: inotify.into(), watches, open_rules, failure: None })
+        Ok(Self {
+            inotify: inotify.into(),
+            watches,
+            open_rules,
+            moved: Scope::NOTHING,
+            failure: None,
+        })
     }
 
     /// Is readable while there are events.
@@ -92,6 +100,16 @@ impl Watcher {
     /// Adds the paths that have changed to `due`, and returns whether there were any. Writes to a
     /// file that `is_busy` are left out.
     pub fn drain(&mut self, due: &mut Scope, is_busy: impl Fn(&[u8]) -> bool) -> bool {
+        let has_news = self.read_events(due, is_busy);
+        let moved = std::mem::replace(&mut self.moved, Scope::NOTHING);
+        if moved != Scope::NOTHING {
+            // What has only moved within the tree is added again under its new name.
+            self.forget(|watched| moved.covers(&watched.path));
+        }
+        has_news
+    }
+
+    fn read_events(&mut self, due: &mut Scope, is_busy: impl Fn(&[u8]) -> bool) -> bool {
         let (descriptor, mut buffer) = (self.descriptor(), [MaybeUninit::uninit(); 16 << 10]);
         let (mut reader, mut has_news) = (inotify::Reader::new(&descriptor, &mut buffer), false);
         for _ in 0..MAX_EVENTS {
@@ -150,8 +168,7 @@ impl Watcher {
             due.insert(&path);
         }
         if is_directory && event.contains(ReadFlags::MOVED_FROM) {
-            // What has only moved within the tree is added again under its new name.
-            self.forget(|watched| scope::is_within(&watched.path, &path));
+            self.moved.insert(&path);
         }
         true
     }

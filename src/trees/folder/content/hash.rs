@@ -14,6 +14,7 @@ const SLICE: usize = 256 << 10;
 const QUEUE: usize = 32;
 
 pub(super) enum Hasher {
+    Known([u8; 32]),
     Here(Sha256),
     Aside(SyncSender<Bytes>, JoinHandle<[u8; 32]>),
 }
@@ -26,6 +27,7 @@ impl Hasher {
 
     pub fn update(&mut self, bytes: &Bytes) {
         match self {
+            Self::Known(_) => {}
             Self::Here(hash) => hash.update(bytes),
             Self::Aside(sender, _) => {
                 bytes.chunks(SLICE).for_each(|slice| _ = sender.send(bytes.slice_ref(slice)));
@@ -35,6 +37,7 @@ impl Hasher {
 
     pub fn finish(self) -> [u8; 32] {
         match self {
+            Self::Known(hash) => hash,
             Self::Here(hash) => hash.finalize().into(),
             Self::Aside(sender, thread) => {
                 drop(sender);

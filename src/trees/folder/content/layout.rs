@@ -21,7 +21,7 @@ const LIST_ENDS: u64 = 48;
 
 /// Where some bytes of a file are.
 #[derive(Default)]
-pub(crate) struct Layout {
+pub(in crate::trees::folder) struct Layout {
     /// The content's pieces in order, each behind its offset in the file.
     pub(super) pieces: Vec<(u64, Piece)>,
     /// The block of each list that led to them, by its bytes.
@@ -72,7 +72,7 @@ impl Layout {
     fn descend(list: &List, bytes: Range<u64>, read: ReadBlocks<'_>) -> Result<Self, TreeError> {
         let mut layout = Self::default();
         layout.pieces.extend(overlapping(list, 0, &bytes));
-        for depth in (0..list.depth).rev() {
+        for depth in (1..=list.depth).rev() {
             let parents = std::mem::take(&mut layout.pieces);
             for group in parents.chunks(MAX_LIST) {
                 layout.open(group, depth, &bytes, read)?;
@@ -86,7 +86,7 @@ impl Layout {
         Ok(layout)
     }
 
-    /// Adds the pieces of the lists that `parents` name.
+    /// Adds the pieces of the lists that `parents` name, which are pieces of lists of `depth`.
     fn open(
         &mut self,
         parents: &[(u64, Piece)],
@@ -97,11 +97,8 @@ impl Layout {
         let wanted = parents.iter().map(|(_, parent)| parent.at..parent.at + 1).collect();
         let found = read(&wanted)?;
         for (start, parent) in parents {
-            let (encoded, mut rest) = (&found[&parent.at], found[&parent.at].clone());
-            let list = List::decode(&mut rest)?;
-            if !rest.is_empty() || list.depth != depth || list.length() != parent.length {
-                return Err(TreeError::Malformed("a list that does not fit its place"));
-            }
+            let encoded = &found[&parent.at];
+            let list = List::below(depth, parent, encoded.clone())?;
             self.pieces.extend(overlapping(&list, *start, bytes));
             self.lists.insert(Bytes::copy_from_slice(encoded), parent.at);
         }

@@ -16,9 +16,9 @@ mod writer;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use layout::Layout;
 pub(crate) use read::read_content;
 
 pub(super) use hash::hash_file;
+pub(super) use layout::Layout;
 pub(super) use read::{Stretch, is_sound, read_stretches};
 pub(super) use store::{Content, ContentWriter, WINDOW};

@@ -38,12 +38,14 @@ impl ContentWriter {
         blocks: &mut dyn BlockSource,
         format: Format,
         size: u64,
+        known_hash: Option<[u8; 32]>,
         base: Option<&StoredFile>,
     ) -> Self {
         let base =
             base.filter(|_| format != Format::First).and_then(|base| Base::open(blocks, base));
         let delta = base.map(|base| Delta::new(base, size));
-        Self { format, hasher: Hasher::for_size(size), pieces: PieceWriter::default(), delta }
+        let hasher = known_hash.map_or_else(|| Hasher::for_size(size), Hasher::Known);
+        Self { format, hasher, pieces: PieceWriter::default(), delta }
     }
 
     /// Each window but the last must be whole pages.

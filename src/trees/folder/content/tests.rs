@@ -11,7 +11,7 @@ use crate::trees::witness::TreeError;
 /// Also returns all the bytes that the feed has gained.
 fn store(feed: &mut Feed, content: &[u8], base: Option<&StoredFile>) -> (StoredFile, usize) {
     let before = feed.blocks.len();
-    let mut writer = ContentWriter::new(feed, Format::Second, content.len() as u64, base);
+    let mut writer = ContentWriter::new(feed, Format::Second, content.len() as u64, None, base);
     for window in content.chunks(WINDOW as usize) {
         writer.write(feed, &Bytes::copy_from_slice(window)).unwrap();
     }
