@@ -109,8 +109,9 @@ impl<E: Element> Source<E> for Pages<'_> {
                 None => self.flush().and_then(|()| self.blocks.push(&bytes))?,
             };
         }
-        let mut record = Vec::new();
-        codec::put_bytes(&mut record, &element.to_bytes());
+        let bytes = element.to_bytes();
+        let mut record = Vec::with_capacity(2 * bytes.len());
+        codec::put_bytes(&mut record, &bytes);
         for pointer in element.pointers() {
             codec::put_number(&mut record, pointer.at.block);
             codec::put_number(&mut record, pointer.at.offset.into());

@@ -68,7 +68,8 @@ pub(crate) trait Element: Clone {
     }
 
     fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
+        // Room for most, since a commit encodes very many.
+        let mut bytes = Vec::with_capacity(128);
         self.encode(None, &mut bytes);
         bytes
     }

@@ -10,7 +10,7 @@ use bytes::{Buf, Bytes};
 use sha2::{Digest, Sha256};
 
 use super::journal::Journal;
-use super::modes::Grant;
+use super::modes::{Grant, SETGID};
 use crate::trees::directory::Item;
 use crate::trees::folder::error::{FolderError, failed};
 use crate::trees::folder::local::{ContentId, content_id};
@@ -66,6 +66,14 @@ pub(super) struct Seen {
 }
 
 impl Note {
+    /// The claim on `content`, given the mode that the path is found with.
+    pub fn claim_on(&self, content: ContentId, actual: u16) -> Option<Claim> {
+        let claims = self.claims.iter().filter(|claim| claim.content == content);
+        // An interrupted checkout may have left the mode before its change, or after.
+        let claim = claims.max_by_key(|claim| claim.grant.mode() == actual & !SETGID)?;
+        Some(Claim { grant: claim.grant.found_as(actual), content })
+    }
+
     /// Whether a checkout's file has been seen there. A claim alone may never have come true.
     pub fn was_written(&self) -> bool {
         !self.claims.is_empty() && self.seen != Seen::default()

@@ -16,6 +16,7 @@ mod run;
 mod source;
 mod staging;
 mod steps;
+mod verdict;
 
 pub use run::CheckedOut;
 

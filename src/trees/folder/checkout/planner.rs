@@ -6,23 +6,20 @@ use std::collections::{BTreeMap, HashSet};
 use bytes::Bytes;
 use rustix::fs::{Access, AtFlags};
 
-use super::ledger::{Claim, DIRECTORY, Ledger, Note, Seen, content_of, content_of_symlink};
-use super::modes::{OWNER_READ, OWNER_WRITE, SETGID, Umask};
+use super::ledger::{Claim, DIRECTORY, Ledger, Note, Seen, content_of};
+use super::modes::{OWNER_WRITE, Umask};
 use super::plan::{DirectoryModes, DirectoryStep, Plan, Removal, Touch, Write};
+use super::verdict::{FoundFile, Verdict};
 use crate::feed::Meter;
 use crate::trees::directory::{self, Child, Item, load_item};
 use crate::trees::folder::conflict::Conflict;
-use crate::trees::folder::content::hash_file;
 use crate::trees::folder::error::{FolderError, advance};
 use crate::trees::folder::home_guard::HomeGuard;
-use crate::trees::folder::local::{Local, LocalDir, STAGING, Stamp, content_id};
+use crate::trees::folder::local::{Local, LocalDir, STAGING, Stamp};
 use crate::trees::folder::position::Position;
 use crate::trees::folder::scope::Scope;
 use crate::trees::versions::Pages;
 use crate::trees::witness::{Pointer, deeper};
-
-/// In place of an element: the file was edited here, is gone from the folder, and has been named.
-const NAMED_ONCE: u64 = 1;
 
 pub(super) struct Planner<'a> {
     pub pages: Pages<'a>,
@@ -65,13 +62,6 @@ struct Slot<'a> {
     new: Option<Child>,
     /// For the entries, if it is a directory.
     below: Wanted<'a>,
-}
-
-/// Whether anything will be left at a path.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Left {
-    Nothing,
-    Something,
 }
 
 impl Planner<'_> {
@@ -185,7 +175,7 @@ impl Planner<'_> {
             (Some(local), Some(Local::Directory(stamp))) => {
                 self.found_directory(parent, local, name, stamp, slot, item)
             }
-            (Some(local), Some(found)) => self.found_file(parent, local, name, found, slot, item),
+            (Some(local), Some(found)) => self.found_file(parent, local, found, slot, item),
             _ => {
                 if !matches!(item, Some(Item::Directory(_))) {
                     self.ledger.forget(&self.at.path);
@@ -211,7 +201,8 @@ impl Planner<'_> {
             });
         }
         let local = outer.enter(name).map_err(self.at.failed("open"))?;
-        let claim = self.claim_for(DIRECTORY, stamp.mode);
+        let claim =
+            self.ledger.get(&self.at.path).and_then(|note| note.claim_on(DIRECTORY, stamp.mode));
         if let Some(item @ Item::Directory(_)) = &item {
             return self.keep_directory(&local, stamp, claim, item, slot.below);
         }
@@ -226,19 +217,15 @@ impl Planner<'_> {
         self.enter(Some(&local), stamp.mode, step, Wanted { clears_all, ..slot.below })?;
 
         let may_go = claim.is_some() || clears_all;
-        match (may_go.then(|| self.left_in(&local, first_removal)).transpose()?, &item) {
-            (Some(Left::Nothing), _) => self.remove(Local::Directory(stamp)),
-            (None, None) if self.ledger.names_in(&self.at.path).next().is_none() => {
-                self.ledger.forget(&self.at.path)
-            }
-            (_, None) => {}
-            (None, _) => {
-                return self.conflict("a directory that checkout did not make is in the way");
-            }
-            (_, _) => {
-                return self
-                    .conflict("the directory in the way holds files that checkout did not write");
-            }
+        if may_go && self.will_be_empty(&local, first_removal)? {
+            self.remove(Local::Directory(stamp));
+        } else if item.is_some() && may_go {
+            return self
+                .conflict("the directory in the way holds files that checkout did not write");
+        } else if item.is_some() {
+            return self.conflict("a directory that checkout did not make is in the way");
+        } else if !may_go && self.ledger.names_in(&self.at.path).next().is_none() {
+            self.ledger.forget(&self.at.path);
         }
         if item.is_some() {
             self.hurry_removals(first_removal);
@@ -293,149 +280,67 @@ impl Planner<'_> {
         planned
     }
 
-    /// What a directory will have once the removals from `first` on are done.
-    fn left_in(&self, local: &LocalDir, first: usize) -> Result<Left, FolderError> {
+    /// Whether the current directory is empty once the removals from `first` on are done.
+    fn will_be_empty(&self, local: &LocalDir, first: usize) -> Result<bool, FolderError> {
         let is_child = |removal: &&Removal| !removal.path[self.at.path.len() + 1..].contains(&b'/');
         let going = self.plan.removals[first..].iter().filter(is_child).count();
-        let is_empty = local.list().map_err(self.at.failed("list"))?.nth(going).is_none();
-        Ok(if is_empty { Left::Nothing } else { Left::Something })
+        Ok(local.list().map_err(self.at.failed("list"))?.nth(going).is_none())
     }
 
     fn found_file(
         &mut self,
         parent: &Parent<'_>,
         local: &LocalDir,
-        name: &[u8],
         found: Local,
         slot: Slot<'_>,
         item: Option<Item>,
     ) -> Result<(), FolderError> {
-        let note = self.ledger.get(&self.at.path).cloned().unwrap_or_default();
-        let is_doomed =
-            slot.below.clears_all || (self.force && (note.was_written() || item.is_some()));
-        let could_be_claimed = !note.claims.is_empty() && !is_doomed;
-        let seen = match self.identify(local, name, &found, &note, could_be_claimed, item.as_ref())
-        {
-            Err(error) if error.is_local() && is_doomed => None,
-            seen => seen?,
+        let (path, element) = (&self.at.path, slot.new.map_or(0, element_of));
+        let note = self.ledger.get(path).cloned().unwrap_or_default();
+        let file = FoundFile {
+            parent: local,
+            path,
+            found: &found,
+            note: &note,
+            wanted: item.as_ref().map(|item| (item, element)),
+            force: self.force,
+            is_cleared: slot.below.clears_all,
+            umask: self.umask,
+            meter: self.meter,
         };
-        let actual = if let Local::File(stamp) = &found { stamp.mode } else { 0 };
-        let claim = seen.and_then(|seen| self.claim_for(seen.content, actual));
-        let grant = claim
-            .map(|claim| claim.grant)
-            .or(note.claims.last().map(|last| last.grant.found_as(actual)));
-        let withheld =
-            grant.filter(|_| !self.force && actual != 0).map_or(0, |grant| grant.withheld);
-
-        if let (Some(seen), Some(item), Some(new)) = (seen, &item, slot.new)
-            && seen.content == content_of(item)
-        {
-            let is_ours = claim.is_some() || note.was_written() || self.force;
-            let claim = is_ours.then_some(Claim {
-                content: seen.content,
-                grant: self.umask.grant_for(item, withheld),
-            });
-            self.plan.found_there += u64::from(!is_ours && note.seen.content != seen.content);
-            if self.keep_file(&found, item, claim, Seen { element: element_of(new), ..seen }) {
-                return Ok(());
+        match file.verdict()? {
+            Verdict::Equal(now) => {
+                let is_news = now.claims.is_empty() && now.seen.content != note.seen.content;
+                self.plan.found_there += u64::from(is_news);
+                self.ledger.set(path, now);
             }
-            return self.create(parent, slot, Some(item.clone()), Some(found), withheld);
-        }
-        if claim.is_none() && !is_doomed {
-            return self.leave_file(note, seen.unwrap_or_default(), item.is_some());
-        }
-        if matches!(item, Some(Item::File(_) | Item::Symlink(_))) {
-            return self.create(parent, slot, item, Some(found), withheld);
-        }
-        self.remove(found);
-        if item.is_some() {
-            self.hurry_removals(self.plan.removals.len() - 1);
-        }
-        self.create(parent, slot, item, None, 0)
-    }
-
-    /// What a file or symlink holds, unless it is plainly neither a checkout's nor the `item`.
-    fn identify(
-        &self,
-        local: &LocalDir,
-        name: &[u8],
-        found: &Local,
-        note: &Note,
-        could_be_claimed: bool,
-        item: Option<&Item>,
-    ) -> Result<Option<Seen>, FolderError> {
-        let stamp = match found {
-            Local::File(stamp) => stamp,
-            Local::Symlink(target) => {
-                return Ok(Some(Seen { content: content_of_symlink(target), ..Seen::default() }));
-            }
-            _ => return Ok(None),
-        };
-        if note.seen.stamp == stamp.digest() && !self.force {
-            return Ok(Some(Seen { element: 0, ..note.seen }));
-        }
-        let has_the_size = matches!(item, Some(Item::File(file)) if file.entry.size == stamp.size);
-        if !has_the_size && !could_be_claimed {
-            return Ok(None);
-        }
-        let (failed, is_settled) = (|error| self.at.failed("read")(error), stamp.is_settled());
-        let file = local.read(name).map_err(failed)?;
-        let hash = hash_file(file, stamp.size, failed, |_| advance(self.meter, 0))?;
-        let stamp = if is_settled { stamp.digest() } else { 0 };
-        Ok(Some(Seen { stamp, content: content_id(&hash), element: 0 }))
-    }
-
-    /// For a file with the right content. Without a claim, it is someone else's and is not touched.
-    /// Returns false if it has to be written anew to get its mode or time.
-    fn keep_file(&mut self, found: &Local, item: &Item, claim: Option<Claim>, seen: Seen) -> bool {
-        if let (Local::File(stamp), Item::File(file), Some(claim)) = (found, item, claim) {
-            let mode = match file.mode {
-                Some(_) => claim.grant.mode(),
-                None if file.entry.executable == (stamp.mode & 0o100 != 0) => stamp.mode,
-                None if file.entry.executable => stamp.mode | (stamp.mode & 0o444) >> 2,
-                None => stamp.mode & !0o111,
-            };
-            let (path, modified) = (self.at.path.clone(), file.entry.modified);
-            if (mode, modified) != (stamp.mode, stamp.modified) {
-                // Its other names may be anywhere, and it is opened to be changed.
-                if stamp.has_other_names || stamp.mode & OWNER_READ == 0 {
-                    return false;
-                }
+            Verdict::Touch { found, modified, mode, claim } => {
                 self.plan.touches.push(Touch {
-                    path,
-                    found: *stamp,
+                    path: path.clone(),
+                    found,
                     modified,
                     mode,
                     claim,
-                    element: seen.element,
+                    element,
                 });
-                return true;
+            }
+            Verdict::Stays { note, conflict } => {
+                match note {
+                    Some(note) => self.ledger.set(path, note),
+                    None => self.ledger.forget(path),
+                }
+                return conflict.map_or(Ok(()), |reason| self.conflict(reason));
+            }
+            Verdict::Goes { .. } if item.is_none() => self.remove(found),
+            Verdict::Goes { .. } if matches!(item, Some(Item::Directory(_))) => {
+                self.plan.in_the_way.push(Removal { path: path.clone(), found });
+                return self.create(parent, slot, item, None, 0);
+            }
+            Verdict::Goes { withheld } => {
+                return self.create(parent, slot, item, Some(found), withheld);
             }
         }
-        self.ledger.set(&self.at.path, Note { claims: claim.into_iter().collect(), seen });
-        true
-    }
-
-    /// For a file that checkout may not replace or remove.
-    fn leave_file(
-        &mut self,
-        note: Note,
-        seen: Seen,
-        is_in_the_way: bool,
-    ) -> Result<(), FolderError> {
-        let is_claimed = !note.claims.is_empty();
-        let is_news = is_in_the_way || (is_claimed && note.seen.element != NAMED_ONCE);
-        let seen = Seen { element: if is_in_the_way { 0 } else { NAMED_ONCE }, ..seen };
-        if note.was_written() {
-            self.ledger.set(&self.at.path, Note { seen, ..note });
-        } else if is_in_the_way {
-            self.ledger.set(&self.at.path, Note { seen, claims: Vec::new() });
-        } else {
-            self.ledger.forget(&self.at.path);
-        }
-        let reason =
-            if is_claimed { "it was changed here" } else { "checkout did not write what is there" };
-        if is_news { self.conflict(reason) } else { Ok(()) }
+        Ok(())
     }
 
     /// Plans to put `item` at the current path, where nothing will be but what it `replaces`.
@@ -465,15 +370,6 @@ impl Planner<'_> {
         Ok(())
     }
 
-    /// The claim that the current path has on `content`, given the mode that it is found with.
-    fn claim_for(&self, content: [u8; 16], actual: u16) -> Option<Claim> {
-        let claims =
-            self.ledger.get(&self.at.path)?.claims.iter().filter(|claim| claim.content == content);
-        // An interrupted checkout may have left the mode before its change, or after.
-        let claim = claims.max_by_key(|claim| claim.grant.mode() == actual & !SETGID)?;
-        Some(Claim { grant: claim.grant.found_as(actual), content })
-    }
-
     fn remove(&mut self, found: Local) {
         self.plan.removals.push(Removal { path: self.at.path.clone(), found });
     }
@@ -494,11 +390,7 @@ impl Parent<'_> {
     /// False for a name that leads to an entry which is spelled in another way.
     fn has_exactly(&self, name: &[u8]) -> bool {
         let list = || {
-            self.local
-                .and_then(|local| local.names().ok())
-                .unwrap_or_default()
-                .into_iter()
-                .collect()
+            HashSet::from_iter(self.local.and_then(|local| local.names().ok()).unwrap_or_default())
         };
         self.names.get_or_init(list).contains(name)
     }

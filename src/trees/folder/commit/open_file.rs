@@ -15,7 +15,8 @@ use crate::trees::folder::error::{FolderError, failed};
 use crate::trees::folder::local::{Descent, LocalDir, Stamp, is_displaced};
 
 /// Small files are read ahead in groups of this many, and fewer are not worth a thread.
-const GROUP: usize = 64;
+const GROUP: usize = 32;
+const GROUPS_AHEAD: usize = 16;
 
 pub(super) struct OpenFile<'a> {
     pub path: &'a [u8],
@@ -112,7 +113,7 @@ impl<'a> ReadAhead<'a> {
     where
         'a: 's,
     {
-        let (sender, groups) = sync_channel(1);
+        let (sender, groups) = sync_channel(GROUPS_AHEAD);
         files.retain(|(_, size)| *size <= FILE_BLOCK_SIZE);
         if files.len() >= GROUP {
             // Without the thread, each file is read when its turn comes.

@@ -14,7 +14,7 @@ use super::index::Index;
 use super::open_file::ReadAhead;
 use super::reading::{Outcome, Reading, Reads};
 use super::request::Request;
-use super::scan::{Change, Findings, New, Scan};
+use super::scan::{Change, Findings, New, Purpose, Scan};
 use super::watcher::Watcher;
 use crate::trees::folder::error::FolderError;
 use crate::trees::folder::local::{Descent, LocalDir, Stamp};
@@ -70,10 +70,10 @@ impl Passes<'_, '_> {
         let (mut given_up, mut unreadable) = (BTreeSet::new(), Vec::new());
         while agreement.passes < MAX_PASSES {
             let (scanned, began) = (self.scope.clone(), Instant::now());
-            let mut findings = self.scan(guard, &given_up)?;
+            let mut findings = self.scan(guard, &given_up, Purpose::FindChanges)?;
             if !self.is_watching && !findings.ignored_lately.is_empty() {
                 std::thread::sleep(PATIENCE_ONCE);
-                findings = self.scan(guard, &given_up)?;
+                findings = self.scan(guard, &given_up, Purpose::FindChanges)?;
             }
             let scan_time = began.elapsed();
             let is_agreed = agreement.add(&findings);
@@ -89,12 +89,22 @@ impl Passes<'_, '_> {
             // What has vanished may have been on its way from a path that is being removed.
             let removes = findings.changes.iter().any(Change::is_removal);
             let may_lose = removes && (has_vanished || findings.has_vanished);
-            if findings.changes.is_empty() || (is_agreed && !may_lose) {
+            let mut is_final = findings.changes.is_empty() || (is_agreed && !may_lose);
+            if let Some(watcher) = self.watcher.as_mut().filter(|_| !is_final) {
+                watcher.drain(self.scope, |path| given_up.contains(path));
+            }
+            // Most directories have held still, which a lighter scan shows.
+            if !is_final
+                && agreement.passes == 1
+                && *self.scope == scanned
+                && !has_vanished
+                && !may_lose
+            {
+                is_final = self.scan(guard, &given_up, Purpose::Confirm)?.state == findings.state;
+            }
+            if is_final {
                 findings.problems.append(&mut unreadable);
                 return Ok(Settled { findings, scanned, scan_time });
-            }
-            if let Some(watcher) = &mut self.watcher {
-                watcher.drain(self.scope, |path| given_up.contains(path));
             }
         }
         Err(FolderError::Restless)
@@ -104,6 +114,7 @@ impl Passes<'_, '_> {
         &mut self,
         guard: &Guard,
         given_up: &BTreeSet<Vec<u8>>,
+        purpose: Purpose,
     ) -> Result<Findings, FolderError> {
         let scan = Scan {
             pages: self.pages,
@@ -113,6 +124,7 @@ impl Passes<'_, '_> {
             watcher: self.watcher.as_deref_mut(),
             patience: if self.is_watching { PATIENCE_WATCHING } else { PATIENCE_ONCE },
             given_up,
+            purpose,
             at: Position::default(),
             found: Findings { guard: guard.clone(), ..Findings::default() },
         };

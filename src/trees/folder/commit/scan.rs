@@ -29,8 +29,16 @@ pub(super) struct Scan<'a, 'p> {
     pub patience: Duration,
     /// Files that have proven unreadable. They stay as they are.
     pub given_up: &'a BTreeSet<Vec<u8>>,
+    pub purpose: Purpose,
     pub at: Position,
     pub found: Findings,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    FindChanges,
+    /// Only [`Findings::state`] is wanted, so files are not compared.
+    Confirm,
 }
 
 #[derive(Default)]
@@ -200,6 +208,10 @@ impl Scan<'_, '_> {
         }
         if !matches!(found, Local::Directory(_)) {
             self.found.guard.check_no_directory(self.pages, &self.at.path, slot.old)?;
+        }
+        if let (Purpose::Confirm, Local::File(stamp)) = (self.purpose, &found) {
+            self.saw(stamp.digest());
+            return Ok(true);
         }
         let old = slot.old.map(|child| load_item(self.pages, child)).transpose()?;
         match found {
