@@ -1,9 +1,7 @@
 //! Checks a folder out into a local directory.
 
-use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -19,7 +17,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Meter;
 use crate::home::{CheckoutRecord, Pin, Subtree, Written};
 use crate::report::Progress;
-use crate::trees::folder::{CheckedOut, Checkout, CheckoutRequest, CheckoutSource, Compare};
+use crate::trees::folder::{CheckedOut, Checkout, CheckoutRequest, CheckoutSource, Compare, Mount};
 use crate::trees::versions::{BlockSource, FeedKind, Version};
 use crate::trees::witness::TreeError;
 
@@ -146,7 +144,7 @@ impl Target {
         let record = CheckoutRecord::of(replica.settings(), &directory);
         // Force accepts a drive that has gone before, and not one that goes while it follows.
         if self.has_run.swap(true, Ordering::Relaxed) || !self.options.force {
-            check_mounted(&record.read()?.mount_point)?;
+            check_mounted(record.read()?.mount)?;
         }
         create(&directory, source.mode_for_target())
             .map_err(Error::io("create", &self.directory))?;
@@ -163,14 +161,13 @@ impl Target {
             CheckoutRequest { directory: &directory, source: &source, compare, force, home, meter };
         let (checked_out, scan_time) = checkout.run(walker, &request)?;
 
-        let mount_point =
-            mount_point_of(&directory).unwrap_or_default().into_os_string().into_vec();
         let (trees, look_alikes) = match checkout.look_alikes() {
             Some(look_alikes) if source.is_one_file() => (before.trees.clone(), look_alikes),
             Some(look_alikes) => (vec![Subtree { version: version.number, path }], look_alikes),
             None => Default::default(),
         };
-        let after = Written { trees, look_alikes, mount_point, is_indexed: true };
+        let after =
+            Written { trees, look_alikes, mount: Mount::around(&directory), is_indexed: true };
         if after != before {
             record.write(after)?;
         }
@@ -235,23 +232,9 @@ fn lock(directory: &Path, meter: &Meter) -> Result<File> {
     Ok(handle)
 }
 
-fn mount_point_of(path: &Path) -> Option<PathBuf> {
-    path.ancestors().find(|path| is_mount_point(path)).map(Path::to_owned)
-}
-
-/// False for the root, which cannot go away.
-fn is_mount_point(path: &Path) -> bool {
-    let device = |path: &Path| path.metadata().ok().map(|metadata| metadata.dev());
-    let devices = device(path).zip(path.parent().and_then(device));
-    devices.is_some_and(|(own, parents)| own != parents)
-}
-
 /// Without its drive, the whole folder would be written to the disk below.
-fn check_mounted(point: &[u8]) -> Result<()> {
-    let path = Path::new(OsStr::from_bytes(point));
-    if point.is_empty() || is_mount_point(path) {
-        return Ok(());
-    }
+fn check_mounted(mount: Option<Mount>) -> Result<()> {
+    let Some(path) = mount.filter(Mount::is_gone).map(|mount| mount.point()) else { return Ok(()) };
     let message = format!(
         "{} is no longer mounted; mount it, or run `folder checkout --force` once if it has gone for good",
         path.display()

@@ -303,6 +303,7 @@ impl SliceSource for Walker {
 
 fn pruned() -> Error {
     let message = "blocks that this version needs are gone: it was pruned, or they were cleared, \
-                   and no connected peer has them";
+                   and no connected peer has them; a writer must keep versions for as long \
+                   as its slowest reader takes";
     Error::new(ErrorKind::Unavailable, message)
 }

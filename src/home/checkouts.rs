@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use super::files::{Versioned, create_folders, read_file, replace_file};
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
-use crate::trees::folder::LookAlikes;
+use crate::trees::folder::{LookAlikes, Mount};
 
 const VERSION: u32 = 1;
 
@@ -31,9 +31,8 @@ pub(crate) struct Written {
     /// Whether the index knows of those. The first release has no index, and drops this field.
     #[serde(default)]
     pub is_indexed: bool,
-    /// Where the directory's file system was mounted, unless that was the root.
-    #[serde(default, with = "hex", skip_serializing_if = "Vec::is_empty")]
-    pub mount_point: Vec<u8>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mount: Option<Mount>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

@@ -195,8 +195,7 @@ fn after_checkout(CheckedOut { version, conflicts, .. }: &CheckedOut) -> Conditi
     if let Some(Conflict { path, reason, .. }) =
         conflicts.iter().find(|conflict| conflict.is_failure())
     {
-        let message =
-            format!("{count} paths lag behind version {version}, such as {path}: {reason}");
+        let message = format!("{path} lags behind version {version} ({count} in all): {reason}");
         return Condition::Failing(Error::new(ErrorKind::Io, message));
     }
     let Some(Conflict { path, reason, .. }) = conflicts.first() else { return Condition::Working };

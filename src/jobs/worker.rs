@@ -49,12 +49,25 @@ impl Assignment {
         shipped.chain(published).chain(mirrored).chain(dht).collect()
     }
 
-    /// Two directories that are committed to one feed would each undo the other.
+    /// Two directories that are committed to one feed would each undo the other, and so would two
+    /// parts of a feed that are checked out to one directory.
     fn clash(&self, config: &Config) -> Option<Error> {
-        let Self::Publish(own) = self else { return None };
-        let first = config.publish.iter().find(|table| table.name == own.name)?;
-        let message = format!("an earlier table publishes {} to this feed", first.dir.display());
-        (first != own).then(|| Error::new(ErrorKind::Config, message))
+        let message = match self {
+            Self::Publish(own) => {
+                let first = config.publish.iter().find(|table| table.name == own.name);
+                let other = first.filter(|first| *first != own)?;
+                format!("an earlier table publishes {} to this feed", other.dir.display())
+            }
+            Self::Mirror(own) => {
+                let is_rival = |table: &&MirrorConfig| {
+                    table.dir == own.dir && table.feed.target == own.feed.target
+                };
+                config.mirror.iter().find(is_rival).filter(|first| *first != own)?;
+                "an earlier table mirrors this feed to the same directory".into()
+            }
+            _ => return None,
+        };
+        Some(Error::new(ErrorKind::Config, message))
     }
 }
 

@@ -222,7 +222,7 @@ fn report_checkout(console: &mut Console, done: &CheckedOut) -> Result<()> {
     }
     if done.foreign > 0 {
         console.warning(&format!(
-            "{} files were there already, so later versions will not change or remove them; \
+            "later versions will not change or remove the files that were there already ({}); \
              --force takes them over",
             done.foreign
         ));

@@ -1,5 +1,7 @@
 //! A path that a commit or a checkout has left as it was.
 
+use std::io;
+
 use serde::{Deserialize, Serialize};
 
 use super::error::FolderError;
@@ -26,7 +28,7 @@ pub enum ConflictKind {
     /// Something that a checkout did not write is in its way.
     #[default]
     InTheWay,
-    /// The file changes each time that a commit reads it.
+    /// It changes each time that a commit reads it.
     Busy,
     /// The path cannot be read or written, or its drive has gone.
     #[serde(other)]
@@ -47,6 +49,13 @@ impl Conflict {
             FolderError::Unstable(_) => {
                 (ConflictKind::Busy, "it keeps changing while it is read".into())
             }
+            FolderError::Restless => {
+                (ConflictKind::Busy, "things keep moving in it while it is read".into())
+            }
+            FolderError::Io { cause, .. } if cause.kind() == io::ErrorKind::CrossesDevices => (
+                ConflictKind::Failed,
+                "it is on a drive that is mounted inside the directory".into(),
+            ),
             FolderError::Io { action, path: failed, cause } if failed == path => {
                 (ConflictKind::Failed, format!("cannot {action} it: {cause}"))
             }

@@ -27,7 +27,7 @@ pub use conflict::{Conflict, ConflictKind};
 
 pub(crate) use changes::diff;
 pub(crate) use checkout::{
-    Checkout, Compare, LookAlikes, Request as CheckoutRequest, Source as CheckoutSource,
+    Checkout, Compare, LookAlikes, Mount, Request as CheckoutRequest, Source as CheckoutSource,
 };
 pub(crate) use commit::{Committer, Request as CommitRequest};
 pub(crate) use content::read_content;

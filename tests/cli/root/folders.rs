@@ -78,7 +78,9 @@ fn a_checkout_is_on_its_disk_before_the_home_relies_on_it() {
             diff -r src disk/copy
         done
         umount disk
-        fails "no longer mounted" fm folder checkout site disk/copy"#);
+        fails "no longer mounted" fm folder checkout site disk/copy
+        mkdir elsewhere; mount --bind elsewhere disk; fm folder checkout site disk/bound; umount disk
+        fails "no longer mounted" fm folder checkout site disk/bound"#);
 }
 
 #[test]

@@ -4,6 +4,9 @@
 //! to them, and removals come last. The ledger learns of each change before it is made, and forgets
 //! what was there before only once the change is durable.
 
+use std::io;
+
+use bytesize::ByteSize;
 use rustix::io::Errno;
 
 use super::ledger::Ledger;
@@ -61,8 +64,13 @@ pub(super) fn apply(
 impl<'a> Apply<'a> {
     fn run(&mut self) -> Result<(), FolderError> {
         let (plan, schedule) = (self.plan, self.start_fetching()?);
-        for Load { write, .. } in schedule.never {
-            self.lack_room(write, failed("write", &write.path)(Errno::NOSPC))?;
+        for Load { write, data } in schedule.never {
+            let cause =
+                format!("{}: it needs {} free", io::Error::from(Errno::NOSPC), ByteSize(data));
+            self.lack_room(
+                write,
+                failed("write", &write.path)(io::Error::new(io::ErrorKind::StorageFull, cause)),
+            )?;
         }
         self.write_all(&schedule.before_removals)?;
         if self.needed.is_some() {

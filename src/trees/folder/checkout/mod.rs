@@ -9,6 +9,7 @@ mod apply;
 mod journal;
 mod ledger;
 mod modes;
+mod mount;
 mod plan;
 mod planner;
 mod room;
@@ -20,5 +21,6 @@ mod verdict;
 
 pub use run::CheckedOut;
 
+pub(crate) use mount::Mount;
 pub(crate) use run::{Checkout, Compare, LookAlikes, Request};
 pub(crate) use source::Source;

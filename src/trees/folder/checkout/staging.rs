@@ -86,12 +86,9 @@ impl<'a> Staging<'a> {
         let (mut failures, mut group) = (Failures::new(), Vec::new());
         for file in files {
             let mut read = |visit: Visit<'_>| match &file.write.item {
-                Item::File(stored) => {
-                    read_stretches(blocks, stored, 0..stored.entry.size, |stretch| {
-                        advance(self.meter, stretch.bytes.len() as u64)
-                            .and_then(|()| visit(stretch))
-                    })
-                }
+                Item::File(stored) => read_stretches(blocks, stored, |stretch| {
+                    advance(self.meter, stretch.bytes.len() as u64).and_then(|()| visit(stretch))
+                }),
                 _ => Ok(()),
             };
             if file.write.size() > FILE_BLOCK_SIZE {
@@ -165,15 +162,22 @@ impl<'a> Staging<'a> {
             handle.set_len(file.entry.size).map_err(failed)?;
         }
         let buffer = if is_one_piece { 0 } else { FILE_BLOCK_SIZE as usize };
-        let (mut output, mut written) = (BufWriter::with_capacity(buffer, &handle), 0);
+        let (mut output, mut position, mut hole) =
+            (BufWriter::with_capacity(buffer, &handle), 0, 0);
         read(&mut |Stretch { bytes, is_hole }| {
-            let (before, length) = (written, bytes.len() as u64);
-            written += length;
-            if before / WRITEBACK_BYTES != written / WRITEBACK_BYTES {
+            let (before, length) = (position, bytes.len() as u64);
+            position += length;
+            if is_hole {
+                hole += length as i64;
+                return Ok(());
+            }
+            if before / WRITEBACK_BYTES != position / WRITEBACK_BYTES {
                 start_writeback(&handle, before);
             }
-            if is_hole { output.seek_relative(length as i64) } else { output.write_all(&bytes) }
-                .map_err(failed)
+            if hole > 0 {
+                output.seek_relative(std::mem::take(&mut hole)).map_err(failed)?;
+            }
+            output.write_all(&bytes).map_err(failed)
         })?;
         output.flush().map_err(failed)?;
         set_modified(&handle, file.entry.modified).map_err(failed)?;

@@ -96,7 +96,15 @@ impl Committer {
         let result = self.commit_onto(&mut Pages::new(blocks), request, &previous, old);
         blocks.discard();
         self.poll_if_watching_has_failed();
-        result
+        match result {
+            Err(error @ FolderError::Restless) if request.options.partial => {
+                self.held_back.insert(Vec::new(), Some(Conflict::after(b".", &error)));
+                self.retry_at = Instant::now() + RETRY;
+                self.rescan_at = self.rescan_at.max(self.retry_at);
+                Ok(self.report(&previous, 0, 0, &[]))
+            }
+            result => result,
+        }
     }
 
     /// Is readable when [`Self::take_notifications`] has work.
@@ -210,13 +218,19 @@ impl Committer {
         }
         self.last = Some((stamp.id, version.number));
         self.plan_next(&scanned, scan_time, started);
-        Ok(Committed {
-            commit: version.commit(),
-            changes,
-            bytes: if changes > 0 { bytes } else { 0 },
-            skipped: findings.skipped.iter().map(|path| Quoted(path).to_string()).collect(),
-            held_back: self.held_back.values().flatten().cloned().collect(),
-        })
+        Ok(self.report(&version, changes, if changes > 0 { bytes } else { 0 }, &findings.skipped))
+    }
+
+    fn report(
+        &self,
+        version: &Version,
+        changes: u64,
+        bytes: u64,
+        skipped: &[Vec<u8>],
+    ) -> Committed {
+        let skipped = skipped.iter().map(|path| Quoted(path).to_string()).collect();
+        let held_back = self.held_back.values().flatten().cloned().collect();
+        Committed { commit: version.commit(), changes, bytes, skipped, held_back }
     }
 
     /// Adds what notifications do not tell of to the paths that are due.

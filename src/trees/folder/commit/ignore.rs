@@ -63,7 +63,7 @@ impl RuleFile {
             // Names are bytes, and so git lets rules be.
             Err(_) => {
                 let bytes = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
-                bytes.split(|byte| b"\r\n".contains(byte)).map(Into::into).collect()
+                bytes.split(|byte| b"\r\n".contains(byte)).flat_map(readings).collect()
             }
         };
         let mut globs = GitignoreBuilder::new("/");
@@ -151,6 +151,13 @@ impl Rules {
     }
 }
 
+/// A rule that is not UTF-8 may also be an editor's spelling of a name that is.
+fn readings(line: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let is_in_doubt = str::from_utf8(line).is_err() && !line.starts_with(b"!");
+    let western = is_in_doubt.then(|| encoding_rs::WINDOWS_1252.decode(line).0.as_bytes().to_vec());
+    western.into_iter().chain([line.to_vec()])
+}
+
 /// A space behind a backslash stays.
 fn without_trailing_spaces(line: &[u8]) -> &[u8] {
     let end = line.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1);
@@ -178,6 +185,7 @@ mod tests {
             (b"x\\  ", b"x "),
             (b"tab\t", b"tab\t"),
             (b"caf\xe9\r\nother", b"caf\xe9"),
+            (b"caf\xe9", "café".as_bytes()),
             (b"[z-a]\nbuild\\\nlast", b"last"),
         ] {
             assert_eq!(rules(&[rule]).verdict(path, false), Verdict::Ignored, "{rule:?}");

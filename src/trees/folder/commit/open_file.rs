@@ -7,6 +7,8 @@ use std::thread::{self, Scope};
 
 use bytes::Bytes;
 use rustix::buffer::spare_capacity;
+use rustix::fs::SeekFrom;
+use rustix::io::Errno;
 use sha2::{Digest, Sha256};
 
 use crate::trees::directory::FILE_BLOCK_SIZE;
@@ -79,6 +81,9 @@ impl<'a> OpenFile<'a> {
             State::Loaded { bytes, .. } => return Ok(Some(bytes.clone())),
         };
         let length = WINDOW.min(self.stamp.size - offset) as usize;
+        if self.stamp.size > WINDOW && is_hole(file, offset, length as u64) {
+            return Ok(self.is_unchanged(file)?.then(|| vec![0; length].into()));
+        }
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
             let at = offset + bytes.len() as u64;
@@ -130,5 +135,13 @@ impl<'a> ReadAhead<'a> {
 
     pub fn take(&mut self, path: &[u8]) -> Option<OpenFile<'a>> {
         self.files.next_if(|(next, _)| *next == path)?.1
+    }
+}
+
+/// Reading a hole would fill the page cache with zeros.
+fn is_hole(file: &File, offset: u64, length: u64) -> bool {
+    match rustix::fs::seek(file, SeekFrom::Data(offset)) {
+        Ok(data) => data >= offset + length,
+        Err(error) => error == Errno::NXIO,
     }
 }

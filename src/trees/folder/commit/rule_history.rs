@@ -4,17 +4,25 @@
 //! moment is published for good. So earlier rules stay in force until the new ones have held still.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rustix::io::Errno;
+
 use super::ignore::{IGNORE_FILE, RuleFile, Rules};
 use crate::trees::folder::error::{FolderError, failed};
-use crate::trees::folder::local::{LocalDir, Stamp};
+use crate::trees::folder::local::{FileId, LocalDir, Stamp};
 use crate::trees::folder::scope;
 
 const MAX_IGNORE_FILE: u64 = 1 << 20;
 const MAX_TEXTS: usize = 16;
+/// A file that is open for writing counts as unfinished for this long after its last change.
+pub(super) const LONGEST_WRITE: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub(super) struct RuleHistory {
@@ -69,7 +77,10 @@ impl RuleHistory {
             history.last_change.take().filter(|last| last.stamp == stamp).unwrap_or_else(|| {
                 LastChange { stamp, noticed: Instant::now(), age: age().unwrap_or_default() }
             });
-        if history.files.len() > 1 && last.age + last.noticed.elapsed() >= patience {
+        let age = last.age + last.noticed.elapsed();
+        let is_open =
+            || age < LONGEST_WRITE && stamp.is_some_and(|stamp| is_open_for_writing(stamp.id));
+        if history.files.len() > 1 && age >= patience && !is_open() {
             history.files.drain(..history.files.len() - 1);
             self.changes += 1;
         }
@@ -114,9 +125,27 @@ impl History {
 fn read(local: &LocalDir) -> io::Result<(Vec<u8>, Option<Stamp>)> {
     let file = match local.read(IGNORE_FILE) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok((Vec::new(), None)),
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::LOOP) => {
+            return Err(io::Error::other("it must be a file, and not a symlink"));
+        }
         result => result?,
     };
     let mut text = Vec::new();
     (&file).take(MAX_IGNORE_FILE + 1).read_to_end(&mut text)?;
     Ok((text, Stamp::of(&file)?))
+}
+
+/// Whether one of the processes that we may look into has this ignore file open for writing.
+fn is_open_for_writing(file: FileId) -> bool {
+    let entries = |directory: &Path| {
+        fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
+    };
+    let is_writer = |link: &Path| {
+        link.read_link().is_ok_and(|target| target.as_os_str().as_bytes().ends_with(IGNORE_FILE))
+            && link.symlink_metadata().is_ok_and(|link| link.mode() & 0o200 != 0)
+            && FileId::at(link) == Some(file)
+    };
+    entries(Path::new("/proc"))
+        .flat_map(|process| entries(&process.join("fd")))
+        .any(|link| is_writer(&link))
 }

@@ -8,12 +8,13 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use rustix::io::Errno;
 
 use super::ignore::{IGNORE_FILE, Rules, Verdict};
+use super::rule_history::LONGEST_WRITE;
 use crate::trees::folder::local::LocalDir;
 use crate::trees::folder::scope::{self, Scope};
 
@@ -26,8 +27,6 @@ const EVENTS: WatchFlags = WatchFlags::MODIFY
     .union(WatchFlags::EXCL_UNLINK);
 /// After this many events in a row, the rest are left for a scan of everything.
 const MAX_EVENTS: usize = 1 << 17;
-/// A file that was truncated by its path is never closed.
-const LONGEST_WRITE: Duration = Duration::from_secs(600);
 
 pub(super) struct Watcher {
     inotify: Arc<OwnedFd>,

@@ -8,11 +8,12 @@ use bytes::Bytes;
 use super::hash::Hasher;
 use super::layout::Layout;
 use crate::runs::Runs;
-use crate::trees::directory::StoredFile;
+use crate::trees::directory::{FileEntry, StoredFile};
 use crate::trees::versions::BlockSource;
 use crate::trees::witness::TreeError;
 
 const CACHE_BYTES: usize = 8 << 20;
+const MAX_HASHED_HOLES: u64 = 64 << 20;
 
 pub(super) static ZEROS: [u8; 256 << 10] = [0; 256 << 10];
 
@@ -38,23 +39,36 @@ pub(crate) fn read_content<E: From<TreeError>>(
     bytes: Range<u64>,
     mut visit: impl FnMut(Bytes) -> Result<(), E>,
 ) -> Result<(), E> {
-    read_stretches(blocks, file, bytes, |stretch| visit(stretch.bytes))
+    let is_whole = bytes == (0..file.entry.size);
+    let layout = Layout::load_range(blocks, &file.list, bytes)?;
+    read(blocks, layout, is_whole.then_some(&file.entry), |stretch| visit(stretch.bytes))
 }
 
-/// Like [`read_content`], and tells where the holes are.
+/// Like [`read_content`] for a whole file, and tells where the holes are.
+///
+/// The feed proves each block, so the hash can only show a mistake of the writer's. That is not
+/// worth hashing large holes for.
 pub(in crate::trees::folder) fn read_stretches<E: From<TreeError>>(
     blocks: &mut dyn BlockSource,
     file: &StoredFile,
-    bytes: Range<u64>,
+    visit: impl FnMut(Stretch) -> Result<(), E>,
+) -> Result<(), E> {
+    let layout = Layout::load(blocks, &file.list)?;
+    let has_large_holes = file.entry.size.saturating_sub(layout.data_length()) > MAX_HASHED_HOLES;
+    read(blocks, layout, (!has_large_holes).then_some(&file.entry), visit)
+}
+
+fn read<E: From<TreeError>>(
+    blocks: &mut dyn BlockSource,
+    layout: Layout,
+    checked: Option<&FileEntry>,
     mut visit: impl FnMut(Stretch) -> Result<(), E>,
 ) -> Result<(), E> {
-    let size = file.entry.size;
-    let mut hasher = (bytes == (0..size)).then(|| Hasher::for_size(size));
+    let mut hasher = checked.map(|file| Hasher::for_size(file.size));
     let mut visit = |bytes: Bytes, is_hole| {
         hasher.iter_mut().for_each(|hasher| hasher.update(&bytes));
         visit(Stretch { bytes, is_hole })
     };
-    let layout = Layout::load_range(blocks, &file.list, bytes)?;
     if layout.blocks().flatten().nth(1).is_some() {
         blocks.prefetch(layout.blocks().collect());
     }
@@ -77,7 +91,7 @@ pub(in crate::trees::folder) fn read_stretches<E: From<TreeError>>(
             visit(block.slice(within), false)?;
         }
     }
-    if hasher.is_none_or(|hasher| hasher.finish() == file.entry.hash) {
+    if hasher.map(Hasher::finish) == checked.map(|file| file.hash) {
         Ok(())
     } else {
         Err(TreeError::Malformed("a file whose blocks do not match its hash").into())

@@ -128,9 +128,13 @@ fn rules_that_are_being_rewritten_stay_in_force_also_for_a_new_watch() {
         let watch = &mut Committer::watching(setup.home.join("commit"));
         assert_eq!(setup.commit_by(watch, PARTIAL).unwrap().changes, 0);
     }
-    // A single commit waits until the rules have held still.
+    // A single commit waits until the rules have held still, and are closed.
+    let open = fs::File::create(&rules).unwrap();
     setup.commit().unwrap();
-    assert_eq!(paths(&setup.feed.snapshot(2)), ["page", "secret"]);
+    assert!(!setup.feed.blocks.contains(&Some("secret".into())));
+    drop(open);
+    setup.commit().unwrap();
+    assert_eq!(paths(&setup.feed.snapshot(2)), [".feedmeshignore", "page", "secret"]);
 }
 
 #[test]
