@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::ops::Range;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::Feed;
 use crate::error::{Error, ErrorKind, Result};
@@ -20,6 +20,11 @@ const FIRST_CONTACT: Duration = Duration::from_secs(10);
 pub(super) const STRAGGLERS: Duration = Duration::from_secs(1);
 /// Of many peers that fail, an error names this many.
 const MAX_NAMED_PEERS: usize = 8;
+/// A look at thousands of runs is slow. After one that took longer than this, a call rests for
+/// [`REST`] times as long, and so leaves the time to the transfer.
+const SLOW_LOOK: Duration = Duration::from_micros(250);
+const REST: u32 = 8;
+const LONGEST_REST: Duration = Duration::from_millis(250);
 /// Stands for no timeout, and is far from overflowing an `Instant`.
 const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
@@ -124,9 +129,15 @@ impl Demand {
     }
 
     /// The blocks that nobody will send. There are none while a peer has yet to answer or fail.
-    pub fn gone(&self) -> Runs {
+    fn gone(&self) -> Runs {
         let gone = self.feed.swarm().sessions.gone(self.feed.replica.id());
         if gone.is_empty() || self.have_all_answered() { gone } else { Runs::default() }
+    }
+
+    /// The run of [`Self::gone`] blocks from `block` on.
+    pub fn gone_from(&self, block: u64) -> Option<Range<u64>> {
+        let gone = self.feed.swarm().sessions.gone_from(self.feed.replica.id(), block);
+        gone.filter(|_| self.have_all_answered())
     }
 
     /// Whether the version of a map or a folder with this commit block has been pruned: later blocks
@@ -153,7 +164,14 @@ impl Demand {
     ) -> Result<Option<T>> {
         let mut changes = self.feed.replica.changes();
         let pruned = async {
-            while !self.is_pruned(commit_block, blocks) && changes.changed().await.is_ok() {}
+            let mut look_began = Instant::now();
+            while !self.is_pruned(commit_block, blocks) {
+                rest_after(look_began.elapsed()).await;
+                if changes.changed().await.is_err() {
+                    break;
+                }
+                look_began = Instant::now();
+            }
         };
         tokio::select! {
             biased;
@@ -176,6 +194,7 @@ impl Demand {
         let (mut marker, mut deadline) = (None, Instant::now());
         let (began, mut had_answer) = (Instant::now(), false);
         loop {
+            let look_began = Instant::now();
             let (now, arrival) = match step() {
                 Step::Done => return Ok(()),
                 Step::Waiting(now) => (now, None),
@@ -206,6 +225,7 @@ impl Demand {
             if Instant::now() >= limit {
                 return Err(self.explain(&what, &states));
             }
+            rest_after(look_began.elapsed()).await;
             let woken =
                 replica.closing().run_until_cancelled(timeout_at(limit, changed.changed())).await;
             _ = woken.ok_or_else(Error::closed)?;
@@ -276,6 +296,13 @@ impl Demand {
 impl Step {
     pub fn when(is_done: bool) -> Self {
         if is_done { Self::Done } else { Self::Waiting(0) }
+    }
+}
+
+/// Call this between the looks at a feed that changes with every answer.
+pub(super) async fn rest_after(look: Duration) {
+    if look > SLOW_LOOK {
+        sleep(LONGEST_REST.min(look * REST)).await;
     }
 }
 

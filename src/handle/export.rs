@@ -50,6 +50,9 @@ fn export(replica: &Replica, folder: &Path, with_secret: bool, meter: &Meter) ->
         replica.store().export(&target, with_secret, meter)?;
         let mut gone = replica.gone().get();
         gone.insert(0..replica.start());
+        let pruned = replica.settings().read(|record| record.pruned.clone());
+        gone.insert_all(&pruned.blocks);
+        gone.insert_all(&pruned.missed);
         write_gone(staged.path(), &gone)?;
         fs::rename(staged.path(), &folder)
             .and_then(|()| sync_folder(parent))

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use tracing::{debug, warn};
 
 use super::Feed;
+use super::demand::rest_after;
 use super::walk::Walker;
 use crate::config::Retention;
 use crate::error::{Error, ErrorKind, Result};
@@ -18,13 +19,15 @@ use crate::feed::IfPinned;
 use crate::home::{Backlog, Pruned, Replica, weight_on_disk};
 use crate::runs::Runs;
 use crate::trees::reach::reachable;
-use crate::trees::versions::{BlockSource, Version};
+use crate::trees::versions::{BlockSource, HeldOnly, Version};
 use crate::trees::witness::TreeError;
 
 /// Finding what a version reaches takes a walk of its tree. The pause until the next is this many
 /// times as long.
 const PAUSE: u32 = 20;
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// Each takes a walk to tell from a whole one.
+const MAX_PARTIAL_VERSIONS: usize = 64;
 
 impl Feed {
     /// Prunes what this copy's retention does not keep, and stops waiting for what its peers have
@@ -57,11 +60,14 @@ impl Feed {
         let (sessions, replica) = (&self.swarm().sessions, &self.replica);
         let (mut changes, mut horizon) = (replica.changes(), 0);
         while !self.has_missed_more_than(before) {
-            let now = sessions.peers_horizon(replica.id());
+            let (now, look_began) = (sessions.peers_horizon(replica.id()), Instant::now());
             if now != horizon && sessions.waits_for_pruned(replica) {
                 horizon = now;
                 _ = self.prune().await;
-            } else if changes.changed().await.is_err() {
+                continue;
+            }
+            rest_after(look_began.elapsed()).await;
+            if changes.changed().await.is_err() {
                 return std::future::pending().await;
             }
         }
@@ -193,20 +199,64 @@ fn prune_before(walker: &mut Walker, kept: &Version, newest: &Version) -> Result
     // A subscriber or a restored writer keeps the version that it has until the next one is whole.
     let is_arriving = (!replica.store().is_writable() || !replica.owed().is_empty())
         && replica.missing().shared_with(&needed).count_within(0..kept.block + 1) > 0;
-    if is_arriving {
-        return give_up(&replica, &replica.store().held(|held| unneeded.without(held)), |_| {})
-            .map(|()| false);
+    if !is_arriving {
+        return free_before(walker, kept, &unneeded, &needed);
     }
-    if replica.pins().lowest() < kept.block {
+    give_up(&replica, &replica.store().held(|held| unneeded.without(held)), |_| {})?;
+    match last_whole_before(walker, kept) {
+        // The parts of versions that never became whole go too, or a slow copy would only grow.
+        Whole::Version(whole, blocks) if replica.pins().lowest() >= kept.block => {
+            free_before(walker, &whole, &unneeded.without(&blocks), &needed)?;
+        }
+        Whole::None if replica.pins().lowest() >= kept.block => {
+            give_up(&replica, &unneeded, |_| {})?
+        }
+        _ => {}
+    }
+    Ok(false)
+}
+
+/// Makes `oldest` the oldest version here. Returns false if a reader has come to an older one.
+fn free_before(walker: &Walker, oldest: &Version, unneeded: &Runs, needed: &Runs) -> Result<bool> {
+    let replica = &walker.feed.replica;
+    if replica.pins().lowest() < oldest.block {
         return Ok(false);
     }
-    give_up(&replica, &unneeded, |pruned| {
-        (pruned.version, pruned.block) = (kept.number, kept.block);
-        pruned.blocks = pruned.blocks.without(&needed).into();
+    give_up(replica, unneeded, |pruned| {
+        pruned.version = pruned.version.max(oldest.number);
+        pruned.block = pruned.block.max(oldest.block);
+        pruned.blocks = pruned.blocks.without(needed).into();
     })?;
-    debug!(feed = replica.label(), oldest = kept.number, "versions pruned");
-    walker.feed.swarm().upkeep.resume(&replica);
+    debug!(feed = replica.label(), oldest = oldest.number, "versions pruned");
+    walker.feed.swarm().upkeep.resume(replica);
     Ok(true)
+}
+
+enum Whole {
+    /// With the blocks that it needs.
+    Version(Version, Runs),
+    None,
+    Unknown,
+}
+
+/// The newest version before `version` of which every block is here.
+fn last_whole_before(walker: &mut Walker, version: &Version) -> Whole {
+    let (held, mut version) = (&mut HeldOnly(walker), version.clone());
+    for _ in 0..MAX_PARTIAL_VERSIONS {
+        version = match version.previous(held) {
+            Ok(Some(earlier)) => earlier,
+            Ok(None) => return Whole::None,
+            Err(_) => break,
+        };
+        match reachable(held, &[&version]) {
+            Ok(blocks) if blocks.iter().all(|run| held.holds(run)) => {
+                return Whole::Version(version, blocks);
+            }
+            Ok(_) | Err(TreeError::Blinded) => {}
+            Err(_) => break,
+        }
+    }
+    Whole::Unknown
 }
 
 /// The record decides. Once it is written, a crash only delays the freeing.

@@ -56,6 +56,8 @@ impl Feed {
     async fn wait_for_copies(&self, count: usize) -> Result<()> {
         let (demand, replica) = (Demand::new(self), &self.replica);
         let length = replica.store().summary().length;
+        // A peer does without a version that is pruned here, and would count for it.
+        let _pin = replica.pins().pin(length.saturating_sub(1));
         if count > 0 && !demand.has_peers() && !self.swarm().local.is_serving() {
             return Err(Error::new(
                 ErrorKind::Unavailable,

@@ -231,8 +231,11 @@ impl BlockSource for Walker {
     fn earlier_commit(&mut self, index: u64) -> Result<Option<Bytes>, TreeError> {
         let before = std::mem::replace(&mut self.oldest_commit, index);
         self.meet_commit(index);
-        let is_here = index >= self.feed.first_unpruned().block
-            && self.fetch_unless_pruned(&(index..index + 1).into())?;
+        let (pruned, block) = (self.feed.first_unpruned(), index..index + 1);
+        let is_given_up = pruned.blocks.contains(index) || pruned.missed.contains(index);
+        let is_here = index >= pruned.block
+            && (!is_given_up || self.holds(block.clone()))
+            && self.fetch_unless_pruned(&block.into())?;
         self.oldest_commit = if is_here { before.min(index) } else { before };
         is_here.then(|| self.block(index)).transpose()
     }

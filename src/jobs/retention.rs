@@ -52,7 +52,8 @@ impl Retaining {
                 ByteSize(bytes)
             ))),
             Backlog::Undelivered(blocks) => Condition::Waiting(Obstacle::Other(format!(
-                "{blocks} blocks are due to expire, but are on too few replicas ({} needed)",
+                "{blocks} blocks are due to expire, but are on too few replicas ({} needed); \
+                 only subscribers count",
                 retention.replicas
             ))),
             Backlog::Undated => Condition::Waiting(Obstacle::Other(

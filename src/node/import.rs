@@ -16,6 +16,7 @@ use crate::replication::MAX_GONE_RUNS;
 use crate::report::{Imported, Progress};
 use crate::runs::Runs;
 use crate::storage::{Folder, OsFolder};
+use crate::trees::versions::{FeedKind, HEADER_SIZE};
 
 impl Node {
     /// Verifies a feed that Hypercore 7 to 9, Dat or [`Feed::export`](crate::Feed::export) wrote, and copies it into
@@ -47,16 +48,7 @@ impl Node {
                 let target = Folder::new(OsFolder::new(staged.path(), ""));
                 let unproven = import.copy_to(&target, &meter)?;
 
-                let store = Store::open(target)?;
-                let mut record = Record { name: Some(name), ..Record::default() };
-                let length = store.summary().length;
-                let lacking: Runs = store.held(|held| held.gaps(0..length).collect());
-                if store.is_writable() {
-                    // A writer wants all its blocks, but these were given up before it came here.
-                    record.cleared = lacking.iter().collect();
-                } else {
-                    record.gone = lacking.shared_with(&gone).iter().take(MAX_GONE_RUNS).collect();
-                }
+                let record = Record { name: Some(name), ..given_up(&Store::open(target)?, &gone)? };
                 Ok((staged, import.key, record, unproven.count()))
             }
         };
@@ -73,6 +65,27 @@ impl Node {
             error.context(format_args!("cannot import {}", folder.display()))
         })
     }
+}
+
+/// A record of the blocks that an imported copy does without. Its export said that `gone` are.
+fn given_up(store: &Store, gone: &Runs) -> Result<Record> {
+    let (mut record, length) = (Record::default(), store.summary().length);
+    let lacking: Runs = store.held(|held| held.gaps(0..length).collect());
+    let gone = lacking.shared_with(gone);
+    let header = if lacking.contains(0) { None } else { store.first_block(HEADER_SIZE)? };
+    let (_, format) =
+        FeedKind::with_format(header.as_ref().map_or(&[], |header| header.blocks.data()));
+    match (store.is_writable(), format.is_some()) {
+        (true, true) => record.pruned.blocks = gone.into(),
+        (false, true) => record.pruned.missed = gone.into(),
+        (false, false) => record.gone = gone.iter().take(MAX_GONE_RUNS).collect(),
+        (true, false) => {}
+    }
+    if store.is_writable() {
+        // A writer wants all its blocks, but these were given up before it came here.
+        record.cleared = lacking.without(&record.pruned.blocks).iter().collect();
+    }
+    Ok(record)
 }
 
 /// Says what a folder is, if it is not a feed with this prefix.

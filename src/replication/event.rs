@@ -32,6 +32,15 @@ pub(crate) enum Want {
     Bytes(Range<u64>),
 }
 
+impl Want {
+    pub(super) fn blocks(&self) -> Option<&Runs> {
+        match self {
+            Self::Background(blocks) | Self::Blocks(blocks) => Some(blocks),
+            Self::Bytes(_) => None,
+        }
+    }
+}
+
 /// What this node has decided about its copy of a feed.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Policy {
@@ -39,6 +48,8 @@ pub(crate) struct Policy {
     pub cleared: Runs,
     /// The blocks that only pruned versions need. A copy without them is complete.
     pub pruned: Arc<Runs>,
+    /// Those from this block on were given up for a newer version that is still arriving.
+    pub pruned_before: u64,
     /// The blocks that peers had pruned before this copy got them.
     pub missed: Arc<Runs>,
     /// Those below this have expired, and are not fetched for anyone.
@@ -122,7 +133,7 @@ impl Lacking {
 pub(crate) struct RemoteCopy {
     pub length: u64,
     pub held: u64,
-    /// The blocks under our head that it neither holds nor has given up.
+    /// The blocks under our head that it neither holds nor does without.
     pub lag: u64,
     /// It has stored every block below this that we can give it.
     pub stored: u64,

@@ -18,6 +18,12 @@ pub(crate) const MAX_GONE_RUNS: usize = 1024;
 impl FeedState {
     /// Call this after any change. Returns whether `gone` differs afterwards.
     pub(super) fn update_gone(&mut self) -> bool {
+        let is_any_gone = (self.claims().chain([&self.lacking]).map(|claim| &claim.gone))
+            .chain([&self.gone])
+            .any(|gone| !gone.is_empty());
+        if !std::mem::take(&mut self.is_lacking_stale) && !is_any_gone {
+            return false;
+        }
         let mut by_some = self.gone.clone();
         self.claims().for_each(|claim| by_some.insert_all(&claim.gone));
         let (mut gone, cleared) = (self.out_of_reach(&by_some), &self.policy.cleared);
@@ -76,16 +82,31 @@ impl FeedState {
         if !self.policy.is_replica {
             return 0;
         }
-        let mut end = self.policy.expired;
+        self.settled(remote).min(self.summary.length).min(self.dated_as_at(remote))
+    }
+
+    /// Moves the bookmarks that [`Self::delivered`] starts from.
+    pub(super) fn note_settled(&mut self) {
+        if self.policy.is_replica {
+            let ends: Vec<_> = self.remotes.values().map(|remote| self.settled(remote)).collect();
+            for (remote, end) in self.remotes.values_mut().zip(ends) {
+                remote.bookmarks.settled = end;
+            }
+        }
+    }
+
+    fn settled(&self, remote: &Remote) -> u64 {
+        let mut end = self.policy.expired.max(remote.bookmarks.settled);
         loop {
             let held =
                 self.held.run_at(end).and_then(|run| self.unflushed.gaps(end..run.end).next());
             let durable = held.filter(|run| run.start == end);
-            let given_up =
-                || self.policy.pruned.run_at(end).or_else(|| remote.lacking.as_ref()?.run_at(end));
+            let pruned =
+                || self.policy.pruned.run_at(end).filter(|_| end < self.policy.pruned_before);
+            let given_up = || pruned().or_else(|| remote.lacking.as_ref()?.run_at(end));
             match durable.or_else(given_up).or_else(|| self.missed_at(end, remote)) {
                 Some(run) => end = run.end,
-                None => return end.min(self.summary.length).min(self.dated_as_at(remote)),
+                None => return end,
             }
         }
     }

@@ -33,6 +33,7 @@ impl FeedState {
     /// In order: a missed head, consistency proofs, one page of time marks, bytes and blocks that
     /// readers wait for, then background blocks.
     pub(super) fn plan(&mut self, asking: &Asking) -> Option<Plan> {
+        self.advance_bookmarks(asking.peer);
         let (peer, remote) = (asking.peer, self.askable(asking.peer)?);
         if remote.length > self.summary.length && !remote.asked_head {
             // Its head came while the feed was paused, or was lost in a failed flush.
@@ -61,6 +62,16 @@ impl FeedState {
         remote.asked_bytes.extend(plan.want);
         self.turn = self.turn.wrapping_add(1);
         Some(plan)
+    }
+
+    fn advance_bookmarks(&mut self, peer: PeerId) {
+        let Some(Remote { has, bookmarks, .. }) = self.remotes.get_mut(&peer) else { return };
+        for (id, want) in &self.wants {
+            let Some(wanted) = want.blocks() else { continue };
+            let (bookmark, end) = (bookmarks.wants.entry(*id).or_default(), self.summary.length);
+            let missing = wanted.within(*bookmark..end).flat_map(|run| self.held.gaps(run));
+            *bookmark = missing.flat_map(|run| has.within(run)).next().map_or(end, |run| run.start);
+        }
     }
 
     fn plan_consistency(&self, remote: &Remote) -> Option<Plan> {
@@ -119,10 +130,11 @@ impl FeedState {
             }
         }
         let (mut urgent, mut background) = (Vec::new(), Vec::new());
-        for want in self.wants.values() {
+        for (id, want) in &self.wants {
+            let from = remote.bookmarks.wants.get(id).copied().unwrap_or(0);
             match want {
-                Want::Blocks(blocks) => urgent.push(blocks),
-                Want::Background(blocks) => background.push(blocks),
+                Want::Blocks(blocks) => urgent.push((blocks, from)),
+                Want::Background(blocks) => background.push((blocks, from)),
                 Want::Bytes(_) => {}
             }
         }
@@ -132,7 +144,9 @@ impl FeedState {
         // Ranges that end on a power of two have the shortest proofs.
         let block_size = self.summary.bytes_of(1).max(1);
         let step = 1 << self.blocks_per_answer(asking.size).ilog2();
-        let free = |wanted, blocks| self.free(wanted, blocks, remote, &taken);
+        let free = |(wanted, from): (_, u64), blocks: Range<u64>| {
+            self.free(wanted, from.max(blocks.start)..blocks.end, remote, &taken)
+        };
         let run =
             (urgent.into_iter().find_map(|wanted| free(wanted, 0..self.summary.length).next()))
                 .or_else(|| {

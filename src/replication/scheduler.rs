@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::pace::Pace;
 use super::plan::Asking;
 use super::queue::UniqueQueue;
-use super::state::{Doubled, FeedState, Remote, Request};
+use super::state::{Bookmarks, Doubled, FeedState, Remote, Request};
 use super::{
     Action, Announcement, Keeping, Lacking, MAX_REQUESTS, Outcome, PeerId, Policy, RemoteCopy,
     Report, RequestId, Want, WantId,
@@ -74,6 +74,11 @@ impl Scheduler {
         feed.unflushed.clone_from(&changes.unflushed);
         feed.held.remove_all(&changes.lost);
         feed.held.insert_all(&changes.gained);
+        if has_shrunk || !changes.lost.is_empty() {
+            feed.drop_bookmarks();
+        }
+        feed.is_lacking_stale |= !changes.lost.is_empty()
+            || !changes.gained.shared_with(&feed.policy.cleared).is_empty();
         for remote in feed.remotes.values_mut() {
             remote.told.stale.insert_all(&changes.gained);
             remote.told.stale.insert_all(&changes.lost);
@@ -91,7 +96,10 @@ impl Scheduler {
     /// Sets, replaces or withdraws a want.
     pub fn set_want(&mut self, key: DiscoveryKey, id: WantId, want: Option<Want>) {
         let Some(feed) = self.feeds.get_mut(&key) else { return };
-        feed.remotes.values_mut().for_each(|remote| _ = remote.asked_bytes.remove(&id));
+        for remote in feed.remotes.values_mut() {
+            remote.asked_bytes.remove(&id);
+            remote.bookmarks.wants.remove(&id);
+        }
         match want {
             Some(want) => feed.wants.insert(id, want),
             None => feed.wants.remove(&id),
@@ -105,7 +113,8 @@ impl Scheduler {
             // It may want its first blocks back, but has no source that could say they are gone.
             feed.gone.insert(0..feed.policy.cleared.first_absent());
         }
-        feed.policy = policy;
+        (feed.policy, feed.is_lacking_stale) = (policy, true);
+        feed.drop_bookmarks();
         self.actions.push_back(Action::NoteGone(key));
         self.review(key);
     }
@@ -175,6 +184,9 @@ impl Scheduler {
         // A request that crossed this news has failed through no fault of its other blocks.
         if !remote.failed.shared_with(&report.lost).is_empty() {
             remote.failed = Runs::default();
+        }
+        if lacking.is_some() || !report.gained.is_empty() {
+            remote.bookmarks = Bookmarks::default();
         }
         remote.has.remove_all(&report.lost);
         remote.has.insert_all(&report.gained);
@@ -287,6 +299,7 @@ impl Scheduler {
         if let Some(remote) = feed.remotes.get_mut(&id) {
             remote.has.insert(blocks.clone());
             remote.pushed_length = blocks.end;
+            remote.bookmarks = Bookmarks::default();
         }
         let fits = blocks.end - blocks.start <= feed.blocks_per_answer(u64::MAX);
         fits && feed.is_running() && feed.wanted(blocks.clone()).covers(blocks)
@@ -296,12 +309,12 @@ impl Scheduler {
         let feed = self.feeds.get(&key)?;
         let remote = feed.remotes.get(&id)?;
         let length = feed.summary.length;
-        let held = remote.has.count_within(0..length);
-        let gone = remote.lacking.as_ref().map(|lacking| lacking.gone.without(&remote.has));
+        let undelivered = Runs::from(remote.delivered..length).without(&remote.has);
+        let gone = remote.lacking.as_ref().map(|lacking| lacking.gone.shared_with(&undelivered));
         Some(RemoteCopy {
             length: remote.length,
-            held,
-            lag: length - held - gone.map_or(0, |gone| gone.count_within(0..length)),
+            held: remote.has.count_within(0..length),
+            lag: undelivered.count() - gone.map_or(0, |gone| gone.count()),
             stored: remote.durable.max(remote.delivered),
             // A peer of the first release does not say whether it subscribes.
             delivered: length.min(if remote.lacking.is_some() {
@@ -402,6 +415,7 @@ impl Scheduler {
         if feed.update_gone() {
             self.actions.push_back(Action::NoteGone(key));
         }
+        feed.note_settled();
         for &id in feed.remotes.keys() {
             let Some(peer) = self.peers.get_mut(&id) else { continue };
             peer.ready.push(key);

@@ -22,6 +22,8 @@ pub(super) struct FeedState {
     pub gone: Runs,
     /// What the peers are told.
     pub lacking: Lacking,
+    /// The policy has changed since `lacking` was worked out, or which of its cleared blocks are held.
+    pub is_lacking_stale: bool,
     pub wants: BTreeMap<WantId, Want>,
     /// Counts requests, so that readers take turns.
     pub turn: usize,
@@ -62,6 +64,19 @@ pub(super) struct Remote {
     pub asked_consistency: BTreeSet<u64>,
     pub asked_bytes: BTreeSet<WantId>,
     pub told: Told,
+    pub bookmarks: Bookmarks,
+}
+
+/// Where searches through a peer's copy go on. Pruning leaves thousands of runs, and to go through
+/// them from the start for each request would take quadratic time.
+///
+/// They hold while this copy only gains blocks, and the policy and the peer's copy stay the same.
+#[derive(Debug, Default)]
+pub(super) struct Bookmarks {
+    /// Below each, the peer has nothing that a want still lacks.
+    pub wants: BTreeMap<WantId, u64>,
+    /// All below this is durable here, or needs no delivery.
+    pub settled: u64,
 }
 
 #[derive(Debug)]
@@ -93,10 +108,7 @@ impl FeedState {
 
     /// The parts of `blocks` that some want covers.
     pub fn wanted(&self, blocks: Range<u64>) -> Runs {
-        let sets = self.wants.values().filter_map(|want| match want {
-            Want::Background(set) | Want::Blocks(set) => Some(set),
-            Want::Bytes(_) => None,
-        });
+        let sets = self.wants.values().filter_map(Want::blocks);
         let unexpired = blocks.start.max(self.policy.expired)..blocks.end;
         sets.flat_map(|set| set.within(unexpired.clone())).collect()
     }
@@ -134,6 +146,10 @@ impl FeedState {
             Query::Marks { after, .. } => !request.overdue || self.summary.marked <= *after,
             Query::Boundary(_) | Query::Question(_) | Query::Sealed(_) => true,
         }
+    }
+
+    pub fn drop_bookmarks(&mut self) {
+        self.remotes.values_mut().for_each(|remote| remote.bookmarks = Bookmarks::default());
     }
 
     pub fn requests_to(&self, peer: PeerId) -> impl Iterator<Item = &Request> {

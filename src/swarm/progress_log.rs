@@ -109,7 +109,7 @@ impl ProgressLog {
 
     fn write_fetch(&mut self, replica: &Replica, length: u64, now: Instant) -> bool {
         let Some(fetch) = &mut self.fetch else { return false };
-        let wanted = replica.wanted().unwrap_or_default().without(&replica.gone().get());
+        let wanted = replica.wanted().unwrap_or_default().without(&replica.dispensable());
         if wanted.is_empty() {
             self.fetch = None;
             return false;

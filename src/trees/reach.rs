@@ -1,8 +1,9 @@
 //! Finds the blocks that a version of a map or a folder needs.
 
 use std::collections::HashSet;
+use std::mem::take;
 
-use super::directory::{DirElement, List};
+use super::directory::{DirElement, List, Piece};
 use super::radix::RadixNode;
 use super::versions::{BlockSource, FeedKind, Pages, Version};
 use super::witness::{Element, Location, TreeError};
@@ -14,12 +15,7 @@ pub(crate) fn reachable(
     blocks: &mut dyn BlockSource,
     versions: &[&Version],
 ) -> Result<Runs, TreeError> {
-    let mut walk = Walk {
-        pages: Pages::new(blocks),
-        found: (0..1).into(),
-        visited: HashSet::new(),
-        lists: HashSet::new(),
-    };
+    let mut walk = Walk::new(blocks);
     for version in versions {
         walk.found.insert(version.block..version.block + 1);
         if version.kind == FeedKind::Kv {
@@ -31,66 +27,117 @@ pub(crate) fn reachable(
     Ok(walk.found)
 }
 
+/// Fetches the pages and the lists of pieces of a directory and all below it, in as many round
+/// trips as the tree has levels.
+pub(crate) fn fetch_directory(blocks: &mut dyn BlockSource, at: Location) -> Result<(), TreeError> {
+    if blocks.holds(0..blocks.length()) {
+        return Ok(());
+    }
+    Walk::new(blocks).run(at, Walk::folder_element)
+}
+
+/// What a walk has yet to read.
+enum Stop {
+    Element(Location),
+    /// A piece of a list of this depth, which is a block with more pieces.
+    List(u8, Piece),
+}
+
 struct Walk<'a> {
     pages: Pages<'a>,
     found: Runs,
+    next: Vec<Stop>,
     /// The elements that lead to others. A tree may name one many times.
     visited: HashSet<Location>,
     /// The same for the blocks that hold lists of pieces.
     lists: HashSet<u64>,
 }
 
-impl Walk<'_> {
-    /// `note` adds what an element needs besides its children.
+impl<'a> Walk<'a> {
+    fn new(blocks: &'a mut dyn BlockSource) -> Self {
+        Self {
+            pages: Pages::new(blocks),
+            found: (0..1).into(),
+            next: Vec::new(),
+            visited: HashSet::new(),
+            lists: HashSet::new(),
+        }
+    }
+
+    /// Goes as far as the blocks that are here lead, fetches all that it has come to at once, and
+    /// goes on. `note` adds what an element needs besides its children.
     fn run<E: Element>(
         &mut self,
         root: Location,
-        note: fn(&mut Self, &E) -> Result<(), TreeError>,
+        note: fn(&mut Self, &E),
     ) -> Result<(), TreeError> {
-        let mut next = vec![root];
-        while let Some(at) = next.pop() {
-            if self.visited.contains(&at) {
-                continue;
+        self.next.push(Stop::Element(root));
+        let (mut missing, mut postponed) = (Runs::default(), Vec::new());
+        loop {
+            while let Some(stop) = self.next.pop() {
+                let index = match &stop {
+                    Stop::Element(at) => at.block,
+                    Stop::List(_, piece) => piece.at,
+                };
+                let block = index..index.saturating_add(1);
+                let is_new = !self.found.contains(index);
+                if missing.contains(index) || (is_new && !self.pages.blocks.holds(block.clone())) {
+                    missing.insert(block);
+                    postponed.push(stop);
+                    continue;
+                }
+                if is_new {
+                    self.found.insert(block);
+                }
+                self.visit(stop, note)?;
             }
-            let mut element: E = self.pages.load_at(at)?;
-            self.found.insert(at.block..at.block + 1);
-            note(self, &element)?;
-            let children: Vec<_> = element.pointers().into_iter().map(|child| child.at).collect();
-            if !children.is_empty() {
-                self.visited.insert(at);
-                let pages = children.iter().map(|child| child.block..child.block.saturating_add(1));
-                self.pages.blocks.prefetch(pages.collect());
+            if postponed.is_empty() {
+                return Ok(());
             }
-            next.extend(children);
+            self.pages.blocks.fetch(&missing)?;
+            self.found.insert_all(&take(&mut missing));
+            self.next = take(&mut postponed);
+        }
+    }
+
+    fn visit<E: Element>(&mut self, stop: Stop, note: fn(&mut Self, &E)) -> Result<(), TreeError> {
+        match stop {
+            Stop::Element(at) if !self.visited.contains(&at) => {
+                let mut element: E = self.pages.load_at(at)?;
+                note(self, &element);
+                let children = element.pointers();
+                if !children.is_empty() {
+                    self.visited.insert(at);
+                }
+                self.next.extend(children.into_iter().map(|child| Stop::Element(child.at)));
+            }
+            Stop::List(depth, piece) if self.lists.insert(piece.at) => {
+                let below = List::below(depth, &piece, self.pages.blocks.block(piece.at)?)?;
+                self.list(&below);
+            }
+            _ => {}
         }
         Ok(())
     }
 
-    fn radix_node(&mut self, node: &RadixNode) -> Result<(), TreeError> {
+    fn radix_node(&mut self, node: &RadixNode) {
         if let Some(block) = node.value_block() {
             self.found.insert(block..block.saturating_add(1));
         }
-        Ok(())
     }
 
-    fn folder_element(&mut self, element: &DirElement) -> Result<(), TreeError> {
-        if let DirElement::File(file) = element { self.list(&file.list) } else { Ok(()) }
-    }
-
-    fn list(&mut self, list: &List) -> Result<(), TreeError> {
-        if list.depth == 0 {
-            list.pieces.iter().for_each(|piece| self.found.insert(piece.blocks()));
-            return Ok(());
+    fn folder_element(&mut self, element: &DirElement) {
+        if let DirElement::File(file) = element {
+            self.list(&file.list);
         }
-        let blocks: Runs = list.pieces.iter().map(|piece| piece.at..piece.at + 1).collect();
-        self.found.insert_all(&blocks);
-        self.pages.blocks.prefetch(blocks);
+    }
+
+    fn list(&mut self, list: &List) {
         for piece in &list.pieces {
-            if self.lists.insert(piece.at) {
-                let below = List::below(list.depth, piece, self.pages.blocks.block(piece.at)?)?;
-                self.list(&below)?;
+            match list.depth {
+                0 => self.found.insert(piece.blocks()),
+                depth => self.next.push(Stop::List(depth, *piece)),
             }
         }
-        Ok(())
     }
 }

@@ -67,10 +67,10 @@ impl Reader {
 
     /// The blocks from `block` on, if they are known to be gone and no peer turns out to have them.
     pub(super) async fn gone_from(&mut self, block: u64) -> Option<Range<u64>> {
-        self.feed.swarm().sessions.gone(self.feed.replica.id()).run_at(block)?;
+        self.feed.swarm().sessions.gone_from(self.feed.replica.id(), block)?;
         let demand = self.demand();
         demand.answers().await;
-        gone_from(demand, block)
+        demand.gone_from(block)
     }
 
     /// Finds the block that holds the first of `bytes`. If that takes a request, and no block
@@ -138,7 +138,7 @@ impl Reader {
         };
         let (demand, mut gone) = (self.demand(), None);
         let step = || {
-            gone = gone_from(demand, block);
+            gone = demand.gone_from(block);
             // A block may take long because those after it come first, and that is progress.
             let (is_held, held) = replica
                 .store()
@@ -171,7 +171,7 @@ impl Reader {
             let Some(gap) = gap else { return Step::Done };
             fetched = passing.take(gap).map(Fetched::Slice);
             if fetched.is_none() {
-                fetched = gone_from(demand, block).map(Fetched::Gone);
+                fetched = demand.gone_from(block).map(Fetched::Gone);
             }
             if fetched.is_some() {
                 Step::Done
@@ -249,8 +249,4 @@ impl Reader {
             _ = self.feed.run(|replica| replica.store().prune()).await;
         }
     }
-}
-
-fn gone_from(demand: &Demand, block: u64) -> Option<Range<u64>> {
-    demand.gone().run_at(block).map(|run| block..run.end)
 }

@@ -113,13 +113,15 @@ impl SessionTable {
             (replica.store().is_writable(), settings.retention().age.is_some());
         let marks_until =
             wanted.as_ref().map_or(0, |wanted| if is_aging { u64::MAX } else { wanted.end() });
-        let Pruned { blocks: pruned, missed, .. } = settings.read(|record| record.pruned.clone());
+        let Pruned { blocks: pruned, block: pruned_before, missed, .. } =
+            settings.read(|record| record.pruned.clone());
         let mut cleared = settings.read(Record::cleared);
         cleared.insert_all(&missed);
         let policy = Policy {
             // The scheduler goes through these at every change, and pruning leaves many runs.
             cleared: if replica.has_versions() { bounded(cleared) } else { cleared },
             pruned,
+            pruned_before,
             missed,
             expired: replica.expired(),
             is_writer,

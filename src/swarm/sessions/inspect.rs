@@ -1,6 +1,7 @@
 //! Counts what flows to and from each peer, and reports it.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::flow::Flow;
@@ -72,6 +73,16 @@ impl Sessions {
     /// The blocks that this copy or all its peers have given up, and that no peer offers.
     pub fn gone(&self, feed: DiscoveryKey) -> Runs {
         self.lock().scheduler.gone(feed)
+    }
+
+    /// The run of [`Self::gone`] blocks from `block` on.
+    pub fn gone_from(&self, feed: DiscoveryKey, block: u64) -> Option<Range<u64>> {
+        let scheduler = &self.lock().scheduler;
+        // The common case, and far cheaper to find out.
+        if !scheduler.holders(feed, Some(block)).is_empty() {
+            return None;
+        }
+        scheduler.gone(feed).run_at(block).map(|run| block..run.end)
     }
 
     /// One past the last block that any peer has given up. If a map or a folder lacks something

@@ -14,4 +14,4 @@ pub use kind::FeedKind;
 pub(crate) use commit::Version;
 pub(crate) use kind::{Format, HEADER_SIZE};
 pub(crate) use pages::Pages;
-pub(crate) use source::BlockSource;
+pub(crate) use source::{BlockSource, HeldOnly};

@@ -62,6 +62,38 @@ pub(crate) trait BlockSource {
     }
 }
 
+/// A feed that asks no peer. A block that is not here is [`TreeError::Blinded`].
+pub(crate) struct HeldOnly<'a>(pub &'a mut dyn BlockSource);
+
+impl BlockSource for HeldOnly<'_> {
+    fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
+        if !self.holds(index..index.saturating_add(1)) {
+            return Err(TreeError::Blinded);
+        }
+        self.0.held_block(index).ok_or(TreeError::Malformed("a block that cannot be read"))
+    }
+
+    fn length(&self) -> u64 {
+        self.0.length()
+    }
+
+    fn earlier_commit(&mut self, index: u64) -> Result<Option<Bytes>, TreeError> {
+        self.holds(index..index + 1).then(|| self.block(index)).transpose()
+    }
+
+    fn held_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {
+        self.0.held_commit_before(index)
+    }
+
+    fn holds(&self, blocks: Range<u64>) -> bool {
+        self.0.holds(blocks)
+    }
+
+    fn fetch(&mut self, blocks: &Runs) -> Result<(), TreeError> {
+        if blocks.iter().all(|run| self.holds(run)) { Ok(()) } else { Err(TreeError::Blinded) }
+    }
+}
+
 /// The blocks around `index` that a walk over a whole tree will probably want as well. A commit
 /// writes its pages side by side.
 pub(crate) fn neighbourhood(index: u64) -> Range<u64> {

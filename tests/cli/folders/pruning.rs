@@ -197,3 +197,65 @@ fn a_restored_writer_goes_on_although_its_peer_has_pruned() {
     let committed = restored.json(&format!("folder commit site {}", writer.path("src").display()));
     assert_eq!([&committed["version"], &committed["changes"]], [5, 1]);
 }
+
+#[test]
+fn an_export_says_what_was_pruned() {
+    let (writer, key) = with_folder();
+    (2..=5).for_each(|seed| replace_large(&writer, seed));
+    writer.ok("retain site --versions 2");
+    writer.ok("export site copy");
+    writer.ok("export site backup --with-secret");
+
+    let (copy, restored) = (Host::new(), Host::new());
+    for (host, folder) in [(&copy, "copy"), (&restored, "backup")] {
+        host.ok(&format!("import {} --name site", writer.path(folder).display()));
+        assert_eq!(versions(host, "folder log site"), [5, 4]);
+        host.fails("folder ls site --at 3", 1, "version 3 was pruned");
+        host.ok("retain site --versions 1");
+        assert_eq!(versions(host, "folder log site"), [5]);
+        assert!(allocated(host, &key) < 450_000);
+    }
+}
+
+#[test]
+fn a_subscriber_that_never_catches_up_keeps_one_whole_version_and_no_pieces() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    replace_large(&a, 2);
+    let daemon = a.daemon();
+    let link = daemon.link(&key);
+    b.ok(&format!("subscribe {link} --name site --wait"));
+    // Of each later version it gets a part.
+    for seed in 3..=8 {
+        replace_large(&a, seed);
+        b.ok(&format!("folder cat {link} large --bytes ..200000"));
+    }
+    b.ok("retain site --versions 1");
+    drop(daemon);
+    assert!(allocated(&b, &key) < 700_000);
+    assert!(b.ok("folder cat site large --at 2") == random_bytes(2, 300_000));
+}
+
+#[test]
+fn a_version_that_is_waited_for_is_not_pruned() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    replace_large(&a, 2);
+    let (daemon, probe) = (a.daemon(), Host::new());
+    a.ok("retain site --versions 1");
+    // Its call to this peer shows that the wait has begun.
+    let other = probe.daemon();
+    let _wait = a.follow(&format!("wait site --replicas 1 --peer {}", other.address));
+    eventually("the wait has begun", || a.text("peers").contains(&other.address));
+    replace_large(&a, 3);
+    a.ok("retain site --versions 1");
+    assert_eq!(versions(&a, "folder log site"), [3, 2]);
+
+    let _follower = b.daemon();
+    b.ok(&format!("subscribe {} --name site --wait", daemon.link(&key)));
+    eventually("it is pruned after the wait", || versions(&a, "folder log site") == [3]);
+    eventually("the subscriber does not lag", || {
+        let peers = a.json("peers");
+        let shared =
+            peers.as_array().unwrap().iter().flat_map(|peer| peer["shared"].as_array().unwrap());
+        shared.map(|feed| feed["lag"].as_u64().unwrap()).eq([0])
+    });
+}

@@ -21,6 +21,7 @@ use crate::trees::folder::home_guard::HomeGuard;
 use crate::trees::folder::local::{LocalDir, Stamp};
 use crate::trees::folder::position::Position;
 use crate::trees::folder::scope::Scope;
+use crate::trees::reach::fetch_directory;
 use crate::trees::versions::{BlockSource, Pages};
 use crate::trees::witness::Pointer;
 
@@ -155,8 +156,10 @@ impl Checkout {
         };
 
         staging::clear(&root)?;
-        let mut pages = Pages::new(blocks);
-        pages.reads_ahead = self.ledger.is_empty() && !source.is_one_file();
+        if self.ledger.is_empty() && !source.is_one_file() {
+            fetch_directory(blocks, source.tree.at)?;
+        }
+        let pages = Pages::new(blocks);
         let (umask, at, plan) = (Umask::of_this_process(), Position::default(), Default::default());
         let planner =
             Planner { pages, ledger: &mut self.ledger, force, home, umask, meter, at, plan };

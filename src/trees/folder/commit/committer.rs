@@ -21,7 +21,7 @@ use crate::trees::folder::conflict::{Conflict, ConflictKind};
 use crate::trees::folder::error::{FolderError, failed};
 use crate::trees::folder::local::{FileId, LocalDir};
 use crate::trees::folder::scope::Scope;
-use crate::trees::versions::{BlockSource, FeedKind, Format, Pages, Version};
+use crate::trees::versions::{BlockSource, FeedKind, Format, HeldOnly, Pages, Version};
 use crate::trees::witness::{Pointer, TreeError};
 
 /// Notifications miss some changes, such as those that other hosts make to a network mount.
@@ -314,17 +314,4 @@ fn edits(changes: Vec<Change>) -> Result<Edits, TreeError> {
         edit.insert_into(&mut edits, &path)?;
     }
     Ok(edits)
-}
-
-/// A feed that asks no peer.
-struct HeldOnly<'a>(&'a mut dyn BlockSource);
-
-impl BlockSource for HeldOnly<'_> {
-    fn block(&mut self, index: u64) -> Result<bytes::Bytes, TreeError> {
-        self.0.held_block(index).ok_or(TreeError::Blinded)
-    }
-
-    fn length(&self) -> u64 {
-        self.0.length()
-    }
 }
