@@ -117,12 +117,13 @@ fn prune(walker: &mut Walker) -> Result<Backlog> {
         return Ok(Backlog::None);
     }
     let pruned = feed.replica.settings().read(|record| record.pruned.clone());
-    let due = oldest_to_keep(walker, &newest, pruned.block, retention)?;
+    // Later versions may have been given up while one to keep was arriving.
+    let from = pruned.block.max(pruned.blocks.end());
+    let due = oldest_to_keep(walker, &newest, from, retention)?;
 
     let (in_use, delivered) =
         (feed.replica.pins().lowest(), feed.replica.deliveries().reached_by(retention.replicas));
-    let kept =
-        due.clone().oldest(walker, pruned.block.max(in_use.min(delivered)), |_, _| Ok(true))?;
+    let kept = due.clone().oldest(walker, from.max(in_use.min(delivered)), |_, _| Ok(true))?;
     if kept.number > pruned.version.max(1) && !prune_before(walker, &kept, &newest)? {
         return Ok(Backlog::Deferred);
     }
@@ -196,29 +197,40 @@ fn prune_before(walker: &mut Walker, kept: &Version, newest: &Version) -> Result
     let replica = walker.feed.replica.clone();
     let needed = reachable(walker, &[kept, newest])?;
     let unneeded = Runs::from(0..kept.block).without(&needed);
-    // A subscriber or a restored writer keeps the version that it has until the next one is whole.
+    // A subscriber or a restored writer keeps the version that it has until a kept one is whole.
+    // If its peers have pruned what it lacks of `kept`, that is the newest.
     let is_arriving = (!replica.store().is_writable() || !replica.owed().is_empty())
-        && replica.missing().shared_with(&needed).count_within(0..kept.block + 1) > 0;
+        && !needed.within(0..kept.block + 1).all(|run| walker.holds(run))
+        && !replica.missing().shared_with(&needed).is_empty();
     if !is_arriving {
         return free_before(walker, kept, &unneeded, &needed);
     }
     give_up(&replica, &replica.store().held(|held| unneeded.without(held)), |_| {})?;
-    match last_whole_before(walker, kept) {
-        // The parts of versions that never became whole go too, or a slow copy would only grow.
-        Whole::Version(whole, blocks) if replica.pins().lowest() >= kept.block => {
-            free_before(walker, &whole, &unneeded.without(&blocks), &needed)?;
+    // The parts of versions that never became whole go too, or a slow copy would only grow.
+    let (earlier, whole) = last_whole_before(walker, kept);
+    if replica.pins().lowest() < kept.block {
+        return Ok(false);
+    }
+    match whole {
+        Some(blocks) => _ = free_before(walker, &earlier, &unneeded.without(&blocks), &needed)?,
+        // There may be a whole one that nothing here leads to.
+        None => {
+            give_up(&replica, &unneeded.within(earlier.block + 1..kept.block).collect(), |_| {})?
         }
-        Whole::None if replica.pins().lowest() >= kept.block => {
-            give_up(&replica, &unneeded, |_| {})?
-        }
-        _ => {}
     }
     Ok(false)
 }
 
 /// Makes `oldest` the oldest version here. Returns false if a reader has come to an older one.
 fn free_before(walker: &Walker, oldest: &Version, unneeded: &Runs, needed: &Runs) -> Result<bool> {
-    let replica = &walker.feed.replica;
+    let (replica, upkeep) = (&walker.feed.replica, &walker.feed.swarm().upkeep);
+    // It must be on the disk before the others go. A full disk has to be freed all the same.
+    if replica.needs_checkpoint()
+        && let Err(error) = walker.waiter().wait(upkeep.checkpoint(replica))
+        && !error.is_out_of_space()
+    {
+        return Err(error);
+    }
     if replica.pins().lowest() < oldest.block {
         return Ok(false);
     }
@@ -228,35 +240,24 @@ fn free_before(walker: &Walker, oldest: &Version, unneeded: &Runs, needed: &Runs
         pruned.blocks = pruned.blocks.without(needed).into();
     })?;
     debug!(feed = replica.label(), oldest = oldest.number, "versions pruned");
-    walker.feed.swarm().upkeep.resume(replica);
+    upkeep.resume(replica);
     Ok(true)
 }
 
-enum Whole {
-    /// With the blocks that it needs.
-    Version(Version, Runs),
-    None,
-    Unknown,
-}
-
-/// The newest version before `version` of which every block is here.
-fn last_whole_before(walker: &mut Walker, version: &Version) -> Whole {
+/// The newest version before `version` of which every block is here, with those blocks. If none is
+/// found, the oldest version that was looked at.
+fn last_whole_before(walker: &mut Walker, version: &Version) -> (Version, Option<Runs>) {
     let (held, mut version) = (&mut HeldOnly(walker), version.clone());
     for _ in 0..MAX_PARTIAL_VERSIONS {
-        version = match version.previous(held) {
-            Ok(Some(earlier)) => earlier,
-            Ok(None) => return Whole::None,
-            Err(_) => break,
-        };
-        match reachable(held, &[&version]) {
-            Ok(blocks) if blocks.iter().all(|run| held.holds(run)) => {
-                return Whole::Version(version, blocks);
-            }
-            Ok(_) | Err(TreeError::Blinded) => {}
-            Err(_) => break,
+        let Ok(Some(earlier)) = version.previous(held) else { break };
+        version = earlier;
+        if let Ok(blocks) = reachable(held, &[&version])
+            && blocks.iter().all(|run| held.holds(run))
+        {
+            return (version, Some(blocks));
         }
     }
-    Whole::Unknown
+    (version, None)
 }
 
 /// The record decides. Once it is written, a crash only delays the freeing.

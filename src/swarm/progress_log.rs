@@ -13,6 +13,9 @@ const INTERVAL: Duration = Duration::from_secs(5);
 /// A log at its size limit expires blocks all the time.
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 const FIRST_PROGRESS: Duration = Duration::from_secs(1);
+/// Pruning can leave more runs of wanted blocks than this, too many to go through for each answer.
+const MANY_RUNS: usize = 256;
+const BETWEEN_LOOKS: Duration = Duration::from_millis(250);
 
 pub(super) struct ProgressLog {
     logged_length: u64,
@@ -33,6 +36,7 @@ struct Fetch {
     blocks: u64,
     bytes: u64,
     logged_blocks: u64,
+    next_look: Instant,
 }
 
 /// When an event was last logged.
@@ -62,6 +66,7 @@ impl ProgressLog {
             blocks: 0,
             bytes: 0,
             logged_blocks: 0,
+            next_look: asked,
         });
         fetch.latest = Instant::now();
         fetch.blocks += blocks;
@@ -109,7 +114,13 @@ impl ProgressLog {
 
     fn write_fetch(&mut self, replica: &Replica, length: u64, now: Instant) -> bool {
         let Some(fetch) = &mut self.fetch else { return false };
+        if now < fetch.next_look {
+            return true;
+        }
         let wanted = replica.wanted().unwrap_or_default().without(&replica.dispensable());
+        if wanted.run_count() > MANY_RUNS {
+            fetch.next_look = now + BETWEEN_LOOKS;
+        }
         if wanted.is_empty() {
             self.fetch = None;
             return false;

@@ -111,11 +111,11 @@ impl<'a> Walk<'a> {
                 }
                 self.next.extend(children.into_iter().map(|child| Stop::Element(child.at)));
             }
-            Stop::List(depth, piece) if self.lists.insert(piece.at) => {
+            Stop::List(depth, piece) => {
                 let below = List::below(depth, &piece, self.pages.blocks.block(piece.at)?)?;
                 self.list(&below);
             }
-            _ => {}
+            Stop::Element(_) => {}
         }
         Ok(())
     }
@@ -134,9 +134,10 @@ impl<'a> Walk<'a> {
 
     fn list(&mut self, list: &List) {
         for piece in &list.pieces {
-            match list.depth {
-                0 => self.found.insert(piece.blocks()),
-                depth => self.next.push(Stop::List(depth, *piece)),
+            if list.depth == 0 {
+                self.found.insert(piece.blocks());
+            } else if self.lists.insert(piece.at) {
+                self.next.push(Stop::List(list.depth, *piece));
             }
         }
     }

@@ -113,7 +113,7 @@ impl SessionTable {
             (replica.store().is_writable(), settings.retention().age.is_some());
         let marks_until =
             wanted.as_ref().map_or(0, |wanted| if is_aging { u64::MAX } else { wanted.end() });
-        let Pruned { blocks: pruned, block: pruned_before, missed, .. } =
+        let Pruned { blocks: pruned, block: oldest, missed, .. } =
             settings.read(|record| record.pruned.clone());
         let mut cleared = settings.read(Record::cleared);
         cleared.insert_all(&missed);
@@ -121,7 +121,7 @@ impl SessionTable {
             // The scheduler goes through these at every change, and pruning leaves many runs.
             cleared: if replica.has_versions() { bounded(cleared) } else { cleared },
             pruned,
-            pruned_before,
+            pruned_before: if settings.retention().is_limited() { oldest } else { u64::MAX },
             missed,
             expired: replica.expired(),
             is_writer,

@@ -259,3 +259,16 @@ fn a_version_that_is_waited_for_is_not_pruned() {
         shared.map(|feed| feed["lag"].as_u64().unwrap()).eq([0])
     });
 }
+
+#[test]
+fn a_subscriber_that_skips_versions_for_its_size_counts_as_a_replica() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    replace_large(&a, 2);
+    let daemon = a.daemon();
+    b.ok(&format!("subscribe {} --name site --wait", daemon.link(&key)));
+    b.ok("retain site --size 1MiB");
+    (3..=12).for_each(|seed| replace_large(&a, seed));
+    let _follower = b.daemon();
+    a.ok("wait site --replicas 1 --timeout 60");
+    assert!(b.ok("folder cat site large") == random_bytes(12, 300_000));
+}
