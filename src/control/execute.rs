@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use feedmesh::{Error, ErrorKind, Node, Result};
+use feedmesh::{Error, ErrorKind, FeedKind, Node, Result};
 use serde_json::Value;
 use tokio::io::AsyncReadExt;
 use tokio::net::unix::OwnedReadHalf;
@@ -94,11 +94,13 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
             value(wait(node, target, replicas, is_resumed, output).await?)
         }
         Request::Peers => value(node.peers()),
-        Request::Create { name, kind, hash, format: None } => {
-            value(node.create(&name, kind, hash).await?.info())
-        }
-        Request::Create { name, kind, hash, format: Some(format) } => {
-            value(node.create_in_format(&name, kind, hash, format).await?.info())
+        Request::Create { name, kind, hash, format, reads_format_2 } => {
+            let needs_first = kind == FeedKind::Folder && !reads_format_2;
+            let feed = match format.or(needs_first.then_some(1)) {
+                Some(format) => node.create_in_format(&name, kind, hash, format).await?,
+                None => node.create(&name, kind, hash).await?,
+            };
+            value(feed.info())
         }
         Request::Info(target) => value(info(node, target, output).await?),
         Request::Link(feed) => {

@@ -50,6 +50,9 @@ pub enum Request {
         hash: HashKind,
         #[serde(default)]
         format: Option<u8>,
+        /// A client that does not say so could not check the proofs of such a folder.
+        #[serde(default)]
+        reads_format_2: bool,
     },
     /// Data frames follow, and then an empty one. Without that, nothing is appended.
     Append {

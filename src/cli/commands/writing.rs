@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::append;
 use crate::cli::context::Context;
-use crate::control::Request;
+use crate::control::{Observer, Request};
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -56,8 +56,15 @@ impl Command {
         match self {
             Self::Create { name, hash, kind, format } => {
                 context.make_home_if_missing();
-                let request = Request::Create { name, kind, hash, format };
-                context.show(request, |feed: &FeedInfo| feed.key.to_string())
+                let request = Request::Create { name, kind, hash, format, reads_format_2: true };
+                let feed: FeedInfo = context.call(request)?;
+                if kind == FeedKind::Folder && feed.format.is_none() && format != Some(1) {
+                    context.console.warning(
+                        "the daemon is older than this command, and made a folder of \
+                         format 1; for format 2, restart it and create another",
+                    );
+                }
+                context.console.report(&feed, |feed| feed.key.to_string())
             }
             Self::Append { feed, file, chunk_size, lines } => {
                 let chunking = if lines { Chunking::Lines } else { Chunking::Size(chunk_size) };
