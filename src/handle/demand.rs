@@ -180,6 +180,18 @@ impl Demand {
         }
     }
 
+    /// Returns why the feed is paused, once it is.
+    pub async fn until_paused(&self) -> Error {
+        let mut changes = self.feed.replica.changes();
+        loop {
+            if let Some(pause) = self.feed.replica.pause() {
+                return pause.reason.context("the feed is paused");
+            } else if changes.changed().await.is_err() {
+                return Error::closed();
+            }
+        }
+    }
+
     /// The step of a call that lacks `blocks`, and whose progress is `marker`.
     pub fn waiting_for(&self, blocks: &Runs, marker: u64) -> Step {
         let unavailable =

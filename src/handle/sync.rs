@@ -12,6 +12,14 @@ use crate::merkle::MAX_LENGTH;
 use crate::report::Progress;
 use crate::runs::Runs;
 
+enum Synced {
+    Whole,
+    /// The version of this length was given up for a newer one before it had arrived.
+    Overtaken {
+        length: u64,
+    },
+}
+
 impl Feed {
     /// Fetches the newest head from the feed's peers. Fails if none answers.
     pub async fn refresh(&self) -> Result<()> {
@@ -25,6 +33,7 @@ impl Feed {
     /// a last block. [`FeedInfo::gone`](crate::FeedInfo::gone) has them. A map or a folder does without
     /// the versions that its peers have pruned.
     pub async fn sync(&self, mut progress: impl FnMut(Progress)) -> Result<()> {
+        let mut first_length = u64::MAX;
         let synced = loop {
             // The peers of a map or a folder may prune what is still to come.
             let missed = self.missed();
@@ -32,6 +41,13 @@ impl Feed {
                 () = self.until_more_is_missed(&missed) => continue,
                 synced = self.sync_blocks(&mut progress) => synced,
             };
+            if let Ok(Synced::Overtaken { length }) = synced {
+                first_length = first_length.min(length);
+                // Then a version that is at least as new is whole.
+                if self.replica.settings().read(|record| record.pruned.block) + 1 < first_length {
+                    continue;
+                }
+            }
             let may_be_pruned = self.replica.has_versions()
                 && synced.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable);
             if !may_be_pruned || self.prune().await.is_err() || !self.has_missed_more_than(&missed)
@@ -95,7 +111,7 @@ impl Feed {
         }
     }
 
-    async fn sync_blocks(&self, mut progress: impl FnMut(Progress)) -> Result<()> {
+    async fn sync_blocks(&self, mut progress: impl FnMut(Progress)) -> Result<Synced> {
         _ = timeout(self.timeout.unwrap_or(Duration::MAX), self.find_peers()).await;
         let demand = Demand::with_fresh_heads(self);
         demand.head().await?;
@@ -111,8 +127,9 @@ impl Feed {
             // A copy that is far behind then skips what it could not keep. A job reports a failure.
             _ = self.expire().await;
         }
+        // In this order, no version is given up for a newer one than the head.
+        let wanted = self.replica.wanted().unwrap_or_else(|| (0..MAX_LENGTH).into());
         let (replica, summary) = (&self.replica, self.replica.store().summary());
-        let wanted = replica.wanted().unwrap_or_else(|| (0..MAX_LENGTH).into());
         let needs_all = !replica.is_log() || wanted.end() < MAX_LENGTH;
         let mut wanted: Runs = wanted.within(0..summary.length).collect();
         if replica.has_versions() {
@@ -143,10 +160,18 @@ impl Feed {
                 let mut rest = wanted.without(&gone);
                 rest.remove(0..replica.expired());
                 if replica.store().held(|held| rest.without(held).is_empty()) {
-                    return Ok(());
+                    let length = summary.length;
+                    let is_overtaken = replica.has_versions()
+                        && !gone.is_empty()
+                        && replica.store().summary().length > length;
+                    return Ok(if is_overtaken {
+                        Synced::Overtaken { length }
+                    } else {
+                        Synced::Whole
+                    });
                 }
             }
         };
-        tokio::try_join!(marks, blocks).map(drop)
+        tokio::try_join!(marks, blocks).map(|((), synced)| synced)
     }
 }

@@ -16,7 +16,8 @@ use crate::proto::Question;
 use crate::proto::question::Topic;
 use crate::tasks::OwnedTask;
 use crate::trees::question::{self, Answered, Held};
-use crate::trees::versions::{Commit, FeedKind, Version};
+use crate::trees::reach::{Whole, last_whole};
+use crate::trees::versions::{BlockSource, Commit, FeedKind, HeldOnly, Version};
 use crate::trees::witness::TreeError;
 
 #[derive(Clone)]
@@ -78,7 +79,7 @@ impl Versioned {
                 }
             }
         };
-        ask.await.map_err(self.feed.failed("read"))
+        self.advised(ask.await).await.map_err(self.feed.failed("read"))
     }
 
     /// Runs `work` on the version that this handle is at.
@@ -92,7 +93,28 @@ impl Versioned {
             let version = Version::find(walker, kind, at)?;
             work(walker, version)
         };
-        self.feed.walk(work).await
+        self.advised(self.feed.walk(work).await).await
+    }
+
+    /// If the newest version cannot be had, adds to the error which one can.
+    async fn advised<T>(&self, result: Result<T>) -> Result<T> {
+        let error = match result {
+            Err(error) if error.kind() == ErrorKind::Unavailable && self.at.is_none() => error,
+            result => return result,
+        };
+        let kind = self.kind;
+        let find = move |walker: &mut Walker| {
+            let (length, held) = (walker.length(), &mut HeldOnly(walker));
+            let newest = Version::newest_held(held, kind)?;
+            Ok(match last_whole(held, newest)? {
+                Whole::Found(version, _) if version.block + 1 < length => Some(version.number),
+                _ => None,
+            })
+        };
+        let Ok(Some(whole)) = self.feed.walk(find).await else { return Err(error) };
+        let message =
+            format_args!("{error}; version {whole} is whole here, and `--at {whole}` reads it");
+        Err(Error::new(ErrorKind::Unavailable, message))
     }
 
     /// Writes the evidence for `topic`, and returns the answer.

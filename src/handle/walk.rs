@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::pin::pin;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::runtime::Handle;
@@ -39,6 +39,10 @@ pub(crate) struct Walker {
     pub pin: Option<Pin>,
     /// The commit block of the oldest of them.
     oldest_commit: u64,
+    /// Whether a block that cannot be stored for now is an error, and not waited for.
+    pub fails_if_paused: bool,
+    /// How long the walk has waited for peers.
+    pub waited: Duration,
     waiter: Waiter,
     demand: Option<Demand>,
     wanted: Option<(Runs, Wanting)>,
@@ -76,6 +80,8 @@ impl Feed {
             length,
             pin: Some(self.replica.pins().pin(length.saturating_sub(1))),
             oldest_commit: length.saturating_sub(1),
+            fails_if_paused: false,
+            waited: Duration::ZERO,
             waiter: Waiter { runtime: Handle::current(), cancel },
             demand: None,
             wanted: None,
@@ -194,7 +200,15 @@ impl Walker {
         fetch: impl AsyncFnOnce(&Demand) -> Result<T>,
     ) -> Result<Option<T>> {
         let demand = &*self.demand.get_or_insert_with(|| Demand::new(&self.feed));
-        self.waiter.wait(demand.unless_pruned(self.oldest_commit, blocks, fetch(demand)))
+        let began = Instant::now();
+        let fetched = self.waiter.wait(async {
+            tokio::select! {
+                fetched = demand.unless_pruned(self.oldest_commit, blocks, fetch(demand)) => fetched,
+                error = demand.until_paused(), if self.fails_if_paused => Err(error),
+            }
+        });
+        self.waited += began.elapsed();
+        fetched
     }
 
     /// Returns whether `blocks` are here afterwards, and not pruned.
@@ -241,8 +255,10 @@ impl BlockSource for Walker {
     }
 
     fn held_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {
-        let blocks = self.feed.first_unpruned().block.max(1)..index;
-        let found = self.feed.replica.store().last_block_of_a_head(blocks).map_err(Error::from)?;
+        let (oldest, store) = (self.feed.first_unpruned().block, self.feed.replica.store());
+        let head = store.last_block_of_a_head(oldest.max(1)..index).map_err(Error::from)?;
+        let is_oldest_here = (1..index).contains(&oldest) && self.holds(oldest..oldest + 1);
+        let found = head.or(is_oldest_here.then_some(oldest));
         Ok(found.inspect(|block| self.meet_commit(*block)))
     }
 

@@ -17,6 +17,7 @@ use super::folder::Home;
 use super::followers::Followers;
 use super::gone::GoneBlocks;
 use super::pins::Pins;
+use super::pruning::Pruning;
 use super::queue::AppendQueue;
 use super::record::Record;
 use super::settings::Settings;
@@ -58,8 +59,9 @@ pub(crate) struct Replica {
     is_passing: AtomicBool,
     arrivals: Arrivals,
     pins: Pins,
-    /// Held while versions are pruned, and holds the time before which that is not worth repeating.
-    pruning: tokio::sync::Mutex<Instant>,
+    /// Held while versions are pruned.
+    pruning: tokio::sync::Mutex<Pruning>,
+    pub(super) is_suspended: AtomicBool,
 }
 
 #[derive(Default)]
@@ -133,7 +135,8 @@ impl Replica {
             is_passing: AtomicBool::new(false),
             arrivals: Arrivals::default(),
             pins: Pins::default(),
-            pruning: Instant::now().into(),
+            pruning: Default::default(),
+            is_suspended: AtomicBool::new(false),
         }
     }
 
@@ -186,7 +189,7 @@ impl Replica {
         &self.pins
     }
 
-    pub fn pruning(&self) -> &tokio::sync::Mutex<Instant> {
+    pub fn pruning(&self) -> &tokio::sync::Mutex<Pruning> {
         &self.pruning
     }
 

@@ -55,6 +55,8 @@ pub(crate) struct Policy {
     /// Those below this have expired, and are not fetched for anyone.
     pub expired: u64,
     pub is_writer: bool,
+    /// Whether it is a map or a folder.
+    pub has_versions: bool,
     /// Whether new blocks are fetched to be kept, so that this copy counts as a replica.
     pub is_replica: bool,
     /// Time marks are fetched for the blocks below this.

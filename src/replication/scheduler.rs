@@ -309,7 +309,9 @@ impl Scheduler {
         let feed = self.feeds.get(&key)?;
         let remote = feed.remotes.get(&id)?;
         let length = feed.summary.length;
-        let undelivered = Runs::from(remote.delivered..length).without(&remote.has);
+        let pruned = remote.lacking.as_ref().filter(|_| feed.policy.has_versions).map(Lacking::end);
+        let settled = remote.delivered.max(pruned.unwrap_or(0));
+        let undelivered = Runs::from(settled..length).without(&remote.has);
         let gone = remote.lacking.as_ref().map(|lacking| lacking.gone.shared_with(&undelivered));
         Some(RemoteCopy {
             length: remote.length,
@@ -338,6 +340,12 @@ impl Scheduler {
     /// One past the last block that any peer has given up.
     pub fn horizon(&self, key: DiscoveryKey) -> u64 {
         self.feeds.get(&key).map_or(0, FeedState::horizon)
+    }
+
+    /// The greatest length that a connected peer has reported.
+    pub fn peers_length(&self, key: DiscoveryKey) -> u64 {
+        let remotes = self.feeds.get(&key).into_iter().flat_map(|feed| feed.remotes.values());
+        remotes.map(|remote| remote.length).max().unwrap_or(0)
     }
 
     /// The peers that claim `block`, or any block if there is none.

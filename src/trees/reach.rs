@@ -5,9 +5,12 @@ use std::mem::take;
 
 use super::directory::{DirElement, List, Piece};
 use super::radix::RadixNode;
-use super::versions::{BlockSource, FeedKind, Pages, Version};
+use super::versions::{BlockSource, FeedKind, HeldOnly, Pages, Version};
 use super::witness::{Element, Location, TreeError};
 use crate::runs::Runs;
+
+/// Each takes a walk to tell from a whole one.
+const MAX_PARTIAL_VERSIONS: usize = 64;
 
 /// Block 0, and the commit blocks, pages, values and contents of `versions`. Pages and lists of
 /// pieces are read, and fetched if need be. Values and contents are not.
@@ -34,6 +37,31 @@ pub(crate) fn fetch_directory(blocks: &mut dyn BlockSource, at: Location) -> Res
         return Ok(());
     }
     Walk::new(blocks).run(at, Walk::folder_element)
+}
+
+pub(crate) enum Whole {
+    /// With the blocks that it needs.
+    Found(Version, Runs),
+    /// The commit block of the oldest version that was looked at, or 0.
+    NoneAfter(u64),
+}
+
+/// Looks for a version of which every block is here, from `next` backwards.
+pub(crate) fn last_whole(
+    blocks: &mut dyn BlockSource,
+    mut next: Option<Version>,
+) -> Result<Whole, TreeError> {
+    let (held, mut oldest) = (&mut HeldOnly(blocks), 0);
+    for _ in 0..MAX_PARTIAL_VERSIONS {
+        let Some(version) = next else { break };
+        if let Ok(needed) = reachable(held, &[&version])
+            && needed.iter().all(|run| held.holds(run))
+        {
+            return Ok(Whole::Found(version, needed));
+        }
+        (oldest, next) = (version.block, version.held_before(held)?);
+    }
+    Ok(Whole::NoneAfter(oldest))
 }
 
 /// What a walk has yet to read.

@@ -21,7 +21,7 @@ pub fn feed(feed: &FeedInfo) -> String {
         ("start", (feed.start > 0).then(|| format!("block {}", feed.start))),
         (
             "pruned",
-            (feed.pruned_before > 0).then(|| format!("versions before {}", feed.pruned_before)),
+            (feed.pruned_before > 1).then(|| format!("versions before {}", feed.pruned_before)),
         ),
         ("cleared", ranges(&feed.cleared)),
         ("gone", ranges(&feed.gone)),

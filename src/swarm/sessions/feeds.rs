@@ -125,11 +125,13 @@ impl SessionTable {
             missed,
             expired: replica.expired(),
             is_writer,
+            has_versions: replica.has_versions(),
             is_replica: replica.wants_all_new() && !is_writer,
             marks_until,
             largest_answer: replica.largest_step(),
         };
         self.scheduler.set_policy(feed, policy);
+        let wanted = wanted.filter(|_| !replica.is_suspended());
         self.scheduler.set_want(feed, KEEPING_WANT, wanted.map(Want::Background));
         self.want_damaged(replica);
     }

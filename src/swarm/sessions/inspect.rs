@@ -91,6 +91,10 @@ impl Sessions {
         self.lock().scheduler.horizon(feed)
     }
 
+    pub fn peers_length(&self, feed: DiscoveryKey) -> u64 {
+        self.lock().scheduler.peers_length(feed)
+    }
+
     /// Whether a map or a folder lacks blocks that its peers may have pruned.
     pub fn waits_for_pruned(&self, replica: &Replica) -> bool {
         let horizon = if replica.has_versions() { self.peers_horizon(replica.id()) } else { 0 };

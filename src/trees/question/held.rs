@@ -1,5 +1,7 @@
 //! Answers questions from the blocks that are held, also a peer's.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
 use super::{MAX_EVIDENCE, MAX_PAGE, SliceSource, prove};
@@ -43,6 +45,14 @@ impl BlockSource for Held<'_> {
 
     fn length(&self) -> u64 {
         self.length
+    }
+
+    fn held_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {
+        self.store.last_block_of_a_head(1..index).map_err(|error| TreeError::Source(error.into()))
+    }
+
+    fn holds(&self, blocks: Range<u64>) -> bool {
+        self.store.first_gap(blocks).is_none()
     }
 }
 

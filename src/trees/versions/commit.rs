@@ -48,17 +48,29 @@ impl Version {
         kind: FeedKind,
         number: Option<u64>,
     ) -> Result<Self, TreeError> {
-        let header = if blocks.length() == 0 { Bytes::new() } else { blocks.block(0)? };
-        let format = match FeedKind::with_format(&header) {
-            (found, Some(format)) if found == kind => format,
-            (found, _) => return Err(TreeError::Kind(found.to_string(), kind.to_string())),
-        };
-        let newest = Self::empty(kind, format).newest(blocks)?;
+        let empty = Self::first(blocks, kind)?;
+        // The way from the newest version may lead over blocks that nobody can send.
+        if let Some(number) = number
+            && !blocks.holds(0..blocks.length())
+            && let Some(found) = Self::find_held(blocks, kind, number)?
+            && blocks.earlier_commit(found.block)?.is_some()
+        {
+            return Ok(found);
+        }
+        let newest = empty.newest(blocks)?;
         let number = number.unwrap_or(newest.number);
         newest.seek(blocks, number)
     }
 
-    /// Version 0.
+    /// Version 0, in the format that block 0 names.
+    pub(super) fn first(blocks: &mut dyn BlockSource, kind: FeedKind) -> Result<Self, TreeError> {
+        let header = if blocks.length() == 0 { Bytes::new() } else { blocks.block(0)? };
+        match FeedKind::with_format(&header) {
+            (found, Some(format)) if found == kind => Ok(Self::empty(kind, format)),
+            (found, _) => Err(TreeError::Kind(found.to_string(), kind.to_string())),
+        }
+    }
+
     fn empty(kind: FeedKind, format: Format) -> Self {
         let hash = if kind == FeedKind::Kv {
             RadixNode::empty().hash()
@@ -120,7 +132,7 @@ impl Version {
     }
 
     /// The numbers and blocks of the versions that this one points to, the nearest first.
-    fn steps_back(&self) -> impl Iterator<Item = (u64, u64)> {
+    pub(super) fn steps_back(&self) -> impl Iterator<Item = (u64, u64)> {
         (0..).zip(&self.back).map(|(k, &block)| ((self.number - 1) >> k << k, block))
     }
 
@@ -180,7 +192,7 @@ impl Version {
     }
 
     /// Another version of the same feed, from the bytes of its commit block.
-    fn decode(&self, block: u64, mut bytes: Bytes) -> Result<Self, TreeError> {
+    pub(super) fn decode(&self, block: u64, mut bytes: Bytes) -> Result<Self, TreeError> {
         let (kind, format, input) = (self.kind, self.format, &mut bytes);
         let hash = codec::hash(input, hash_length(kind))?;
         let (number, time_ms) = (codec::number(input)?, codec::number(input)?);

@@ -4,6 +4,7 @@
 //! into pages, and last a commit block. Only that block is signed, so every head is a version.
 
 mod commit;
+mod held;
 mod kind;
 mod pages;
 mod source;

@@ -272,3 +272,37 @@ fn a_subscriber_that_skips_versions_for_its_size_counts_as_a_replica() {
     a.ok("wait site --replicas 1 --timeout 60");
     assert!(b.ok("folder cat site large") == random_bytes(12, 300_000));
 }
+
+#[test]
+fn a_whole_version_is_read_without_a_peer_when_only_the_head_of_a_newer_one_is_here() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    replace_large(&a, 2);
+    let daemon = a.daemon();
+    let link = daemon.link(&key);
+    b.ok(&format!("subscribe {link} --name site --wait"));
+    (3..=5).for_each(|seed| replace_large(&a, seed));
+    b.ok(&format!("info {link}"));
+    drop(daemon);
+
+    b.fails("folder checkout site out --timeout 1", 1, "`--at 2` reads it");
+    assert!(b.ok("folder cat site large --at 2") == random_bytes(2, 300_000));
+    b.ok("folder checkout site out --at 1");
+    assert_eq!(read(&b, "out/docs/a"), read(&a, "src/docs/a"));
+}
+
+#[test]
+fn a_subscriber_without_room_for_one_version_goes_on_with_the_next() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    replace_large(&a, 2);
+    let (daemon, _follower) = (a.daemon(), b.daemon());
+    b.ok(&format!("subscribe {} --name site --max-size 3MiB --wait", daemon.link(&key)));
+    b.ok("retain site --versions 1");
+    write(&a, "src/large", random_bytes(3, 6 << 20));
+    a.ok("folder commit site src");
+    eventually("it is paused", || !b.json("info site")["paused"].is_null());
+    assert!(b.ok("folder cat site large --at 2") == random_bytes(2, 300_000));
+
+    replace_large(&a, 4);
+    a.ok("wait site --replicas 1 --timeout 60");
+    assert!(b.ok("folder cat site large") == random_bytes(4, 300_000));
+}

@@ -1,0 +1,94 @@
+//! Frees what the versions that stay do not need.
+
+use tracing::debug;
+
+use crate::error::Result;
+use crate::feed::IfPinned;
+use crate::handle::Feed;
+use crate::handle::walk::Walker;
+use crate::home::Pruned;
+use crate::runs::Runs;
+use crate::trees::reach::{Whole, last_whole, reachable};
+use crate::trees::versions::{BlockSource, Version};
+
+/// Returns false if the versions before `kept` have to stay for now.
+pub(super) fn prune_before(walker: &mut Walker, kept: &Version, newest: &Version) -> Result<bool> {
+    let replica = walker.feed.replica.clone();
+    let needed = reachable(walker, &[kept, newest])?;
+    let unneeded = Runs::from(0..kept.block).without(&needed);
+    // A subscriber or a restored writer keeps the version that it has until a kept one is whole.
+    // If its peers have pruned what it lacks of `kept`, that is the newest.
+    let is_arriving = (!replica.store().is_writable() || !replica.owed().is_empty())
+        && !needed.within(0..kept.block + 1).all(|run| walker.holds(run))
+        && !replica.missing().shared_with(&needed).is_empty();
+    if !is_arriving {
+        return free_before(walker, kept, &unneeded, &needed);
+    }
+    give_up(&walker.feed, &replica.store().held(|held| unneeded.without(held)), |_| {})?;
+    // The parts of versions that never became whole go too, or a slow copy would only grow.
+    let earlier = kept.held_before(walker)?;
+    let whole = last_whole(walker, earlier)?;
+    if replica.pins().lowest() < kept.block {
+        return Ok(false);
+    }
+    match whole {
+        Whole::Found(version, blocks) => {
+            free_before(walker, &version, &unneeded.without(&blocks), &needed)?;
+        }
+        Whole::NoneAfter(block) => {
+            give_up(&walker.feed, &unneeded.within(block + 1..kept.block).collect(), |_| {})?;
+        }
+    }
+    Ok(false)
+}
+
+/// Makes `oldest` the oldest version here. Returns false if a reader has come to an older one.
+pub(super) fn free_before(
+    walker: &Walker,
+    oldest: &Version,
+    unneeded: &Runs,
+    needed: &Runs,
+) -> Result<bool> {
+    let (replica, upkeep) = (&walker.feed.replica, &walker.feed.swarm().upkeep);
+    // It must be on the disk before the others go. A full disk has to be freed all the same.
+    if replica.needs_checkpoint()
+        && let Err(error) = walker.waiter().wait(upkeep.checkpoint(replica))
+        && !error.is_out_of_space()
+    {
+        return Err(error);
+    }
+    if replica.pins().lowest() < oldest.block {
+        return Ok(false);
+    }
+    give_up(&walker.feed, unneeded, |pruned| {
+        pruned.version = pruned.version.max(oldest.number);
+        pruned.block = pruned.block.max(oldest.block);
+        pruned.blocks = pruned.blocks.without(needed).into();
+    })?;
+    debug!(feed = replica.label(), oldest = oldest.number, "versions pruned");
+    Ok(true)
+}
+
+/// The record decides. Once it is written, a crash only delays the freeing.
+fn give_up(feed: &Feed, blocks: &Runs, note: impl FnOnce(&mut Pruned)) -> Result<()> {
+    let replica = &feed.replica;
+    let earlier = replica.settings().read(|record| record.pruned.blocks.clone());
+    // Some may have been fetched again since they were pruned.
+    let mut freed = replica.store().held(|held| blocks.shared_with(held));
+    if !freed.is_empty() {
+        freed.insert_all(&blocks.without(&earlier));
+        replica.store().check_clear(&freed)?;
+    }
+    replica.settings().update(|record| {
+        record.pruned.blocks = earlier.iter().chain(blocks.iter()).collect::<Runs>().into();
+        record.pruned.missed = record.pruned.missed.without(blocks).into();
+        record.begin_clearing(&freed);
+        note(&mut record.pruned);
+    })?;
+    replica.forget_damage(blocks);
+    replica.note_new_start();
+    if replica.finish_clearing(IfPinned::GiveWay)? && !freed.is_empty() {
+        feed.swarm().upkeep.resume(replica);
+    }
+    Ok(())
+}
