@@ -33,10 +33,11 @@ impl Feed {
     /// a last block. [`FeedInfo::gone`](crate::FeedInfo::gone) has them. A map or a folder does without
     /// the versions that its peers have pruned.
     pub async fn sync(&self, mut progress: impl FnMut(Progress)) -> Result<()> {
+        let own_pruned = || self.replica.settings().read(|record| record.pruned.clone());
         let mut first_length = u64::MAX;
         let synced = loop {
             // The peers of a map or a folder may prune what is still to come.
-            let missed = self.missed();
+            let (missed, pruned) = (self.missed(), own_pruned());
             let synced = tokio::select! {
                 () = self.until_more_is_missed(&missed) => continue,
                 synced = self.sync_blocks(&mut progress) => synced,
@@ -44,14 +45,15 @@ impl Feed {
             if let Ok(Synced::Overtaken { length }) = synced {
                 first_length = first_length.min(length);
                 // Then a version that is at least as new is whole.
-                if self.replica.settings().read(|record| record.pruned.block) + 1 < first_length {
+                if own_pruned().block + 1 < first_length {
                     continue;
                 }
             }
             let may_be_pruned = self.replica.has_versions()
                 && synced.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable);
-            if !may_be_pruned || self.prune().await.is_err() || !self.has_missed_more_than(&missed)
-            {
+            let has_given_up_more =
+                || self.has_missed_more_than(&missed) || own_pruned().blocks != pruned.blocks;
+            if !may_be_pruned || self.prune().await.is_err() || !has_given_up_more() {
                 break synced;
             }
         };
