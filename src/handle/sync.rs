@@ -14,7 +14,7 @@ use crate::runs::Runs;
 
 enum Synced {
     Whole,
-    /// The version of this length was given up for a newer one before it had arrived.
+    /// Blocks under the head of this length were pruned meanwhile, for a newer one.
     Overtaken {
         length: u64,
     },
@@ -33,11 +33,10 @@ impl Feed {
     /// a last block. [`FeedInfo::gone`](crate::FeedInfo::gone) has them. A map or a folder does without
     /// the versions that its peers have pruned.
     pub async fn sync(&self, mut progress: impl FnMut(Progress)) -> Result<()> {
-        let own_pruned = || self.replica.settings().read(|record| record.pruned.clone());
         let mut first_length = u64::MAX;
         let synced = loop {
             // The peers of a map or a folder may prune what is still to come.
-            let (missed, pruned) = (self.missed(), own_pruned());
+            let missed = self.missed();
             let synced = tokio::select! {
                 () = self.until_more_is_missed(&missed) => continue,
                 synced = self.sync_blocks(&mut progress) => synced,
@@ -45,15 +44,14 @@ impl Feed {
             if let Ok(Synced::Overtaken { length }) = synced {
                 first_length = first_length.min(length);
                 // Then a version that is at least as new is whole.
-                if own_pruned().block + 1 < first_length {
+                if self.replica.settings().read(|record| record.pruned.block) + 1 < first_length {
                     continue;
                 }
             }
             let may_be_pruned = self.replica.has_versions()
                 && synced.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable);
-            let has_given_up_more =
-                || self.has_missed_more_than(&missed) || own_pruned().blocks != pruned.blocks;
-            if !may_be_pruned || self.prune().await.is_err() || !has_given_up_more() {
+            if !may_be_pruned || self.prune().await.is_err() || !self.has_missed_more_than(&missed)
+            {
                 break synced;
             }
         };
@@ -148,12 +146,26 @@ impl Feed {
         };
         let blocks = async {
             loop {
-                let report = |held| progress(Progress { done: summary.bytes_of(held), total });
-                let gone = demand.blocks(&wanted, report).await?;
+                // What is here already may be pruned meanwhile, and is not to be fetched again.
+                let missing = if replica.has_versions() {
+                    replica.store().held(|held| wanted.without(held))
+                } else {
+                    wanted.clone()
+                };
+                let before = wanted.count() - missing.count();
+                let report =
+                    |held| progress(Progress { done: summary.bytes_of(before + held), total });
+                let gone = demand.blocks(&missing, report).await?;
+                let lacks_some = || replica.store().held(|held| !wanted.without(held).is_empty());
+                if replica.has_versions()
+                    && replica.store().summary().length > summary.length
+                    && lacks_some()
+                {
+                    return Ok(Synced::Overtaken { length: summary.length });
+                }
                 let excused = if needs_all { Runs::default() } else { replica.gone().get() };
-                none_gone(
-                    gone.without(&excused).without(&replica.settings().read(Record::cleared)),
-                )?;
+                let cleared = replica.settings().read(Record::cleared);
+                none_gone(gone.without(&excused).without(&cleared))?;
                 if replica.store().summary().forked {
                     return Err(replica.fork_error());
                 }
@@ -161,16 +173,11 @@ impl Feed {
                 // An earlier flush may have failed and taken some blocks with it.
                 let mut rest = wanted.without(&gone);
                 rest.remove(0..replica.expired());
+                if replica.has_versions() {
+                    rest.remove_all(&replica.settings().read(Record::cleared));
+                }
                 if replica.store().held(|held| rest.without(held).is_empty()) {
-                    let length = summary.length;
-                    let is_overtaken = replica.has_versions()
-                        && !gone.is_empty()
-                        && replica.store().summary().length > length;
-                    return Ok(if is_overtaken {
-                        Synced::Overtaken { length }
-                    } else {
-                        Synced::Whole
-                    });
+                    return Ok(Synced::Whole);
                 }
             }
         };

@@ -255,11 +255,11 @@ impl BlockSource for Walker {
     }
 
     fn held_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {
-        let (oldest, store) = (self.feed.first_unpruned().block, self.feed.replica.store());
-        let head = store.last_block_of_a_head(oldest.max(1)..index).map_err(Error::from)?;
+        let (first, replica) = (self.feed.first_unpruned().block.max(1), &self.feed.replica);
+        let head = replica.store().last_block_of_a_head(first..index).map_err(Error::from)?;
+        let oldest = replica.settings().read(|record| record.pruned.block);
         let is_oldest_here = (1..index).contains(&oldest) && self.holds(oldest..oldest + 1);
-        let found = head.or(is_oldest_here.then_some(oldest));
-        Ok(found.inspect(|block| self.meet_commit(*block)))
+        Ok(head.max(is_oldest_here.then_some(oldest)))
     }
 
     fn fetch(&mut self, blocks: &Runs) -> Result<(), TreeError> {

@@ -54,10 +54,12 @@ pub(crate) fn last_whole(
     let (held, mut oldest) = (&mut HeldOnly(blocks), 0);
     for _ in 0..MAX_PARTIAL_VERSIONS {
         let Some(version) = next else { break };
-        if let Ok(needed) = reachable(held, &[&version])
-            && needed.iter().all(|run| held.holds(run))
-        {
-            return Ok(Whole::Found(version, needed));
+        match reachable(held, &[&version]) {
+            Ok(needed) if needed.iter().all(|run| held.holds(run)) => {
+                return Ok(Whole::Found(version, needed));
+            }
+            Ok(_) | Err(TreeError::Blinded) => {}
+            Err(error) => return Err(error),
         }
         (oldest, next) = (version.block, version.held_before(held)?);
     }

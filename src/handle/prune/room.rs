@@ -12,7 +12,7 @@ use crate::handle::{Demand, Feed};
 use crate::home::{Backlog, Pruning};
 use crate::runs::Runs;
 use crate::trees::reach::{Whole, last_whole, reachable};
-use crate::trees::versions::{HeldOnly, Version};
+use crate::trees::versions::{FeedKind, HeldOnly, Version};
 
 /// Up to this much of what has arrived last is dropped for those pages, and may be fetched again.
 const ROOM: u64 = 64 << 20;
@@ -26,7 +26,8 @@ impl Feed {
         let (replica, sessions) = (&self.replica, &self.swarm().sessions);
         let retention = replica.settings().retention();
         let is_subscriber = replica.wants_all_new() && !replica.store().is_writable();
-        if replica.pause().is_none() || !is_subscriber || !retention.is_limited() {
+        let may_prune = !replica.store().is_pinned() && !replica.store().summary().forked;
+        if replica.pause().is_none() || !is_subscriber || !retention.is_limited() || !may_prune {
             return false;
         }
         // No head is stored during a pause.
@@ -61,23 +62,39 @@ fn make_room(walker: &mut Walker) -> Result<()> {
         }
         Whole::NoneAfter(block) => block,
     };
-    if !feed.swarm().sessions.is_heard(replica.id()) {
+    let dropped = droppable(walker, kind, partial_after + 1)?;
+    if dropped.is_empty() {
         return Ok(());
     }
-
-    let (mut dropped, mut left) = (Runs::default(), ROOM / store.summary().bytes_of(1).max(1));
-    for run in store.held(Runs::clone).within(partial_after + 1..u64::MAX).rev() {
-        let count = left.min(run.end - run.start);
-        dropped.insert(run.end - count..run.end);
-        left -= count;
+    store.check_clear(&dropped)?;
+    replica.settings().update(|record| record.begin_clearing(&dropped))?;
+    if !replica.finish_clearing(IfPinned::GiveWay)? {
+        // By the time that a verification is over, they may be part of a whole version.
+        return replica.settings().update(|record| {
+            record.clearing = record.clearing().without(&dropped).iter().collect();
+        });
     }
-    if !dropped.is_empty() {
-        store.check_clear(&dropped)?;
-        replica.settings().update(|record| record.begin_clearing(&dropped))?;
-        replica.finish_clearing(IfPinned::GiveWay)?;
-        info!(feed = replica.label(), blocks = dropped.count(), "blocks dropped to make room");
-    }
+    info!(feed = replica.label(), blocks = dropped.count(), "blocks dropped to make room");
     Ok(())
+}
+
+/// The last blocks from `first` on that a peer can send again, or has pruned before this copy got
+/// their version's commit block.
+fn droppable(walker: &mut Walker, kind: FeedKind, first: u64) -> Result<Runs> {
+    let feed = walker.feed.clone();
+    let (id, store, sessions) = (feed.replica.id(), feed.replica.store(), &feed.swarm().sessions);
+    let (mut dropped, mut left) = (Runs::default(), ROOM / store.summary().bytes_of(1).max(1));
+    for run in store.held(Runs::clone).within(first..u64::MAX).rev() {
+        let end = run.end - left.min(run.end - run.start)..run.end;
+        left -= end.end - end.start;
+        let mut only_here = sessions.unavailable(id, end.clone().into());
+        if !only_here.is_empty() {
+            let unfinished = Version::uncommitted_end(&mut HeldOnly(walker), kind, end.clone())?;
+            only_here.remove(unfinished.start..unfinished.end.min(sessions.peers_horizon(id)));
+        }
+        dropped.insert_all(&Runs::from(end).without(&only_here));
+    }
+    Ok(dropped)
 }
 
 /// Prunes as if `whole` were the newest version.

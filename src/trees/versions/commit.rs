@@ -146,8 +146,10 @@ impl Version {
             (Self::empty(self.kind, self.format), number..=number)
         } else if let Some(bytes) = blocks.earlier_commit(block)? {
             (self.decode(block, bytes)?, number..=number)
-        } else if let Some(held) = blocks.held_commit_before(block)? {
-            (self.decode(held, blocks.block(held)?)?, 1..=number)
+        } else if let Some(held) = blocks.held_commit_before(block)?
+            && let Some(bytes) = blocks.earlier_commit(held)?
+        {
+            (self.decode(held, bytes)?, 1..=number)
         } else {
             return Ok(None);
         };

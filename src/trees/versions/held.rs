@@ -1,5 +1,7 @@
 //! Finds versions in a copy that lacks some commit blocks, without asking a peer.
 
+use std::ops::Range;
+
 use super::{BlockSource, FeedKind, Version};
 use crate::trees::witness::TreeError;
 
@@ -24,6 +26,21 @@ impl Version {
             step => blocks.held_commit_before(self.block)?.max(step.map(|(_, block)| block)),
         };
         self.read_held(blocks, block)
+    }
+
+    /// The blocks at the end of `run` that come after everything that even looks like a commit block.
+    pub fn uncommitted_end(
+        blocks: &mut dyn BlockSource,
+        kind: FeedKind,
+        run: Range<u64>,
+    ) -> Result<Range<u64>, TreeError> {
+        let empty = Self::first(blocks, kind)?;
+        for index in run.clone().rev() {
+            if empty.decode(index, blocks.block(index)?).is_ok() {
+                return Ok(index + 1..run.end);
+            }
+        }
+        Ok(run)
     }
 
     pub(super) fn find_held(blocks: &mut dyn BlockSource, kind: FeedKind, number: u64) -> Found {

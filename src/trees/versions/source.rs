@@ -67,7 +67,10 @@ pub(crate) struct HeldOnly<'a>(pub &'a mut dyn BlockSource);
 
 impl BlockSource for HeldOnly<'_> {
     fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
-        self.0.held_block(index).ok_or(TreeError::Blinded)
+        if !self.holds(index..index.saturating_add(1)) {
+            return Err(TreeError::Blinded);
+        }
+        self.0.held_block(index).ok_or(TreeError::Malformed("a block that cannot be read"))
     }
 
     fn length(&self) -> u64 {
