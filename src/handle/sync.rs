@@ -127,6 +127,7 @@ impl Feed {
             // A copy that is far behind then skips what it could not keep. A job reports a failure.
             _ = self.expire().await;
         }
+        let pruned = self.replica.settings().read(|record| record.pruned.blocks.clone());
         // In this order, no version is given up for a newer one than the head.
         let wanted = self.replica.wanted().unwrap_or_else(|| (0..MAX_LENGTH).into());
         let (replica, summary) = (&self.replica, self.replica.store().summary());
@@ -146,7 +147,7 @@ impl Feed {
         };
         let blocks = async {
             loop {
-                // What is here already may be pruned meanwhile, and is not to be fetched again.
+                // What is pruned meanwhile must not be wanted, or it is fetched and freed in turns.
                 let missing = if replica.has_versions() {
                     replica.store().held(|held| wanted.without(held))
                 } else {
@@ -155,13 +156,17 @@ impl Feed {
                 let before = wanted.count() - missing.count();
                 let report =
                     |held| progress(Progress { done: summary.bytes_of(before + held), total });
-                let gone = demand.blocks(&missing, report).await?;
+                let overtaken = Synced::Overtaken { length: summary.length };
+                let gone = tokio::select! {
+                    gone = demand.blocks(&missing, report) => gone?,
+                    () = self.until_pruned_beyond(&pruned) => return Ok(overtaken),
+                };
                 let lacks_some = || replica.store().held(|held| !wanted.without(held).is_empty());
                 if replica.has_versions()
                     && replica.store().summary().length > summary.length
                     && lacks_some()
                 {
-                    return Ok(Synced::Overtaken { length: summary.length });
+                    return Ok(overtaken);
                 }
                 let excused = if needs_all { Runs::default() } else { replica.gone().get() };
                 let cleared = replica.settings().read(Record::cleared);

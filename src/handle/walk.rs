@@ -251,7 +251,11 @@ impl BlockSource for Walker {
             && (!is_given_up || self.holds(block.clone()))
             && self.fetch_unless_pruned(&block.into())?;
         self.oldest_commit = if is_here { before.min(index) } else { before };
-        is_here.then(|| self.block(index)).transpose()
+        match is_here.then(|| self.block(index)).transpose() {
+            // The pin came too late for a pruning that was under way.
+            Err(_) if index < self.feed.first_unpruned().block => Ok(None),
+            commit => commit,
+        }
     }
 
     fn held_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {

@@ -9,6 +9,7 @@ mod free;
 mod missed;
 mod room;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -21,6 +22,7 @@ use super::Feed;
 use super::walk::Walker;
 use crate::error::Result;
 use crate::home::{Backlog, Pruned, Pruning};
+use crate::runs::Runs;
 use crate::trees::versions::Version;
 
 /// Finding what a version reaches takes a walk of its tree. The pause until the next is this many
@@ -78,6 +80,16 @@ impl Feed {
             && !has_job
         {
             warn!(feed = self.replica.label(), error = error.to_string(), "cannot expire blocks");
+        }
+    }
+
+    /// Returns once this copy has pruned other blocks than those `before`.
+    pub(super) async fn until_pruned_beyond(&self, before: &Arc<Runs>) {
+        let mut changes = self.replica.changes();
+        while self.replica.settings().read(|record| record.pruned.blocks == *before) {
+            if changes.changed().await.is_err() {
+                return std::future::pending().await;
+            }
         }
     }
 

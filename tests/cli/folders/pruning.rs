@@ -306,3 +306,21 @@ fn a_subscriber_without_room_for_one_version_goes_on_with_the_next() {
     a.ok("wait site --replicas 1 --timeout 60");
     assert!(b.ok("folder cat site large") == random_bytes(4, 300_000));
 }
+
+#[test]
+fn a_wait_for_a_subscription_ends_with_a_whole_version_although_it_is_overtaken() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    a.configure("[network]\nupload_limit = '1MB'");
+    let (daemon, _follower) = (a.daemon(), b.daemon());
+    b.ok(&format!("subscribe {} --name site --wait", daemon.link(&key)));
+    b.ok("retain site --versions 1");
+    write(&a, "src/large", random_bytes(2, 30 << 20));
+    a.ok("folder commit site src");
+    std::thread::scope(|scope| {
+        scope.spawn(|| b.ok("subscribe site --wait"));
+        eventually("a part has come", || b.json("info site")["held_blocks"].as_u64() > Some(40));
+        replace_large(&a, 3);
+    });
+    drop(daemon);
+    assert!(b.ok("folder cat site large --at 3") == random_bytes(3, 300_000));
+}
