@@ -61,7 +61,7 @@ pub(crate) struct Replica {
     pins: Pins,
     /// Held while versions are pruned.
     pruning: tokio::sync::Mutex<Pruning>,
-    pub(super) is_suspended: AtomicBool,
+    is_suspended: AtomicBool,
 }
 
 #[derive(Default)]
@@ -191,6 +191,16 @@ impl Replica {
 
     pub fn pruning(&self) -> &tokio::sync::Mutex<Pruning> {
         &self.pruning
+    }
+
+    /// Whether only the blocks that something waits for are fetched, despite a subscription.
+    pub fn is_suspended(&self) -> bool {
+        self.is_suspended.load(SeqCst)
+    }
+
+    pub fn set_suspended(&self, is_suspended: bool) {
+        self.is_suspended.store(is_suspended, SeqCst);
+        self.note_new_start();
     }
 
     pub fn label(&self) -> String {
