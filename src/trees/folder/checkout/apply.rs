@@ -123,7 +123,7 @@ impl<'a> Apply<'a> {
         if loads.is_empty() {
             return Ok(());
         }
-        let staging = Staging::create(self.root, self.meter, self.umask)?;
+        let staging = Staging::create(self.root, loads.len(), self.meter, self.umask)?;
         while !loads.is_empty() {
             let batch;
             (batch, loads) = loads.split_at(batch_length(loads, free_space(self.root)));
@@ -162,7 +162,8 @@ impl<'a> Apply<'a> {
         self.prepare()?;
         for (number, write) in staged.into_iter().enumerate() {
             let Some(write) = write else { continue };
-            self.steps.install(&staging.directory, number.to_string().as_bytes(), write);
+            let (directory, name) = staging.place(number);
+            self.steps.install(directory, &name, write);
         }
         Ok(without_room)
     }

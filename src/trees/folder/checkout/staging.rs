@@ -15,7 +15,7 @@ use crate::feed::Meter;
 use crate::trees::directory::{FILE_BLOCK_SIZE, Item, StoredFile};
 use crate::trees::folder::content::{Stretch, read_stretches};
 use crate::trees::folder::error::{FolderError, advance, failed};
-use crate::trees::folder::local::{LocalDir, STAGING, permissions};
+use crate::trees::folder::local::{Local, LocalDir, STAGING, permissions};
 use crate::trees::versions::BlockSource;
 
 /// The disk is asked to begin with a large file each time that this much more is written.
@@ -24,9 +24,13 @@ const WRITEBACK_BYTES: u64 = 8 << 20;
 const GROUP: usize = 64;
 /// A larger batch flushes the whole file system once, and not each file.
 const FEW_FILES: usize = 16;
+/// Groups take turns among these subdirectories, since only one thread at a time can add to one.
+const SHELVES: [&[u8]; 4] = [b"a", b"b", b"c", b"d"];
 
 pub(super) struct Staging<'a> {
-    pub directory: LocalDir,
+    directory: LocalDir,
+    /// None if there are too few files for a second thread.
+    shelves: Vec<LocalDir>,
     meter: &'a Meter,
     umask: Umask,
 }
@@ -43,9 +47,23 @@ type Failures = Vec<(usize, FolderError)>;
 type Visit<'a> = &'a mut dyn FnMut(Stretch) -> Result<(), FolderError>;
 
 impl<'a> Staging<'a> {
-    pub fn create(root: &LocalDir, meter: &'a Meter, umask: Umask) -> Result<Self, FolderError> {
+    pub fn create(
+        root: &LocalDir,
+        files: usize,
+        meter: &'a Meter,
+        umask: Umask,
+    ) -> Result<Self, FolderError> {
         let directory = root.make(STAGING, 0o700).map_err(failed("create", STAGING))?;
-        Ok(Self { directory, meter, umask })
+        let names = if files > GROUP { &SHELVES[..] } else { &[] };
+        let shelves = names.iter().map(|name| directory.make(name, 0o700));
+        let shelves = shelves.collect::<io::Result<_>>().map_err(failed("create", STAGING))?;
+        Ok(Self { directory, shelves, meter, umask })
+    }
+
+    /// The directory and the name under which the file with this `number` in its batch waits.
+    pub fn place(&self, number: usize) -> (&LocalDir, Vec<u8>) {
+        let shelf = self.shelves.get(number / GROUP % SHELVES.len());
+        (shelf.unwrap_or(&self.directory), number.to_string().into_bytes())
     }
 
     /// Durably writes each of `batch` under its number. Returns those that could not be written.
@@ -131,18 +149,19 @@ impl<'a> Staging<'a> {
         file: Numbered<'_>,
         read: impl FnOnce(Visit<'_>) -> Result<(), FolderError>,
     ) -> Result<(), FolderError> {
-        let name = file.number.to_string().into_bytes();
+        let (directory, name) = self.place(file.number);
         let written = match &file.write.item {
-            Item::File(stored) => self.write_file(&name, file, stored, read),
-            Item::Symlink(target) => rustix::fs::symlinkat(&target[..], &self.directory, &name[..])
+            Item::File(stored) => self.write_file(directory, &name, file, stored, read),
+            Item::Symlink(target) => rustix::fs::symlinkat(&target[..], directory, &name[..])
                 .map_err(failed("write", &file.write.path)),
             Item::Directory(_) => Ok(()),
         };
-        written.inspect_err(|_| _ = self.directory.remove(&name, false))
+        written.inspect_err(|_| _ = directory.remove(&name, false))
     }
 
     fn write_file(
         &self,
+        directory: &LocalDir,
         name: &[u8],
         Numbered { write, is_flushed, .. }: Numbered<'_>,
         file: &StoredFile,
@@ -153,7 +172,7 @@ impl<'a> Staging<'a> {
         // Format 1 has no mode, and leaves that to the umask and to a default ACL.
         let usual = if file.entry.executable { 0o777 } else { 0o666 };
         let mode = file.mode.map_or(usual & !grant.withheld, |_| grant.mode());
-        let handle = self.directory.create(name, mode).map_err(failed)?;
+        let handle = directory.create(name, mode).map_err(failed)?;
         if file.mode.is_some() && self.umask.masks(mode) {
             set_mode(&handle, mode).map_err(failed)?;
         }
@@ -192,10 +211,20 @@ pub(super) fn clear(root: &LocalDir) -> Result<(), FolderError> {
             return Ok(());
         }
         let staging = root.enter(STAGING)?;
-        staging.names()?.iter().try_for_each(|name| staging.remove(name, false))?;
-        root.remove(STAGING, true)
+        for shelf in SHELVES {
+            if matches!(staging.inspect(shelf)?, Some(Local::Directory(_))) {
+                remove_with_files(&staging, shelf)?;
+            }
+        }
+        remove_with_files(root, STAGING)
     };
     clear().map_err(failed("remove", STAGING))
+}
+
+fn remove_with_files(parent: &LocalDir, name: &[u8]) -> io::Result<()> {
+    let directory = parent.enter(name)?;
+    directory.names()?.iter().try_for_each(|file| directory.remove(file, false))?;
+    parent.remove(name, true)
 }
 
 /// A file system without modes, or a file of another user, keeps the one that it has.

@@ -228,3 +228,21 @@ fn an_interrupted_checkout_changes_nothing_and_the_next_finishes() {
     );
     assert!(snapshot(&setup.target) == snapshot(&setup.source));
 }
+
+#[test]
+fn the_next_checkout_clears_what_two_threads_left_behind() {
+    let mut setup = Setup::new(2);
+    for number in 0..300 {
+        fs::write(setup.source.join(number.to_string()), number.to_string()).unwrap();
+    }
+    fs::write(setup.source.join("last"), CONTENT).unwrap();
+    setup.commit().unwrap();
+
+    setup.meddle(READS_CONTENT, || resume_unwind(Box::new(())));
+    assert!(catch_unwind(AssertUnwindSafe(|| setup.checkout())).is_err());
+    assert!(paths(&snapshot(&setup.target)).contains(&".feedmesh-partial/b/64"));
+
+    setup.stop_meddling();
+    assert_eq!(setup.checkout().unwrap().written, 301);
+    assert!(snapshot(&setup.target) == snapshot(&setup.source));
+}
