@@ -6,34 +6,37 @@ use crate::error::Result;
 use crate::feed::IfPinned;
 use crate::handle::Feed;
 use crate::handle::walk::Walker;
-use crate::home::Pruned;
+use crate::home::{Pruned, Record};
 use crate::runs::Runs;
 use crate::trees::reach::{Whole, last_whole, reachable};
-use crate::trees::versions::{BlockSource, Version};
+use crate::trees::versions::{HeldOnly, Version};
 
 /// Returns false if the versions before `kept` have to stay for now.
 pub(super) fn prune_before(walker: &mut Walker, kept: &Version, newest: &Version) -> Result<bool> {
     let replica = walker.feed.replica.clone();
     let needed = reachable(walker, &[kept, newest])?;
+    want_again(&walker.feed, &needed)?;
     let unneeded = Runs::from(0..kept.block).without(&needed);
+    let held = replica.store().held(|held| needed.shared_with(held));
+    let lacking = needed.without(&held);
+    let wanted = replica.wanted().unwrap_or_default().without(&replica.dispensable());
     // A subscriber or a restored writer keeps the version that it has until a kept one is whole.
     // If its peers have pruned what it lacks of `kept`, that is the newest.
     let is_arriving = (!replica.store().is_writable() || !replica.owed().is_empty())
-        && !needed.within(0..kept.block + 1).all(|run| walker.holds(run))
-        && !replica.missing().shared_with(&needed).is_empty();
+        && lacking.within(0..kept.block + 1).next().is_some()
+        && !lacking.shared_with(&wanted).is_empty();
     if !is_arriving {
-        return free_before(walker, kept, &unneeded, &needed);
+        return free_before(walker, kept, &unneeded, &held);
     }
+    let whole = whole_before(walker, kept)?;
     give_up(&walker.feed, &replica.store().held(|held| unneeded.without(held)), |_| {})?;
-    // The parts of versions that never became whole go too, or a slow copy would only grow.
-    let earlier = kept.held_before(walker)?;
-    let whole = last_whole(walker, earlier)?;
     if replica.pins().lowest() < kept.block {
         return Ok(false);
     }
+    // The parts of versions that never became whole go too, or a slow copy would only grow.
     match whole {
         Whole::Found(version, blocks) => {
-            free_before(walker, &version, &unneeded.without(&blocks), &needed)?;
+            free_before(walker, &version, &unneeded.without(&blocks), &blocks)?;
         }
         Whole::NoneAfter(block) => {
             give_up(&walker.feed, &unneeded.within(block + 1..kept.block).collect(), |_| {})?;
@@ -42,12 +45,37 @@ pub(super) fn prune_before(walker: &mut Walker, kept: &Version, newest: &Version
     Ok(false)
 }
 
-/// Makes `oldest` the oldest version here. Returns false if a reader has come to an older one.
+/// The version that others were given up for may lie behind more partial ones than are searched.
+fn whole_before(walker: &mut Walker, kept: &Version) -> Result<Whole> {
+    let earlier = kept.held_before(walker)?;
+    let recent = last_whole(walker, earlier)?;
+    let Whole::NoneAfter(searched) = recent else { return Ok(recent) };
+    let given_up = walker.feed.replica.settings().read(|record| record.pruned.blocks.end());
+    let awaited = kept.clone().oldest(&mut HeldOnly(walker), given_up, |_, _| Ok(true))?;
+    match last_whole(walker, Some(awaited).filter(|awaited| awaited.block < searched))? {
+        Whole::NoneAfter(_) => Ok(recent),
+        found => Ok(found),
+    }
+}
+
+/// Blocks may have been given up for a head that a crash has taken since.
+pub(super) fn want_again(feed: &Feed, needed: &Runs) -> Result<()> {
+    let settings = feed.replica.settings();
+    if settings.read(|record| record.pruned.blocks.shared_with(needed).is_empty()) {
+        return Ok(());
+    }
+    settings.update(|record| record.pruned.blocks = record.pruned.blocks.without(needed).into())?;
+    feed.replica.note_new_start();
+    Ok(())
+}
+
+/// Makes `oldest` the oldest version here, on the grounds that the blocks `relied_on` are held.
+/// Returns false if some of them are lost meanwhile, or a reader has come to an older version.
 pub(super) fn free_before(
     walker: &Walker,
     oldest: &Version,
     unneeded: &Runs,
-    needed: &Runs,
+    relied_on: &Runs,
 ) -> Result<bool> {
     let (replica, upkeep) = (&walker.feed.replica, &walker.feed.swarm().upkeep);
     // It must be on the disk before the others go. A full disk has to be freed all the same.
@@ -57,13 +85,15 @@ pub(super) fn free_before(
     {
         return Err(error);
     }
-    if replica.pins().lowest() < oldest.block {
+    // A flush that fails takes blocks back, and so does a clearing that was left unfinished.
+    let is_intact = replica.store().held(|held| relied_on.without(held).is_empty())
+        && replica.settings().read(Record::clearing).shared_with(relied_on).is_empty();
+    if !is_intact || replica.pins().lowest() < oldest.block {
         return Ok(false);
     }
     give_up(&walker.feed, unneeded, |pruned| {
         pruned.version = pruned.version.max(oldest.number);
         pruned.block = pruned.block.max(oldest.block);
-        pruned.blocks = pruned.blocks.without(needed).into();
     })?;
     debug!(feed = replica.label(), oldest = oldest.number, "versions pruned");
     Ok(true)

@@ -4,7 +4,7 @@ use tracing::info;
 
 use super::Unfinished;
 use super::choose::Choice;
-use super::free::free_before;
+use super::free::{free_before, want_again};
 use crate::error::Result;
 use crate::feed::IfPinned;
 use crate::handle::walk::Walker;
@@ -56,8 +56,8 @@ fn make_room(walker: &mut Walker) -> Result<()> {
     walker.pin = None;
     let newest = Version::newest_held(walker, kind)?;
     let partial_after = match last_whole(walker, newest)? {
-        Whole::Found(version, _) => {
-            prune_as_of(walker, &version)?;
+        Whole::Found(version, blocks) => {
+            prune_as_of(walker, &version, &blocks)?;
             version.block
         }
         Whole::NoneAfter(block) => block,
@@ -97,12 +97,13 @@ fn droppable(walker: &mut Walker, kind: FeedKind, first: u64) -> Result<Runs> {
     Ok(dropped)
 }
 
-/// Prunes as if `whole` were the newest version.
-fn prune_as_of(walker: &mut Walker, whole: &Version) -> Result<()> {
+/// Prunes as if `whole`, which consists of `blocks`, were the newest version.
+fn prune_as_of(walker: &mut Walker, whole: &Version, blocks: &Runs) -> Result<()> {
     let (feed, held) = (walker.feed.clone(), &mut HeldOnly(walker));
     let Choice { kept, .. } = Choice::make(&feed, held, whole)?;
     if let Ok(needed) = reachable(held, &[&kept, whole]) {
-        free_before(walker, &kept, &Runs::from(0..kept.block).without(&needed), &needed)?;
+        want_again(&feed, &needed)?;
+        free_before(walker, &kept, &Runs::from(0..kept.block).without(&needed), blocks)?;
     }
     Ok(())
 }

@@ -236,6 +236,53 @@ fn a_subscriber_that_never_catches_up_keeps_one_whole_version_and_no_pieces() {
 }
 
 #[test]
+fn a_version_that_was_finished_is_found_behind_many_partial_ones() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    replace_large(&a, 2);
+    let daemon = a.daemon();
+    let link = daemon.link(&key);
+    b.ok(&format!("subscribe {link} --name site --wait"));
+    (3..=4).for_each(|seed| replace_large(&a, seed));
+    b.ok("retain site --versions 1");
+    b.ok(&format!("folder cat {link} large --bytes ..1000"));
+    b.ok("retain site --versions 1");
+    b.ok(&format!("folder cat {link} large"));
+    for seed in 5..=75 {
+        replace_large(&a, seed);
+        b.ok(&format!("folder ls {link}"));
+    }
+    b.ok("retain site --versions 1");
+    drop(daemon);
+    assert!(allocated(&b, &key) < 500_000);
+    assert!(b.ok("folder cat site large --at 4") == random_bytes(4, 300_000));
+}
+
+#[test]
+fn a_whole_version_stays_when_a_crash_takes_the_head_that_another_was_given_up_for() {
+    let ((a, key), b) = (with_folder(), Host::new());
+    replace_large(&a, 2);
+    let daemon = a.daemon();
+    let link = daemon.link(&key);
+    b.ok(&format!("subscribe {link} --name site --wait"));
+    replace_large(&a, 3);
+    b.ok(&format!("folder cat {link} large --bytes ..1000"));
+    b.ok("retain site --versions 1");
+    let folder = b.feed_file(&key, "data").parent().unwrap().to_owned();
+    let files = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let files = files.filter(|file| file.is_file() && !file.ends_with("feed.json"));
+    let before: Vec<_> = files.map(|file| (fs::read(&file).unwrap(), file)).collect();
+    replace_large(&a, 4);
+    b.ok(&format!("folder ls {link}"));
+    b.ok("retain site --versions 1");
+    drop(daemon);
+
+    // Only the record has reached the disk.
+    before.iter().for_each(|(bytes, file)| fs::write(file, bytes).unwrap());
+    b.ok("retain site --versions 1");
+    assert!(b.ok("folder cat site large --at 2") == random_bytes(2, 300_000));
+}
+
+#[test]
 fn a_version_that_is_waited_for_is_not_pruned() {
     let ((a, key), b) = (with_folder(), Host::new());
     replace_large(&a, 2);
