@@ -114,8 +114,11 @@ fn a_restored_publisher_does_not_undo_newer_versions_by_itself() {
 
     fs::remove_file(site.join("new")).unwrap();
     let daemon = restored.daemon();
-    let failure = daemon.wait_for_event("folder not committed")["error"].to_string();
-    assert!(failure.contains("this home was restored"), "{failure}");
+    // The first cause in the log may be that the copy is still behind its peer.
+    daemon.wait_for_event("folder not committed");
+    eventually("the job says why it refuses", || {
+        restored.json("status")["jobs"].to_string().contains("this home was restored")
+    });
     assert_eq!(restored.text("folder ls site"), "new\nold");
 
     restored.ok(&format!("folder checkout site {}", site.display()));
