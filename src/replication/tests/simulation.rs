@@ -484,8 +484,11 @@ impl World {
             let offered = neighbour.store.held(|held| gone.shared_with(held));
             assert!(offered.is_empty(), "host {index} takes blocks of host {other} to be gone");
             // A peer that says that it has given a length's blocks up is not asked for a proof.
-            let is_asked =
-                |length: &u64| !self.hosts[other].ever_gone.covers(length - 1..length + 1);
+            // A host that has expired all of them itself has dropped the proof, and needs none.
+            let is_asked = |length: &u64| {
+                !self.hosts[other].ever_gone.covers(length - 1..length + 1)
+                    && *length >= host.policy.expired
+            };
             for length in host.copy.store.take_changes().loose.into_iter().filter(is_asked) {
                 assert_eq!(
                     neighbour.store.answer(&Query::Consistency(length)).unwrap(),
