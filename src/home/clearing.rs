@@ -19,9 +19,7 @@ impl Replica {
         // The record stands in for the checkpoint until there is room for one.
         let is_held = || self.store().held(|held| !blocks.shared_with(held).is_empty());
         if self.store().checkpoint().is_ok() && !is_held() {
-            _ = self.settings().update(|record| {
-                record.clearing = record.clearing().without(&blocks).iter().collect();
-            });
+            _ = self.settings().update(|record| record.end_clearing(&blocks));
         }
         outcome.map(|()| true)
     }

@@ -158,10 +158,15 @@ impl Record {
         self.begin_clearing(&blocks.into());
     }
 
-    /// Has the space of `blocks` freed, which must be cleared or pruned.
+    /// Has the space of `blocks` freed. Unless they are cleared or pruned, they stay wanted.
     pub fn begin_clearing(&mut self, blocks: &Runs) {
         self.damaged = without(&self.damaged, blocks);
         self.clearing = with(&self.clearing, blocks);
+    }
+
+    /// Takes `blocks` off the list of those to be freed.
+    pub fn end_clearing(&mut self, blocks: &Runs) {
+        self.clearing = without(&self.clearing, blocks);
     }
 
     fn to_json(&self) -> io::Result<Vec<u8>> {

@@ -337,12 +337,16 @@ impl Replica {
         }
     }
 
-    /// The wanted blocks under the newest head that are neither held nor dispensable.
+    /// The wanted blocks that are not dispensable.
+    pub fn expected(&self) -> Runs {
+        self.wanted().unwrap_or_default().without(&self.dispensable())
+    }
+
+    /// The expected blocks under the newest head that are not held.
     pub fn missing(&self) -> Runs {
         let length = self.store.summary().length;
-        let mut wanted: Runs = self.wanted().unwrap_or_default().within(0..length).collect();
-        wanted.remove_all(&self.dispensable());
-        self.store.held(|held| wanted.without(held))
+        let expected: Runs = self.expected().within(0..length).collect();
+        self.store.held(|held| expected.without(held))
     }
 
     pub fn pause(&self) -> Option<Pause> {

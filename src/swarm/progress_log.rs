@@ -117,7 +117,7 @@ impl ProgressLog {
         if now < fetch.next_look {
             return true;
         }
-        let wanted = replica.wanted().unwrap_or_default().without(&replica.dispensable());
+        let wanted = replica.expected();
         if wanted.run_count() > MANY_RUNS {
             fetch.next_look = now + BETWEEN_LOOKS;
         }

@@ -34,6 +34,16 @@ impl Choice {
     }
 }
 
+/// The version, up to `kept`, for which earlier ones were last given up.
+pub(super) fn awaited_version(
+    feed: &Feed,
+    blocks: &mut dyn BlockSource,
+    kept: &Version,
+) -> Result<Version> {
+    let given_up = feed.replica.settings().read(|record| record.pruned.blocks.end());
+    Ok(kept.clone().oldest(blocks, given_up, |_, _| Ok(true))?)
+}
+
 /// Whether versions were given up for one before `kept`, and peers offer what that one still lacks.
 pub(super) fn is_worth_finishing(walker: &mut Walker, kept: &Version) -> Result<bool> {
     let feed = walker.feed.clone();
@@ -42,7 +52,7 @@ pub(super) fn is_worth_finishing(walker: &mut Walker, kept: &Version) -> Result<
     if pruned.blocks.end() <= pruned.block || replica.missing().is_empty() {
         return Ok(false);
     }
-    let awaited = kept.clone().oldest(walker, pruned.blocks.end(), |_, _| Ok(true))?;
+    let awaited = awaited_version(&feed, walker, kept)?;
     if awaited.number == kept.number {
         return Ok(false);
     }

@@ -2,6 +2,7 @@
 
 use tracing::debug;
 
+use super::choose::awaited_version;
 use crate::error::Result;
 use crate::feed::IfPinned;
 use crate::handle::Feed;
@@ -19,12 +20,11 @@ pub(super) fn prune_before(walker: &mut Walker, kept: &Version, newest: &Version
     let unneeded = Runs::from(0..kept.block).without(&needed);
     let held = replica.store().held(|held| needed.shared_with(held));
     let lacking = needed.without(&held);
-    let wanted = replica.wanted().unwrap_or_default().without(&replica.dispensable());
     // A subscriber or a restored writer keeps the version that it has until a kept one is whole.
     // If its peers have pruned what it lacks of `kept`, that is the newest.
     let is_arriving = (!replica.store().is_writable() || !replica.owed().is_empty())
         && lacking.within(0..kept.block + 1).next().is_some()
-        && !lacking.shared_with(&wanted).is_empty();
+        && !lacking.shared_with(&replica.expected()).is_empty();
     if !is_arriving {
         return free_before(walker, kept, &unneeded, &held);
     }
@@ -45,13 +45,12 @@ pub(super) fn prune_before(walker: &mut Walker, kept: &Version, newest: &Version
     Ok(false)
 }
 
-/// The version that others were given up for may lie behind more partial ones than are searched.
+/// The awaited version may lie behind more partial ones than are searched.
 fn whole_before(walker: &mut Walker, kept: &Version) -> Result<Whole> {
     let earlier = kept.held_before(walker)?;
     let recent = last_whole(walker, earlier)?;
     let Whole::NoneAfter(searched) = recent else { return Ok(recent) };
-    let given_up = walker.feed.replica.settings().read(|record| record.pruned.blocks.end());
-    let awaited = kept.clone().oldest(&mut HeldOnly(walker), given_up, |_, _| Ok(true))?;
+    let awaited = awaited_version(&walker.feed.clone(), &mut HeldOnly(walker), kept)?;
     match last_whole(walker, Some(awaited).filter(|awaited| awaited.block < searched))? {
         Whole::NoneAfter(_) => Ok(recent),
         found => Ok(found),

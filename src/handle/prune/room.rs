@@ -70,9 +70,7 @@ fn make_room(walker: &mut Walker) -> Result<()> {
     replica.settings().update(|record| record.begin_clearing(&dropped))?;
     if !replica.finish_clearing(IfPinned::GiveWay)? {
         // By the time that a verification is over, they may be part of a whole version.
-        return replica.settings().update(|record| {
-            record.clearing = record.clearing().without(&dropped).iter().collect();
-        });
+        return replica.settings().update(|record| record.end_clearing(&dropped));
     }
     info!(feed = replica.label(), blocks = dropped.count(), "blocks dropped to make room");
     Ok(())
@@ -85,14 +83,14 @@ fn droppable(walker: &mut Walker, kind: FeedKind, first: u64) -> Result<Runs> {
     let (id, store, sessions) = (feed.replica.id(), feed.replica.store(), &feed.swarm().sessions);
     let (mut dropped, mut left) = (Runs::default(), ROOM / store.summary().bytes_of(1).max(1));
     for run in store.held(Runs::clone).within(first..u64::MAX).rev() {
-        let end = run.end - left.min(run.end - run.start)..run.end;
-        left -= end.end - end.start;
-        let mut only_here = sessions.unavailable(id, end.clone().into());
+        let tail = run.end - left.min(run.end - run.start)..run.end;
+        left -= tail.end - tail.start;
+        let mut only_here = sessions.unavailable(id, tail.clone().into());
         if !only_here.is_empty() {
-            let unfinished = Version::uncommitted_end(&mut HeldOnly(walker), kind, end.clone())?;
+            let unfinished = Version::uncommitted_end(&mut HeldOnly(walker), kind, tail.clone())?;
             only_here.remove(unfinished.start..unfinished.end.min(sessions.peers_horizon(id)));
         }
-        dropped.insert_all(&Runs::from(end).without(&only_here));
+        dropped.insert_all(&Runs::from(tail).without(&only_here));
     }
     Ok(dropped)
 }

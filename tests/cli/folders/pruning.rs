@@ -8,6 +8,15 @@ fn replace_large(host: &Host, seed: u64) {
     host.ok("folder commit site src");
 }
 
+/// Returns the writer's daemon and the link. The subscriber runs no daemon.
+fn replicate_version_2(writer: &Host, key: &str, subscriber: &Host) -> (Daemon, String) {
+    replace_large(writer, 2);
+    let daemon = writer.daemon();
+    let link = daemon.link(key);
+    subscriber.ok(&format!("subscribe {link} --name site --wait"));
+    (daemon, link)
+}
+
 fn versions(host: &Host, command: &str) -> Vec<u64> {
     host.json(command)
         .as_array()
@@ -220,10 +229,7 @@ fn an_export_says_what_was_pruned() {
 #[test]
 fn a_subscriber_that_never_catches_up_keeps_one_whole_version_and_no_pieces() {
     let ((a, key), b) = (with_folder(), Host::new());
-    replace_large(&a, 2);
-    let daemon = a.daemon();
-    let link = daemon.link(&key);
-    b.ok(&format!("subscribe {link} --name site --wait"));
+    let (daemon, link) = replicate_version_2(&a, &key, &b);
     // Of each later version it gets a part.
     for seed in 3..=8 {
         replace_large(&a, seed);
@@ -238,10 +244,7 @@ fn a_subscriber_that_never_catches_up_keeps_one_whole_version_and_no_pieces() {
 #[test]
 fn a_version_that_was_finished_is_found_behind_many_partial_ones() {
     let ((a, key), b) = (with_folder(), Host::new());
-    replace_large(&a, 2);
-    let daemon = a.daemon();
-    let link = daemon.link(&key);
-    b.ok(&format!("subscribe {link} --name site --wait"));
+    let (daemon, link) = replicate_version_2(&a, &key, &b);
     (3..=4).for_each(|seed| replace_large(&a, seed));
     b.ok("retain site --versions 1");
     b.ok(&format!("folder cat {link} large --bytes ..1000"));
@@ -260,10 +263,7 @@ fn a_version_that_was_finished_is_found_behind_many_partial_ones() {
 #[test]
 fn a_whole_version_stays_when_a_crash_takes_the_head_that_another_was_given_up_for() {
     let ((a, key), b) = (with_folder(), Host::new());
-    replace_large(&a, 2);
-    let daemon = a.daemon();
-    let link = daemon.link(&key);
-    b.ok(&format!("subscribe {link} --name site --wait"));
+    let (daemon, link) = replicate_version_2(&a, &key, &b);
     replace_large(&a, 3);
     b.ok(&format!("folder cat {link} large --bytes ..1000"));
     b.ok("retain site --versions 1");
@@ -323,10 +323,7 @@ fn a_subscriber_that_skips_versions_for_its_size_counts_as_a_replica() {
 #[test]
 fn a_whole_version_is_read_without_a_peer_when_only_the_head_of_a_newer_one_is_here() {
     let ((a, key), b) = (with_folder(), Host::new());
-    replace_large(&a, 2);
-    let daemon = a.daemon();
-    let link = daemon.link(&key);
-    b.ok(&format!("subscribe {link} --name site --wait"));
+    let (daemon, link) = replicate_version_2(&a, &key, &b);
     (3..=5).for_each(|seed| replace_large(&a, seed));
     b.ok(&format!("info {link}"));
     drop(daemon);
