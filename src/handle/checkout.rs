@@ -17,7 +17,9 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Meter;
 use crate::home::{CheckoutRecord, Pin, Subtree, Written};
 use crate::report::Progress;
-use crate::trees::folder::{CheckedOut, Checkout, CheckoutRequest, CheckoutSource, Compare, Mount};
+use crate::trees::folder::{
+    CheckedOut, Checkout, CheckoutRequest, CheckoutSource, Compare, Mount, Umask,
+};
 use crate::trees::versions::{BlockSource, FeedKind, Version};
 use crate::trees::witness::TreeError;
 
@@ -146,6 +148,7 @@ impl Target {
         if self.has_run.swap(true, Ordering::Relaxed) || !self.options.force {
             check_mounted(record.read()?.mount)?;
         }
+        check_umask()?;
         create(&directory, source.mode_for_target())
             .map_err(Error::io("create", &self.directory))?;
         let _lock = lock(&directory, meter)?;
@@ -210,6 +213,15 @@ fn resolve(directory: &Path) -> Result<PathBuf> {
         resolved = resolved.canonicalize().unwrap_or(resolved);
     }
     Ok(resolved)
+}
+
+fn check_umask() -> Result<()> {
+    if !Umask::of_this_process().locks_out() {
+        return Ok(());
+    }
+    let message = "the umask takes rights from the owner, who could then not use new directories; \
+                   use one such as 077";
+    Err(Error::new(ErrorKind::Refused, message))
 }
 
 /// A directory that is there keeps its mode.

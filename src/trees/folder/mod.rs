@@ -28,6 +28,7 @@ pub use conflict::{Conflict, ConflictKind};
 pub(crate) use changes::diff;
 pub(crate) use checkout::{
     Checkout, Compare, LookAlikes, Mount, Request as CheckoutRequest, Source as CheckoutSource,
+    Umask,
 };
 pub(crate) use commit::{Committer, Request as CommitRequest};
 pub(crate) use content::read_content;

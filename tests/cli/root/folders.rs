@@ -68,6 +68,31 @@ fn a_tight_disk_is_updated_in_parts_and_one_that_is_too_small_is_left_whole() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_renamed_directory_stays_while_there_is_no_inode_for_the_new_one() {
+    run(r#"
+        mount -t tmpfs -o nr_inodes=100 none disk
+        mkdir src/old; echo 1 | tee src/old/{1..5} src/{1..40}
+        fm folder commit site src; fm folder checkout site disk/copy
+        mv src/old src/new; echo 22 | tee src/{1..40}; fm folder commit site src
+        mount -o remount,nr_inodes=70 disk
+        fails "conflict at new: cannot create it: No space" fm folder checkout site disk/copy
+        diff -r src/new disk/copy/old
+        fm folder checkout site disk/copy; diff -r src disk/copy"#);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_umask_that_locks_the_owner_out_is_refused_before_anything_is_made() {
+    run(r#"
+        as_user() { (umask "$1"; unshare --user --map-user=1000 --map-group=1000 "$0" "${@:2}"); }
+        echo page >src/page; fm folder commit site src
+        fails "the umask takes rights from the owner" as_user 177 folder checkout site copy
+        test ! -e copy
+        as_user 077 folder checkout site copy; diff -r src copy"#);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_checkout_is_on_its_disk_before_the_home_relies_on_it() {
     run(r#"
         truncate -s 16M image; mkfs.ext4 -q image; mount -o loop image disk

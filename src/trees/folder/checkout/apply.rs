@@ -36,7 +36,7 @@ struct Apply<'a> {
     steps: Steps<'a>,
     /// The blocks to wait for before the first change, until that is made.
     needed: Option<Runs>,
-    /// Whether a file has kept its old content for lack of room.
+    /// Whether a path has stayed as it was for lack of room.
     is_cramped: bool,
 }
 
@@ -77,6 +77,8 @@ impl<'a> Apply<'a> {
             self.prepare()?;
         }
         plan.touches.iter().for_each(|touch| self.steps.touch(touch));
+        // A plan that counts on the room from its removals would never get on without them.
+        self.is_cramped |= self.steps.has_lacked_room && schedule.after_removals.is_empty();
         if self.is_cramped {
             // The old file may need those that were to go.
             plan.removals

@@ -21,6 +21,7 @@ mod verdict;
 
 pub use run::CheckedOut;
 
+pub(crate) use modes::Umask;
 pub(crate) use mount::Mount;
 pub(crate) use run::{Checkout, Compare, LookAlikes, Request};
 pub(crate) use source::Source;

@@ -23,7 +23,7 @@ pub(super) struct Grant {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Umask(u16);
+pub(crate) struct Umask(u16);
 
 impl Grant {
     pub fn mode(self) -> u16 {
@@ -52,9 +52,14 @@ impl Umask {
         mode & self.0 != 0
     }
 
+    /// Whether this process could not use the directories that it makes.
+    pub fn locks_out(self) -> bool {
+        self.masks(0o700) && !rustix::process::geteuid().is_root()
+    }
+
     /// Never setuid or setgid. A stored mode is kept as it is, except that those whom the umask
     /// keeps from reading get nothing. Format 1 has no modes, and gets those of a new file.
-    pub fn grant_for(self, item: &Item, withheld: u16) -> Grant {
+    pub(super) fn grant_for(self, item: &Item, withheld: u16) -> Grant {
         let wanted = match (item, item.mode()) {
             (Item::Symlink(_), _) => return Grant::default(),
             // A checkout must be able to look into it.

@@ -25,6 +25,8 @@ const DISPLACED: &str =
 pub(super) struct Steps<'a> {
     pub ledger: &'a mut Ledger,
     pub done: Done,
+    /// Whether a step has failed for lack of space or of inodes.
+    pub has_lacked_room: bool,
     root: &'a LocalDir,
     descent: Descent<'a>,
     /// The directories that have their working mode.
@@ -47,6 +49,7 @@ impl<'a> Steps<'a> {
         Self {
             ledger,
             done,
+            has_lacked_room: false,
             root,
             descent,
             opened: Vec::new(),
@@ -157,6 +160,7 @@ impl<'a> Steps<'a> {
     }
 
     pub fn fail(&mut self, path: &[u8], error: &FolderError) {
+        self.has_lacked_room |= error.is_out_of_space();
         self.done.conflicts.add(path, Conflict::after(path, error));
     }
 
