@@ -15,13 +15,16 @@ use crate::feed::proof_file::{self, Checker, Claim};
 use crate::feed::{Answer, Import, Meter, Query, Store};
 use crate::keys::SecretKey;
 use crate::merkle::{Blocks, Edge, HashKind, Time};
+use crate::names::{Link, NodeId};
+use crate::net::relay::{Frame, Outbox, Packets};
 use crate::net::{
-    Control, Effort, Request, Response, Update, decode_control, decode_whole_response,
-    encode_control,
+    Control, Effort, Party, Punch, Reachability, Request, Response, Step, Update, decode_control,
+    decode_seek, decode_whole_response, encode_control,
 };
 use crate::proto;
 use crate::proto::question::Topic;
 use crate::replication::{Keeping, Lacking};
+use crate::report::Nat;
 use crate::runs::Runs;
 use crate::storage::memory::MemoryFolder;
 use crate::storage::{Name, Position, Producer};
@@ -199,6 +202,7 @@ pub fn frames(input: &[u8]) {
         assert!([0, 5, LENGTH].contains(&copy.summary().marked));
     }
     let hello = Control::Hello {
+        observed: Some(([192, 0, 2, 1], 7733).into()),
         instance: 1,
         agent: "long ".repeat(200),
         listening: true,
@@ -390,6 +394,54 @@ fn assert_no_wrong_block(store: &Store) {
     }
 }
 
+/// The frames of relays, the steps of punches, seeks, and links. What decodes must encode to the same.
+pub fn paths(input: &[u8]) {
+    let (id, address) = (NodeId(FIXTURE.writer.1.key()), ([192, 0, 2, 1], 7733).into());
+    let packets = Packets { peer: id.into(), stride: 4, data: vec![1; 14].into() };
+    let encode = |frame: Frame| {
+        let mut bytes = Vec::new();
+        frame.encode(&mut bytes);
+        bytes.split_off(4)
+    };
+    let outbox = Outbox::new(Arc::default());
+    let valid = [Frame::Packets(packets), Frame::Observed(address), Frame::Absent(id.into())];
+    for bytes in valid.map(|frame| edited(encode(frame), input)).into_iter().chain([input.into()]) {
+        let Ok(Some(frame)) = Frame::decode(bytes.into()) else { continue };
+        assert_eq!(Frame::decode(encode(frame.clone()).into()).unwrap().as_ref(), Some(&frame));
+        if let Frame::Packets(packets) = &frame {
+            assert!((1..=10).contains(&packets.data.chunks(packets.stride).count()));
+            outbox.send_packets(packets.clone());
+            assert_eq!(outbox.try_next(), Some(frame));
+        }
+    }
+
+    let call = Reachability {
+        observed: Some(address),
+        addresses: vec![address; 2],
+        nat: Nat::Cone,
+        distance: 3,
+    };
+    let punch = Punch { ticket: 1, party: Party::To(id), step: Step::Call(call) };
+    let valid = proto::Control::from(&Control::Punch(punch.into())).encode_to_vec();
+    for bytes in [edited(valid, input), input.into()] {
+        if let Ok(Some(message @ (Control::Punch(_) | Control::Observed(_)))) =
+            decode_control(bytes.into())
+        {
+            assert_eq!(
+                decode_control(encode_control(&message, None).slice(4..)).unwrap(),
+                Some(message)
+            );
+        }
+    }
+
+    let valid = proto::Seek { capabilities: vec![vec![1; 32]; 2] }.encode_to_vec();
+    _ = decode_seek(edited(valid, input).into());
+    let valid = format!("feedmesh://{id}?peer=a:1&via={id}@b:2&peer=c:3");
+    if let Ok(link) = String::from_utf8_lossy(&edited(valid.into(), input)).parse::<Link>() {
+        assert_eq!(link.to_string().parse::<Link>().unwrap().key, link.key);
+    }
+}
+
 /// Each four bytes of `edits` are an operation, a position and a value.
 fn edited(mut bytes: Vec<u8>, edits: &[u8]) -> Vec<u8> {
     for &[operation, high, low, value] in edits.as_chunks().0 {
@@ -413,9 +465,17 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..400 {
             let input: Vec<u8> = (0..rng.usize(..14)).map(|_| rng.u8(..)).collect();
-            [super::wire, super::frames, super::proof, super::sleep, super::logs, super::trees]
-                .iter()
-                .for_each(|target| target(&input));
+            [
+                super::wire,
+                super::frames,
+                super::proof,
+                super::sleep,
+                super::logs,
+                super::trees,
+                super::paths,
+            ]
+            .iter()
+            .for_each(|target| target(&input));
         }
     }
 }

@@ -29,10 +29,11 @@
 //!
 //! | Module | Its job |
 //! | --- | --- |
+//! | `parcel` | [`Sending`] and [`get`]: one file or directory, with no lasting home |
 //! | `node` | [`Node`]: opens a home, wires the parts together, and reports on them |
 //! | `jobs` | Standing work, and its one supervisor |
 //! | `handle` | [`Feed`], [`Reader`], [`Map`] and [`Folder`] |
-//! | `swarm` | Peers: sessions, transfers, the dialler and discovery |
+//! | `swarm` | Peers: sessions, transfers, relays, punching, the dialler and discovery |
 //! | `home` | The lock, the catalog, open feeds and their records |
 //! | `net`, `report` | QUIC and framing, and the types that reports are made of |
 //! | `replication` | Who has what, and what to ask of whom, without I/O |
@@ -59,6 +60,7 @@ mod merkle;
 mod names;
 mod net;
 mod node;
+mod parcel;
 mod proto;
 mod replication;
 mod report;
@@ -72,7 +74,7 @@ mod trees;
 
 pub use config::{
     Compression, Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat,
-    MetricsConfig, NetworkConfig, Retention, Subscription,
+    MetricsConfig, NetworkConfig, RelayConfig, Retention, Subscription, TcpListen,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use handle::{
@@ -83,9 +85,10 @@ pub use keys::Key;
 pub use merkle::{HashKind, MAX_BLOCK_SIZE};
 pub use names::{Address, FeedRef, Interval, Link, NodeId, PeerAddr, Span, parse_size};
 pub use node::Node;
+pub use parcel::{GetOptions, Offered, Received, SendOptions, Sending, get};
 pub use report::{
-    FeedInfo, Finding, Imported, Job, JobKind, JobState, PeerInfo, Problem, Progress, SharedFeed,
-    Shipped, Status, Verified,
+    FeedInfo, Finding, Imported, Job, JobKind, JobState, Nat, PeerInfo, PeerPath, Problem,
+    Progress, RelayStatus, SharedFeed, Shipped, Status, Verified,
 };
 pub use tail::ShipNotice;
 pub use text::{ParseError, Quoted};

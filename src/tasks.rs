@@ -97,3 +97,22 @@ impl Tasks {
         self.tracker.wait().await;
     }
 }
+
+/// Runs both until one succeeds, or else returns both errors.
+pub(crate) async fn first_ok<T, A, B>(
+    a: impl Future<Output = Result<T, A>>,
+    b: impl Future<Output = Result<T, B>>,
+) -> Result<T, (A, B)> {
+    let (mut a, mut b) = (std::pin::pin!(a), std::pin::pin!(b));
+    tokio::select! {
+        biased;
+        first = &mut a => match first {
+            Ok(value) => Ok(value),
+            Err(error) => b.await.map_err(|other| (error, other)),
+        },
+        first = &mut b => match first {
+            Ok(value) => Ok(value),
+            Err(error) => a.await.map_err(|other| (other, error)),
+        },
+    }
+}

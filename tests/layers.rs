@@ -10,6 +10,7 @@ use syn::visit::{self, Visit};
 const LAYERS: &[&[&str]] = &[
     &["cli"],
     &["control", "http"],
+    &["parcel"],
     &["node"],
     &["jobs"],
     &["handle"],

@@ -39,11 +39,10 @@ pub struct Bar {
 
 impl Console {
     pub fn new(json: bool) -> Self {
-        let show_at = io::stderr().is_terminal().then(|| Instant::now() + BAR_DELAY);
         Self {
             json,
             file: None,
-            bar: Bar { bar: ProgressBar::hidden(), show_at },
+            bar: Bar::new(),
             round: |_, _| Ok(()),
             has_made_change: false,
             is_piped: stdio::is_stdout_piped(),
@@ -77,6 +76,11 @@ impl Console {
     ) -> Result<()> {
         let reported = self.report(value, text);
         if std::mem::take(&mut self.is_pipe_closed) { Ok(()) } else { reported }
+    }
+
+    /// Clears the bar, and makes it ready for other work.
+    pub fn restart_bar(&mut self) {
+        std::mem::replace(&mut self.bar, Bar::new()).bar.finish_and_clear();
     }
 
     /// Says something on stderr that is neither a result nor a problem.
@@ -164,6 +168,11 @@ impl Observer for Console {
 }
 
 impl Bar {
+    fn new() -> Self {
+        let show_at = io::stderr().is_terminal().then(|| Instant::now() + BAR_DELAY);
+        Self { bar: ProgressBar::hidden(), show_at }
+    }
+
     pub fn set(&self, done: u64, total: Option<u64>) {
         if let Some(total) = total {
             self.bar.set_length(total);

@@ -57,6 +57,8 @@ pub fn report(request: &Request, home: &Path, console: &mut Console) -> Result<(
         "proofs_rejected": 0,
         "problems": [],
         "jobs": [],
+        "nat": "unknown",
+        "relay": null,
     });
     console.report(&status, |_| "daemon    not running".into())
 }

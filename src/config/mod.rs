@@ -1,11 +1,13 @@
 //! A node's settings, and the file that holds them.
 
 mod file;
+mod relay;
 mod retention;
 mod settings;
 mod subscription;
 mod values;
 
+pub use relay::{RelayConfig, TcpListen};
 pub use retention::Retention;
 pub use settings::{
     Compression, Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat,

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::{Retention, Subscription};
+use super::{RelayConfig, Retention, Subscription};
 use crate::keys::Key;
 use crate::names::{Address, FeedRef, Link, NodeId, PeerAddr, Target};
 
@@ -28,6 +28,11 @@ pub struct Config {
     pub peers: Vec<PeerAddr>,
     /// If not empty, the only nodes that may connect or be connected to.
     pub allow: Vec<NodeId>,
+    /// The relays at which this node can be found. Its links name them.
+    #[serde(deserialize_with = "super::relay::relays")]
+    pub relays: Vec<PeerAddr>,
+    /// The `[relay]` table.
+    pub relay: RelayConfig,
     /// The `[network]` table.
     pub network: NetworkConfig,
     /// The `[discovery]` table.
@@ -126,6 +131,8 @@ pub struct DiscoveryConfig {
     pub dht: bool,
     /// The nodes through which the DHT is joined.
     pub dht_bootstrap: Vec<Address>,
+    /// Whether nodes on the same network are found by multicast DNS, and asked for feeds.
+    pub lan: bool,
 }
 
 /// The daemon's HTTP routes for metrics and health.
@@ -180,6 +187,7 @@ impl Config {
                 !feed.peers.is_empty()
                     || !self.peers.is_empty()
                     || self.discovery.dht
+                    || self.discovery.lan
                     || declared.any(|(link, _)| link.key == *key)
             }
         }
@@ -236,6 +244,8 @@ impl Default for Config {
             advertise: Vec::new(),
             peers: Vec::new(),
             allow: Vec::new(),
+            relays: Vec::new(),
+            relay: RelayConfig::default(),
             network: NetworkConfig::default(),
             discovery: DiscoveryConfig::default(),
             metrics: MetricsConfig::default(),
@@ -267,7 +277,7 @@ impl Default for DiscoveryConfig {
     fn default() -> Self {
         let dht_bootstrap =
             mainline::DEFAULT_BOOTSTRAP_NODES.iter().filter_map(|node| node.parse().ok()).collect();
-        Self { peer_exchange: true, dht: false, dht_bootstrap }
+        Self { peer_exchange: true, dht: false, dht_bootstrap, lan: false }
     }
 }
 

@@ -21,6 +21,7 @@ pub(super) struct Order {
     pub directory: PathBuf,
     pub options: CommitOptions,
     pub left_out: Vec<Vec<u8>>,
+    pub only: Option<Vec<u8>>,
     pub trigger: Trigger,
 }
 
@@ -53,15 +54,31 @@ impl Folder {
         options: CommitOptions,
         progress: impl FnMut(Progress),
     ) -> Result<Committed> {
+        self.carry_out(self.order(directory.as_ref(), options), progress).await
+    }
+
+    /// Commits `name` in `directory` and nothing beside it, without the paths in `left_out`.
+    pub(crate) async fn commit_only(
+        &self,
+        directory: &Path,
+        name: &[u8],
+        left_out: Vec<Vec<u8>>,
+        progress: impl FnMut(Progress),
+    ) -> Result<Committed> {
+        let order = self.order(directory, CommitOptions::default());
+        self.carry_out(Order { left_out, only: Some(name.into()), ..order }, progress).await
+    }
+
+    fn order(&self, directory: &Path, options: CommitOptions) -> Order {
         let committer = Committer::once(commit_index(self.0.feed.replica.settings()));
-        let order = Order {
+        Order {
             committer: Mutex::new(committer).into(),
-            directory: directory.as_ref().into(),
+            directory: directory.into(),
             options,
             left_out: Vec::new(),
+            only: None,
             trigger: Trigger::Caller,
-        };
-        self.carry_out(order, progress).await
+        }
     }
 
     pub(super) async fn carry_out(
@@ -82,7 +99,7 @@ impl Folder {
 }
 
 fn commit(walker: &mut Walker, order: &Order, meter: &Meter) -> Result<Committed> {
-    let Order { committer, directory, options, left_out, trigger } = order;
+    let Order { committer, directory, options, left_out, only, trigger } = order;
     let replica = walker.feed.replica.clone();
     if *trigger == Trigger::Watch {
         check_not_restored(&replica)?;
@@ -92,6 +109,7 @@ fn commit(walker: &mut Walker, order: &Order, meter: &Meter) -> Result<Committed
         options: *options,
         home: replica.home().guard(),
         left_out,
+        only: only.as_deref(),
         meter,
     };
     let committed = committer.lock().commit(walker, request)?;

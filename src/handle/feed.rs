@@ -7,6 +7,7 @@ use std::time::Duration;
 use tracing::info;
 
 use super::context::Context;
+use crate::config::DiscoveryConfig;
 use crate::error::{Error, ErrorKind, Result};
 use crate::home::{FeedEntry, Record, Replica};
 use crate::keys::{Key, SecretKey};
@@ -14,6 +15,7 @@ use crate::merkle::HashKind;
 use crate::names::{FeedRef, PeerAddr, Target, check_name};
 use crate::report::FeedInfo;
 use crate::swarm::Swarm;
+use crate::tasks::first_ok;
 use crate::trees::versions::FeedKind;
 
 /// A signed, append-only sequence of blocks, and the peers to fetch it from.
@@ -96,8 +98,13 @@ impl Feed {
         let if_missing =
             if context.config().can_fetch(&feed) { IfMissing::AddCopy } else { IfMissing::Fail };
         let feed = Self::open(context, feed, if_missing).await?;
-        if feed.replica.is_provisional() {
-            feed.find_peers().await;
+        // Without a peer, the empty copy would read as an empty feed.
+        if feed.replica.is_provisional()
+            && let Err(reason) = Box::pin(feed.find_peers()).await
+            && feed.all_peers().is_empty()
+        {
+            let message = format!("no peer was found for feed {}: {reason}", feed.replica.label());
+            return Err(Error::new(ErrorKind::Unavailable, message));
         }
         Ok(feed)
     }
@@ -143,10 +150,22 @@ impl Feed {
         [self.peers.clone(), self.swarm().local.known_peers(&self.replica)].concat()
     }
 
-    /// Asks the DHT, if it is on and no peer is known.
-    pub(crate) async fn find_peers(&self) {
-        if self.all_peers().is_empty() && !self.replica.store().is_writable() {
-            self.swarm().dht.look_up(&self.replica).await;
+    /// Asks the local network and the DHT, as far as they are on, unless a peer is connected or is
+    /// known and has not failed. The error says why they have found none.
+    pub(crate) async fn find_peers(&self) -> Result<(), String> {
+        let (swarm, replica, known) = (self.swarm(), &self.replica, self.all_peers());
+        let has_hope = swarm.dialler.failed_among(&known).len() < known.len();
+        if has_hope || replica.store().is_writable() || swarm.sessions.is_shared(replica.id()) {
+            return Ok(());
+        }
+        let (on_lan, on_dht) = (swarm.lan.look_up(replica), swarm.dht.look_up(replica));
+        match swarm.local.config().discovery {
+            DiscoveryConfig { lan: true, dht: true, .. } => {
+                first_ok(on_lan, on_dht).await.map_err(|(lan, dht)| format!("{lan}, and {dht}"))
+            }
+            DiscoveryConfig { lan: true, .. } => on_lan.await,
+            DiscoveryConfig { dht: true, .. } => on_dht.await,
+            _ => Ok(()),
         }
     }
 

@@ -1,36 +1,45 @@
 //! The link that others fetch a feed from this node with.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 
 use super::feed::Feed;
-use crate::names::{Address, Link};
+use crate::names::via::Via;
+use crate::names::{Address, Link, PeerAddr};
+use crate::net::addresses_of;
 
 impl Feed {
     /// A link with which others can fetch the feed from this node.
     ///
-    /// It names the config's `advertise` addresses, or else the listening address. For a
-    /// wildcard address, that is the first interface that is up.
+    /// It names the config's `advertise` addresses, or else the listening address. For a wildcard
+    /// address, that is the one of the default route. It also names the config's `relays`.
     pub fn link(&self) -> Link {
-        let local = &self.swarm().local;
-        if !local.config().advertise.is_empty() {
-            return Link::new(self.key(), local.config().advertise.clone());
-        }
-        let address = match local.endpoint.local_addr().or(local.config().listen.literal()) {
-            Some(address) if address.ip().is_unspecified() => {
-                SocketAddr::new(own_ip(address.is_ipv6()), address.port()).into()
-            }
-            Some(address) => Address::from(address),
-            None => local.config().listen.clone(),
-        };
-        Link::new(self.key(), Some(address).filter(Address::has_port))
+        self.link_with_interfaces(1)
     }
-}
 
-fn own_ip(allow_ipv6: bool) -> IpAddr {
-    let interfaces = if_addrs::get_if_addrs().unwrap_or_default().into_iter();
-    let usable = interfaces.filter(|interface| {
-        interface.is_oper_up() && !interface.is_loopback() && !interface.is_link_local()
-    });
-    let ips = usable.map(|interface| interface.ip()).filter(|ip| allow_ipv6 || ip.is_ipv4());
-    ips.min_by_key(IpAddr::is_ipv6).unwrap_or(Ipv4Addr::LOCALHOST.into())
+    /// Like [`Self::link`], with the addresses of up to `interfaces` for a wildcard address.
+    pub(crate) fn link_with_interfaces(&self, interfaces: usize) -> Link {
+        let (id, relays) = (self.swarm().local.id, self.swarm().relays.addresses_for_links());
+        let direct = self.own_addresses(interfaces).into_iter().filter(Address::has_port);
+        let mut link = Link::new(self.key(), direct);
+        for relay in relays {
+            link.peers.iter_mut().for_each(|peer: &mut PeerAddr| peer.id = Some(id));
+            Via { id, relay }.add_to(&mut link.peers);
+        }
+        link
+    }
+
+    fn own_addresses(&self, interfaces: usize) -> Vec<Address> {
+        let (endpoint, config) = (&self.swarm().local.endpoint, self.swarm().local.config());
+        if !config.advertise.is_empty() {
+            return config.advertise.clone();
+        }
+        let Some(bound) = endpoint.local_addr().or(config.listen.literal()) else {
+            return vec![config.listen.clone()];
+        };
+        let mut addresses = addresses_of(bound);
+        if addresses.is_empty() {
+            addresses.push(SocketAddr::from((Ipv4Addr::LOCALHOST, bound.port())));
+        }
+        addresses.into_iter().take(interfaces).map(Address::from).collect()
+    }
 }

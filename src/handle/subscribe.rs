@@ -124,7 +124,9 @@ impl Feed {
         wanted_back.start = wanted_back.start.max(self.replica.expired());
         let mut peers = self.peers.clone();
         let change = move |record: &mut Record| {
-            peers.extend(record.subscription.take().into_iter().flat_map(|old| old.peers));
+            let mut old_peers = record.subscription.take().unwrap_or_default().peers;
+            old_peers.retain(|old| !peers.iter().any(|new| supersedes(new, old)));
+            peers.extend(old_peers);
             peers.sort();
             peers.dedup();
             record.subscription = Some(Following { blocks, peers, max_size });
@@ -168,4 +170,10 @@ impl Feed {
             )),
         }
     }
+}
+
+/// A link that names a node's relays says all that there is to say of where that node is.
+fn supersedes(new: &PeerAddr, old: &PeerAddr) -> bool {
+    let is_same_address = new.is_direct && old.is_direct && new.address == old.address;
+    !new.relays.is_empty() && (new.id == old.id || is_same_address)
 }

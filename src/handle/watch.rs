@@ -77,6 +77,7 @@ impl Watch {
             directory,
             options: CommitOptions { force: false, partial: true },
             left_out: Vec::new(),
+            only: None,
             trigger: Trigger::Watch,
         };
         Self { folder, order, has_failed: false }

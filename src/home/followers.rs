@@ -32,7 +32,9 @@ impl Followers {
         if self.known.contains(&peer) {
             return;
         }
-        self.known.retain(|known| known.id != peer.id && known.address != peer.address);
+        // Many followers have the address of one relay.
+        let is_displaced = |known: &PeerAddr| peer.is_direct && known.address == peer.address;
+        self.known.retain(|known| known.id != peer.id && !is_displaced(known));
         self.known.push(peer);
         self.known.drain(..self.known.len().saturating_sub(MAX_FOLLOWERS));
     }

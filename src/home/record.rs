@@ -68,6 +68,7 @@ pub(crate) struct Record {
 #[serde(default)]
 pub(crate) struct Following {
     pub blocks: Interval,
+    #[serde(flatten, with = "crate::names::via")]
     pub peers: Vec<PeerAddr>,
     pub max_size: Option<u64>,
 }

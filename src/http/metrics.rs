@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use feedmesh::{FeedInfo, Job, JobState, Key, Node, PeerInfo, SharedFeed};
+use feedmesh::{FeedInfo, Job, JobState, Key, Node, PeerInfo, PeerPath, SharedFeed, Status};
 
 /// A page in Prometheus's text format.
 #[derive(Default)]
@@ -40,6 +40,7 @@ pub async fn metrics(node: &Node) -> String {
     );
 
     add_jobs(&mut page, &status.jobs);
+    add_relaying(&mut page, &status);
 
     // Two processes may share an identity, and a series must not repeat.
     let mut peers: Vec<_> = status
@@ -58,6 +59,21 @@ pub async fn metrics(node: &Node) -> String {
         peers.iter().flat_map(|(label, peer)| peer.shared.iter().map(move |feed| lag(label, feed)));
     page.add("peer_lag_blocks", "Blocks of our head that the peer lacks.", lags);
     page.0
+}
+
+fn add_relaying(page: &mut Page, status: &Status) {
+    let relayed = status.connections.iter().filter(|peer| peer.path == Some(PeerPath::Relayed));
+    let help = "Peers that are connected through a relay.";
+    page.add("peers_relayed", help, [(String::new(), relayed.count() as f64)]);
+    let Some(relay) = status.relay else { return };
+    for (name, help, value) in [
+        ("relay_clients", "Connections of the relay's clients.", relay.clients as u64),
+        ("relay_forwarded_bytes_total", "Bytes of packets passed on.", relay.bytes_forwarded),
+        ("relay_dropped_bytes_total", "Bytes of packets dropped.", relay.bytes_dropped),
+        ("relay_refusals_total", "Clients turned away.", relay.refusals),
+    ] {
+        page.add(name, help, [(String::new(), value as f64)]);
+    }
 }
 
 fn add_jobs(page: &mut Page, jobs: &[Job]) {

@@ -126,6 +126,7 @@ impl JobEntry {
                 return error!(job, state, feed, dir, error, "folder sync stopped");
             }
             (JobKind::Dht, _) => "cannot join the DHT",
+            (JobKind::Relay, _) => "relay unreachable",
             (_, Condition::Waiting(_)) => "job waiting",
             (JobKind::Publish, _) => "folder not committed",
             (JobKind::Mirror, _) => "folder not checked out",

@@ -156,7 +156,8 @@ impl Work for Mirroring {
         {
             return Condition::Stopped(problem);
         }
-        open.feed.find_peers().await;
+        // The checkout tells if it lacks a peer.
+        _ = open.feed.find_peers().await;
         open.peers = Demand::new(&open.feed);
         match open.mirror.checkout().await {
             Ok((done, is_news)) => {

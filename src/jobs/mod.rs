@@ -16,6 +16,7 @@ mod entry;
 mod feeds;
 mod folders;
 mod logs;
+mod network;
 mod retention;
 mod retry;
 mod supervisor;

@@ -11,14 +11,15 @@ use super::diagnosis::lack_of_peers;
 use super::entry::JobView;
 use super::folders::{Mirroring, Publishing};
 use super::logs::Shipping;
+use super::network::{Browsing, RelayingOnTcp, StayingAtRelay};
 use super::retention::Retaining;
 use super::retry::keep_trying;
-use crate::config::{Config, MirrorConfig, PublishConfig, ShipConfig};
+use crate::config::{Config, MirrorConfig, PublishConfig, ShipConfig, TcpListen};
 use crate::error::{Error, ErrorKind};
 use crate::handle::Context;
 use crate::home::Replica;
 use crate::keys::Key;
-use crate::names::Target;
+use crate::names::{PeerAddr, Target};
 use crate::report::{JobKind, JobState};
 use crate::swarm::Swarm;
 use crate::tasks::OwnedTask;
@@ -31,6 +32,9 @@ pub(super) enum Assignment {
     Publish(PublishConfig),
     Mirror(MirrorConfig),
     Dht,
+    Lan,
+    Relay(PeerAddr),
+    Relaying(TcpListen),
 }
 
 pub(super) struct Worker {
@@ -46,7 +50,13 @@ impl Assignment {
         let mirrored = config.mirror.iter().cloned().map(Self::Mirror);
         let shipped = config.ship.iter().cloned().map(Self::Ship);
         let dht = config.discovery.dht.then_some(Self::Dht);
-        shipped.chain(published).chain(mirrored).chain(dht).collect()
+        let lan = config.discovery.lan.then_some(Self::Lan);
+        let relays = config.relays.iter().cloned().map(Self::Relay);
+        let tcp = Some(config.relay.tcp_listen.clone());
+        let relaying =
+            tcp.filter(|at| config.relay.serve && *at != TcpListen::Off).map(Self::Relaying);
+        let network = relaying.into_iter().chain(relays).chain(dht).chain(lan);
+        network.chain(shipped).chain(published).chain(mirrored).collect()
     }
 
     /// Two directories that are committed to one feed would each undo the other, and so would two
@@ -100,6 +110,13 @@ impl Worker {
                 tasks.spawn_owned(keep_trying(Mirroring::new(context, config).await, report))
             }
             Assignment::Dht => tasks.spawn_owned(keep_trying(Announcing::new(context), report)),
+            Assignment::Lan => tasks.spawn_owned(keep_trying(Browsing::new(context), report)),
+            Assignment::Relay(relay) => {
+                tasks.spawn_owned(keep_trying(StayingAtRelay::new(&context, &relay), report))
+            }
+            Assignment::Relaying(at) => {
+                tasks.spawn_owned(keep_trying(RelayingOnTcp::new(context, at), report))
+            }
         };
         Self { assignment, outcome, _task: Some(task) }
     }
@@ -134,6 +151,9 @@ impl Worker {
                 (JobKind::Mirror, catalog.find(&feed.target).ok(), Some(label), Some(dir.clone()))
             }
             Assignment::Dht => (JobKind::Dht, None, None, None),
+            Assignment::Lan => (JobKind::Lan, None, None, None),
+            Assignment::Relay(_) => (JobKind::Relay, None, None, None),
+            Assignment::Relaying(_) => (JobKind::Relaying, None, None, None),
         };
         let key = entry.as_ref().map(|entry| entry.settings().key());
         let label = entry.map(|entry| entry.settings().label()).or(label);

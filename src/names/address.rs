@@ -18,10 +18,17 @@ pub struct Address {
 
 /// Where to find a peer: an [`Address`], or `ID@HOST:PORT` to accept only the node with that
 /// identity there. A name is resolved anew for each attempt to connect.
+///
+/// One that comes from a [`Link`](super::Link) may also know relays at which the peer can be found.
+/// Those are no part of its text.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PeerAddr {
     pub(crate) address: Address,
     pub(crate) id: Option<NodeId>,
+    /// Empty unless there is an `id` to ask them for.
+    pub(crate) relays: Vec<Address>,
+    /// False if `address` is only that of the first relay.
+    pub(crate) is_direct: bool,
 }
 
 impl Address {
@@ -32,6 +39,10 @@ impl Address {
 
     pub(crate) fn host_and_port(&self) -> (&str, u16) {
         (&self.host, self.port)
+    }
+
+    pub(crate) fn with_port(&self, port: u16) -> Self {
+        Self { host: self.host.clone(), port }
     }
 
     /// False for port 0, which asks for any free port.
@@ -50,6 +61,16 @@ impl PeerAddr {
     #[must_use]
     pub fn with_id(self, id: NodeId) -> Self {
         Self { id: Some(id), ..self }
+    }
+
+    /// The relays at which the peer can be found.
+    pub fn relays(&self) -> &[Address] {
+        &self.relays
+    }
+
+    /// The node `id`, of which only its relay is known.
+    pub(crate) fn behind_relay(id: NodeId, relay: Address) -> Self {
+        Self { address: relay.clone(), id: Some(id), relays: vec![relay], is_direct: false }
     }
 }
 
@@ -90,7 +111,7 @@ impl FromStr for PeerAddr {
         };
         match address.port {
             0 => Err(ParseError::new("address", text, "no peer listens on port 0")),
-            _ => Ok(Self { address, id }),
+            _ => Ok(Self { id, ..address.into() }),
         }
     }
 }
@@ -103,7 +124,7 @@ impl From<SocketAddr> for Address {
 
 impl<A: Into<Address>> From<A> for PeerAddr {
     fn from(address: A) -> Self {
-        Self { address: address.into(), id: None }
+        Self { address: address.into(), id: None, relays: Vec::new(), is_direct: true }
     }
 }
 

@@ -4,6 +4,7 @@ mod address;
 mod node_id;
 mod reference;
 mod span;
+pub(crate) mod via;
 
 pub use address::{Address, PeerAddr};
 pub use node_id::NodeId;

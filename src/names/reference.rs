@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::address::PeerAddr;
+use super::via::Via;
 use crate::keys::Key;
 use crate::text::{KEY_LIKE_DIGITS, ParseError, is_invisible, serde_as_text};
 
@@ -15,7 +16,8 @@ const MAX_PREFIX: usize = 59;
 
 /// A feed's key, and peers that have the feed: `feedmesh://KEY?peer=HOST:PORT&peer=…`.
 ///
-/// Whoever has a link can read the feed.
+/// `&via=ID@HOST:PORT` says that the peers before it are the node `ID`, which can also be found at
+/// that relay. Whoever has a link can read the feed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Link {
@@ -32,6 +34,7 @@ pub struct Link {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FeedRef {
     pub(crate) target: Target,
+    #[serde(flatten, with = "super::via")]
     pub(crate) peers: Vec<PeerAddr>,
 }
 
@@ -112,21 +115,38 @@ impl FromStr for Link {
         }
         let (key, query) = rest.split_once('?').unwrap_or((rest, ""));
         let key = key.trim_end_matches('/').parse()?;
-        // Other parameters are skipped, so that later versions can add some.
-        let peers = query.split('&').filter_map(|pair| pair.strip_prefix("peer="));
-        let peers = peers
-            .map(|peer| percent_encoding::percent_decode_str(peer).decode_utf8_lossy().parse());
-        Ok(Self { key, peers: peers.collect::<Result<_, _>>()? })
+        let mut peers = Vec::<PeerAddr>::new();
+        for (name, value) in query.split('&').filter_map(|pair| pair.split_once('=')) {
+            let value = percent_encoding::percent_decode_str(value).decode_utf8_lossy();
+            match name {
+                "peer" => peers.push(value.parse()?),
+                "via" => {
+                    let via: Via = value.parse()?;
+                    peers.iter_mut().for_each(|peer| _ = peer.id.get_or_insert(via.id));
+                    via.add_to(&mut peers);
+                }
+                // Skipped, so that later versions can add some.
+                _ => {}
+            }
+        }
+        Ok(Self { key, peers })
     }
 }
 
 impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "feedmesh://{}", self.key)?;
-        let separators = std::iter::once('?').chain(std::iter::repeat('&'));
-        separators
-            .zip(&self.peers)
-            .try_for_each(|(separator, peer)| write!(f, "{separator}peer={peer}"))
+        let (relayed, others): (Vec<_>, Vec<_>) =
+            self.peers.iter().partition(|peer| !peer.relays.is_empty());
+        let mut parameters = Vec::new();
+        for node in relayed.chunk_by(|a, b| a.id == b.id) {
+            let direct = node.iter().filter(|peer| peer.is_direct);
+            parameters.extend(direct.map(|peer| format!("peer={}", peer.address)));
+            let relays = Via::all_of(node.iter().copied());
+            parameters.extend(relays.iter().map(|via| format!("via={via}")));
+        }
+        parameters.extend(others.iter().map(|peer| format!("peer={peer}")));
+        let separator = if parameters.is_empty() { "" } else { "?" };
+        write!(f, "feedmesh://{}{separator}{}", self.key, parameters.join("&"))
     }
 }
 
@@ -181,6 +201,28 @@ mod tests {
         let link: Link =
             format!("feedmesh://{key}/?peer=%5B::1%5D:9&peer={key}@a").parse().unwrap();
         assert_eq!(link.to_string(), format!("feedmesh://{key}?peer=[::1]:9&peer={key}@a:7733"));
+    }
+
+    #[test]
+    fn a_relay_belongs_to_the_peers_before_it_and_is_kept_in_json() {
+        let id = crate::merkle::tests::secret().key();
+        for query in [
+            format!("peer=a:1&peer=b:2&via={id}@r:3&via={id}@s:4&peer=mirror:5"),
+            format!("via={id}@r:3&via={id}@s:4&peer=mirror:5"),
+        ] {
+            let text = format!("feedmesh://{id}?{query}");
+            let link: Link = text.parse().unwrap();
+            assert_eq!(link.to_string(), text);
+            let (mirror, node) = link.peers.split_last().unwrap();
+            assert_eq!(*mirror, "mirror:5".parse().unwrap());
+            assert!(node.iter().all(|peer| peer.id.is_some() && peer.relays().len() == 2));
+
+            let json = serde_json::to_string(&FeedRef::from(link.clone())).unwrap();
+            let read: FeedRef = serde_json::from_str(&json).unwrap();
+            assert_eq!(Link::new(id, read.peers).to_string(), text);
+        }
+        let error = format!("feedmesh://{id}?via=r:3").parse::<Link>().unwrap_err();
+        assert!(error.to_string().contains("via=ID@HOST:PORT"));
     }
 
     #[test]

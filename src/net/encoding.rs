@@ -6,7 +6,7 @@ use prost::Message;
 use super::compress::{Effort, compress, decompress};
 use super::{Control, NetError};
 use crate::feed::{Answer, MAX_MARKS};
-use crate::merkle::Malformed;
+use crate::merkle::{Malformed, fixed};
 use crate::proto::{self, control, response};
 use crate::trees::question::MAX_EVIDENCE;
 
@@ -14,6 +14,10 @@ pub(super) const MAX_CONTROL_FRAME: usize = 256 << 10;
 pub(crate) const MAX_REQUEST_FRAME: usize = 16 << 10;
 /// Without the blocks, which follow the frame.
 pub(super) const MAX_RESPONSE_FRAME: usize = 128 << 10;
+/// The most feeds in one `Seek`.
+pub(crate) const MAX_SOUGHT: usize = 4096;
+/// Each has a tag and a length before its 32 bytes.
+pub(super) const MAX_SEEK_FRAME: usize = MAX_SOUGHT * 34;
 const MAX_RESPONSE: usize = 4 + MAX_RESPONSE_FRAME + MAX_EVIDENCE;
 
 /// A response that is ready to be sent. The blocks stay in the buffer that they were read into.
@@ -88,6 +92,12 @@ pub(crate) fn decode_control(body: Bytes) -> Result<Option<Control>, NetError> {
         message = decode(decompress(&compressed.zstd, size)?)?;
     }
     Ok(Control::decode(message)?)
+}
+
+pub(crate) fn decode_seek(body: Bytes) -> Result<Vec<[u8; 32]>, NetError> {
+    let seek: proto::Seek = decode(body)?;
+    let capabilities = seek.capabilities.iter().map(|bytes| fixed(bytes, "capability"));
+    Ok(capabilities.collect::<Result<_, _>>()?)
 }
 
 /// Fails for a payload that is over its limit.

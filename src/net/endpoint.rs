@@ -1,107 +1,102 @@
-//! UDP sockets and QUIC settings: listens, dials, and completes handshakes.
+//! A node's QUIC endpoints: listens, dials, and completes handshakes.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use quinn::congestion::{BbrConfig, CubicConfig};
-use quinn::{EndpointConfig, MtuDiscoveryConfig, TransportConfig};
-use quinn_proto::HashedConnectionIdGenerator;
-use socket2::{Domain, Protocol, Socket, Type};
+use tokio::sync::SetOnce;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::connection::FIRST_SEND_WINDOW;
+use super::interfaces::source_for;
 use super::resolver::Resolver;
-use super::{Connection, Goodbye, Identity, NetError, tls};
-use crate::config::{Congestion, NetworkConfig};
+use super::settings::{Medium, Settings, Tuning};
+use super::socket::Socket;
+use super::{Connection, Goodbye, Identity, NetError, Purpose, Tunnel};
 use crate::names::{Address, PeerAddr};
-use crate::replication::MAX_REQUESTS;
 
 /// Short, because a new attempt sends sooner than QUIC's doubling retransmissions would.
-const DIAL_TIMEOUT: Duration = Duration::from_secs(4);
+pub(crate) const DIAL_TIMEOUT: Duration = Duration::from_secs(4);
 const ACCEPT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The head start that each address of a name has over the next.
 const DIAL_STAGGER: Duration = Duration::from_millis(200);
 const MAX_ADDRESSES: usize = 8;
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
-const IDLE_TIMEOUT_MS: u32 = 15_000;
-/// quinn sends up to ten packets in one system call, which must fit one UDP datagram.
-const MAX_PACKET: u16 = 6500;
-/// Room for a whole answer, so that it never waits for a round trip.
-const STREAM_WINDOW: u32 = 9 << 18;
-/// What a peer may have in flight before it has proven that it knows a feed's key.
-const STRANGER_WINDOW: u32 = 256 << 10;
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Tuning {
-    pub congestion: Congestion,
-    pub segmentation_offload: bool,
-    pub udp_buffer: usize,
-}
 
 pub(crate) struct Endpoint {
-    identity: Identity,
-    tuning: Tuning,
-    client: quinn::ClientConfig,
-    listener: Option<(quinn::Endpoint, SocketAddr)>,
+    pub tunnel: Tunnel,
+    settings: Settings,
+    listener: Option<Port>,
     /// Bound on first use, for addresses that the listener cannot reach.
-    dialler: Mutex<Option<quinn::Endpoint>>,
+    dialler: SetOnce<Port>,
     buffer_advice: OnceLock<String>,
     resolver: Resolver,
 }
 
-/// A peer that has begun a handshake.
-pub(crate) struct Incoming(quinn::Incoming);
+/// A UDP socket, and the endpoint on it.
+#[derive(Clone)]
+struct Port {
+    quic: quinn::Endpoint,
+    socket: Arc<Socket>,
+    address: SocketAddr,
+}
 
-impl From<&NetworkConfig> for Tuning {
-    fn from(config: &NetworkConfig) -> Self {
-        Self {
-            congestion: config.congestion,
-            segmentation_offload: config.segmentation_offload,
-            udp_buffer: config.udp_buffer.min(i32::MAX as u64) as usize,
-        }
-    }
+/// A peer that has begun a handshake.
+pub(crate) struct Incoming {
+    quic: quinn::Incoming,
+    /// If it comes through a relay.
+    tunnel: Option<Tunnel>,
 }
 
 impl Endpoint {
-    /// An endpoint that only dials.
+    /// An endpoint that accepts only the connections that it has punched for.
     pub fn new(identity: Identity, tuning: Tuning) -> Self {
-        let mut client = quinn::ClientConfig::new(tls::client(&identity));
-        client.transport_config(transport(tuning));
         Self {
-            identity,
-            tuning,
-            client,
+            tunnel: Tunnel::new(identity.clone(), tuning),
+            settings: Settings { identity, tuning, medium: Medium::Udp },
             listener: None,
-            dialler: Mutex::new(None),
+            dialler: SetOnce::new(),
             buffer_advice: OnceLock::new(),
             resolver: Resolver::new(),
         }
     }
 
     pub async fn listen(mut self, address: &Address) -> io::Result<Self> {
-        let addresses = self.resolve(address).await?;
-        let address = addresses.iter().min_by_key(|address| address.is_ipv6());
-        let mut server = quinn::ServerConfig::with_crypto(tls::server(&self.identity));
-        server
-            .transport_config(transport(self.tuning))
-            .max_incoming(1024)
-            .incoming_buffer_size(64 << 10);
-        let endpoint = self.bind(*address.ok_or(io::ErrorKind::AddrNotAvailable)?, Some(server))?;
-        let address = endpoint.local_addr()?;
-        self.listener = Some((endpoint, address));
+        let address = self.resolve_to_bind(address).await?;
+        let (listener, granted) = self.bind(address, "", &Purpose::ALL)?;
+        let wanted = self.settings.tuning.udp_buffer;
+        if granted < wanted {
+            let fix = self.buffer_advice.get_or_init(|| {
+                format!("sysctl -w net.core.rmem_max={wanted} net.core.wmem_max={wanted}")
+            });
+            tracing::warn!(wanted, granted, fix, "UDP buffers are small, which slows fast links");
+        }
+        self.listener = Some(listener);
+        self.tunnel.listen();
         Ok(self)
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.settings.identity
     }
 
     pub async fn resolve(&self, address: &Address) -> io::Result<Vec<SocketAddr>> {
         self.resolver.resolve(address).await
     }
 
+    /// Of a name with addresses of both families, this takes IPv4.
+    pub async fn resolve_to_bind(&self, address: &Address) -> io::Result<SocketAddr> {
+        let addresses = self.resolve(address).await?.into_iter();
+        addresses.min_by_key(SocketAddr::is_ipv6).ok_or(io::ErrorKind::AddrNotAvailable.into())
+    }
+
     pub fn local_addr(&self) -> Option<SocketAddr> {
-        self.listener.as_ref().map(|(_, address)| *address)
+        self.listener.as_ref().map(|listener| listener.address)
+    }
+
+    /// The address of the socket that `remote` is dialled from first.
+    pub fn local_addr_for(&self, remote: SocketAddr) -> Option<SocketAddr> {
+        self.port_for(remote).ok().map(|port| port.address)
     }
 
     /// The command that would get the listener the buffers that it asked for, if it lacks them.
@@ -109,177 +104,158 @@ impl Endpoint {
         self.buffer_advice.get().map(String::as_str)
     }
 
-    /// `None` once the endpoint is closed, or if it does not listen.
+    /// `None` once the endpoint is closed.
     pub async fn accept(&self) -> Option<Incoming> {
-        self.listener.as_ref()?.0.accept().await.map(Incoming)
+        let on_listener = async {
+            match &self.listener {
+                Some(listener) => listener.quic.accept().await,
+                None => std::future::pending().await,
+            }
+        };
+        let on_dialler = async { self.dialler.wait().await.quic.accept().await };
+        let (quic, tunnel) = tokio::select! {
+            quic = on_listener => (quic?, None),
+            quic = on_dialler => (quic?, None),
+            quic = self.tunnel.accept() => (quic?, Some(self.tunnel.clone())),
+        };
+        Some(Incoming { quic, tunnel })
     }
 
     /// Dials `addresses`, which `peer` resolved to, and keeps the first that answers.
     pub async fn connect(
         &self,
+        purpose: Purpose,
         peer: &PeerAddr,
         addresses: &[SocketAddr],
     ) -> Result<Connection, NetError> {
-        let mut attempts = JoinSet::new();
-        for (rank, &address) in (0..).zip(addresses.iter().take(MAX_ADDRESSES)) {
-            let (endpoint, config) = (self.endpoint_for(address)?, self.client.clone());
-            attempts.spawn(async move {
-                if rank > 0 {
-                    sleep(DIAL_STAGGER * rank).await;
-                }
-                let connecting =
-                    endpoint.connect_with(config, address, "feedmesh").map_err(io::Error::other)?;
-                Connection::new(
-                    timeout(DIAL_TIMEOUT, connecting).await.map_err(|_| NetError::NoAnswer)??,
-                )
-            });
+        let (mut attempts, config) = (JoinSet::new(), self.settings.client(purpose));
+        let mut delay = Duration::ZERO;
+        for &address in addresses.iter().take(MAX_ADDRESSES) {
+            for port in self.ports_for(address)? {
+                attempts.spawn(dial(port.quic, config.clone(), address, delay));
+                delay += DIAL_STAGGER;
+            }
         }
         let mut error = NetError::NoAnswer;
         while let Some(Ok(attempt)) = attempts.join_next().await {
             match attempt {
-                Ok(connection) if peer.id.is_none_or(|id| id == connection.id()) => {
-                    return Ok(connection);
-                }
-                Ok(connection) => {
-                    connection.close(Goodbye::NotAllowed);
-                    return Err(NetError::WrongIdentity(connection.id()));
-                }
+                Ok(connection) => return connection.expecting(peer.id),
                 Err(failure) => error = failure,
             }
         }
         Err(error)
     }
 
-    /// Tells every peer that we are leaving, and waits briefly for that to be sent.
-    pub async fn close(&self) {
-        let dialler = self.dialler.lock().take();
-        let endpoints = [self.listener.as_ref().map(|(endpoint, _)| endpoint), dialler.as_ref()];
-        for endpoint in
-            endpoints.into_iter().flatten().filter(|endpoint| endpoint.open_connections() > 0)
-        {
-            endpoint.close(Goodbye::Shutdown.code(), &[]);
-            _ = timeout(Duration::from_millis(10), endpoint.wait_idle()).await;
-        }
-        if let Some((endpoint, _)) = &self.listener {
-            endpoint.close(Goodbye::Shutdown.code(), &[]);
+    /// Opens the way to `remote` in the NATs that are fewer than `ttl` routers from here.
+    pub fn prime(&self, remote: SocketAddrV4, ttl: u32) {
+        let sent =
+            self.port_for(remote.into()).and_then(|port| port.socket.send_short_lived(remote, ttl));
+        if let Err(error) = sent {
+            tracing::debug!(address = %remote, error = error.to_string(), "cannot prime a path");
         }
     }
 
-    /// Dials from the listening socket if possible, so that the peer sees where we listen.
-    fn endpoint_for(&self, remote: SocketAddr) -> io::Result<quinn::Endpoint> {
-        if let Some((endpoint, local)) = &self.listener {
+    /// Tells every peer that we are leaving, and waits briefly for that to be sent.
+    pub async fn close(&self) {
+        // Its last words need the connections to the relays.
+        self.tunnel.close().await;
+        for port in self.listener.iter().chain(self.dialler.get()) {
+            let has_peers = port.quic.open_connections() > 0;
+            port.quic.close(Goodbye::Shutdown.code(), &[]);
+            if has_peers {
+                _ = timeout(Duration::from_millis(10), port.quic.wait_idle()).await;
+            }
+        }
+    }
+
+    /// A listener that is bound to one address may get no answer from behind another interface.
+    fn ports_for(&self, remote: SocketAddr) -> io::Result<Vec<Port>> {
+        let mut ports = vec![self.port_for(remote)?];
+        let bound =
+            Some(ports[0].address.ip()).filter(|ip| !ip.is_unspecified() && !ip.is_loopback());
+        if bound.is_some() && bound != source_for(remote.ip()) {
+            ports.push(self.dialler()?);
+        }
+        Ok(ports)
+    }
+
+    /// The listening socket if possible, so that the peer sees where we listen.
+    fn port_for(&self, remote: SocketAddr) -> io::Result<Port> {
+        if let Some(listener @ Port { address: local, .. }) = &self.listener {
             let same_family = local.is_ipv4() == remote.is_ipv4();
             let same_scope = local.ip().is_unspecified()
                 || local.ip().is_loopback() == remote.ip().is_loopback();
             if local.ip() == Ipv6Addr::UNSPECIFIED || (same_family && same_scope) {
-                return Ok(endpoint.clone());
+                return Ok(listener.clone());
             }
         }
-        match &mut *self.dialler.lock() {
-            Some(endpoint) => Ok(endpoint.clone()),
-            slot => Ok(slot.insert(self.bind((Ipv6Addr::UNSPECIFIED, 0).into(), None)?).clone()),
+        self.dialler()
+    }
+
+    fn dialler(&self) -> io::Result<Port> {
+        loop {
+            if let Some(port) = self.dialler.get() {
+                return Ok(port.clone());
+            }
+            let any = (Ipv6Addr::UNSPECIFIED, 0).into();
+            // Of two that are bound at once, one is dropped unused.
+            _ = self.dialler.set(self.bind(any, " of the dialler", &[Purpose::Punch])?.0);
         }
     }
 
+    /// Also returns the size of its buffers.
     fn bind(
         &self,
         address: SocketAddr,
-        server: Option<quinn::ServerConfig>,
-    ) -> io::Result<quinn::Endpoint> {
-        let socket = match bind_socket(address) {
-            // A host without IPv6.
-            Err(error)
-                if address.ip() == Ipv6Addr::UNSPECIFIED
-                    && error.kind() != io::ErrorKind::AddrInUse =>
-            {
-                bind_socket((Ipv4Addr::UNSPECIFIED, address.port()).into())
-            }
-            result => result,
-        }?;
-        let wanted = self.tuning.udp_buffer;
-        let granted = enlarge_buffers(&socket, self.tuning.udp_buffer)?;
-        if server.is_some() && granted < wanted {
-            let fix = self.buffer_advice.get_or_init(|| {
-                format!("sysctl -w net.core.rmem_max={wanted} net.core.wmem_max={wanted}")
-            });
-            tracing::warn!(wanted, granted, fix, "UDP buffers are small, which slows fast links");
-        }
-
-        // With keys that outlive the process, a restarted node can reset the connections that
-        // its peers still believe in, and they reconnect without waiting for a timeout.
-        let secret = &self.identity.0;
-        let reset_key =
-            ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &secret.derive("stateless reset"));
-        let id_key =
-            secret.derive("connection ids").iter().fold(0, |key, &byte| key << 8 | u64::from(byte));
-        let mut config = EndpointConfig::new(Arc::new(reset_key));
-        config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-        config.max_udp_payload_size(MAX_PACKET).map_err(io::Error::other)?;
-        quinn::Endpoint::new(config, server, socket.into(), Arc::new(quinn::TokioRuntime))
+        name: &str,
+        accepts: &[Purpose],
+    ) -> io::Result<(Port, usize)> {
+        let socket = Arc::new(Socket::bind(address)?);
+        let granted = socket.enlarge_buffers(self.settings.tuning.udp_buffer)?;
+        let quic = quinn::Endpoint::new_with_abstract_socket(
+            self.settings.endpoint(name),
+            Some(self.settings.server(accepts)),
+            socket.clone(),
+            Arc::new(quinn::TokioRuntime),
+        )?;
+        Ok((Port { address: quic.local_addr()?, quic, socket }, granted))
     }
 }
 
 impl Incoming {
     /// Whether the peer has shown that it receives at the address that it sends from.
     pub fn is_validated(&self) -> bool {
-        self.0.remote_address_validated()
+        self.quic.remote_address_validated()
     }
 
     /// Asks the peer to prove its address first, or refuses it if it has.
     pub fn defer(self) {
-        if let Err(error) = self.0.retry() {
+        if let Err(error) = self.quic.retry() {
             error.into_incoming().refuse();
         }
     }
 
     pub async fn handshake(self) -> Result<Connection, NetError> {
-        Connection::new(
-            timeout(ACCEPT_TIMEOUT, self.0.accept()?).await.map_err(|_| NetError::NoAnswer)??,
-        )
+        let handshake = timeout(ACCEPT_TIMEOUT, self.quic.accept()?);
+        let quic = handshake.await.map_err(|_| NetError::NoAnswer)??;
+        match self.tunnel {
+            Some(tunnel) => tunnel.adopt(quic),
+            None => Connection::new(quic, None),
+        }
     }
 }
 
-fn bind_socket(address: SocketAddr) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, Some(Protocol::UDP))?;
-    if address.is_ipv6() {
-        socket.set_only_v6(false)?;
+async fn dial(
+    endpoint: quinn::Endpoint,
+    config: quinn::ClientConfig,
+    address: SocketAddr,
+    delay: Duration,
+) -> Result<Connection, NetError> {
+    if !delay.is_zero() {
+        sleep(delay).await;
     }
-    socket.bind(&address.into())?;
-    Ok(socket)
-}
-
-/// Returns the size that the system granted.
-fn enlarge_buffers(socket: &Socket, size: usize) -> io::Result<usize> {
-    // Some systems refuse a size over their limit, where Linux cuts it down.
-    _ = socket.set_recv_buffer_size(size);
-    _ = socket.set_send_buffer_size(size);
-    let reported = socket.recv_buffer_size()?.min(socket.send_buffer_size()?);
-    // Linux reports twice what was set, to account for its own bookkeeping.
-    Ok(if cfg!(target_os = "linux") { reported / 2 } else { reported })
-}
-
-fn transport(tuning: Tuning) -> Arc<TransportConfig> {
-    let mut mtu = MtuDiscoveryConfig::default();
-    mtu.upper_bound(MAX_PACKET);
-    let mut config = TransportConfig::default();
-    config
-        .max_concurrent_uni_streams(1u32.into())
-        // A stream is given back a round trip after its answer has arrived, and in batches.
-        .max_concurrent_bidi_streams((2 * MAX_REQUESTS + 16).into())
-        .stream_receive_window(STREAM_WINDOW.into())
-        .receive_window(STRANGER_WINDOW.into())
-        .send_window(FIRST_SEND_WINDOW)
-        // One whole answer after another, so that the receiver can store each as it arrives.
-        .send_fairness(false)
-        .initial_rtt(Duration::from_millis(100))
-        .keep_alive_interval(Some(KEEP_ALIVE))
-        .max_idle_timeout(Some(quinn::VarInt::from(IDLE_TIMEOUT_MS).into()))
-        .mtu_discovery_config(Some(mtu))
-        .datagram_receive_buffer_size(None)
-        .enable_segmentation_offload(tuning.segmentation_offload);
-    config.congestion_controller_factory(match tuning.congestion {
-        Congestion::Cubic => Arc::new(CubicConfig::default()),
-        Congestion::Bbr => Arc::new(BbrConfig::default()),
-    });
-    Arc::new(config)
+    let connecting =
+        endpoint.connect_with(config, address, "feedmesh").map_err(io::Error::other)?;
+    let quic = timeout(DIAL_TIMEOUT, connecting).await.map_err(|_| NetError::NoAnswer)??;
+    Connection::new(quic, None)
 }

@@ -2,11 +2,14 @@
 
 use std::io;
 
-use quinn::{ConnectionError, VarInt};
+use quinn::{ConnectionError, TransportErrorCode, VarInt};
 
 use crate::merkle::Malformed;
 use crate::names::NodeId;
 use crate::text::Escaped;
+
+/// The TLS alert of a server that knows none of the protocols that it was offered.
+const NO_APPLICATION_PROTOCOL: u8 = 120;
 
 /// Why we close a connection. The number is the QUIC application error code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -37,11 +40,15 @@ pub(crate) enum NetError {
     Goodbye(Goodbye),
     #[error("closed by us: {0}")]
     Dismissed(Goodbye),
+    #[error("the node there is of a release that cannot do this")]
+    Unsupported,
     /// The text may quote the peer.
     #[error("{}", Escaped(.0))]
     Lost(ConnectionError),
     #[error("the stream was abandoned")]
     Abandoned,
+    #[error("the other end has closed the connection")]
+    Closed,
     #[error("the peer stalled")]
     Stalled,
     #[error("a frame of {size} bytes is over the limit of {limit}")]
@@ -83,6 +90,11 @@ impl NetError {
 impl From<ConnectionError> for NetError {
     fn from(error: ConnectionError) -> Self {
         let known = match &error {
+            ConnectionError::ConnectionClosed(close)
+                if close.error_code == TransportErrorCode::crypto(NO_APPLICATION_PROTOCOL) =>
+            {
+                return Self::Unsupported;
+            }
             ConnectionError::ApplicationClosed(close) if close.reason.is_empty() => {
                 Goodbye::ALL.into_iter().find(|goodbye| goodbye.code() == close.error_code)
             }

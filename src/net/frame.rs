@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
-use bytes::{BufMut, Bytes};
+use bytes::{Buf, BufMut, Bytes};
 use tokio::io::AsyncReadExt;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::encoding::{self, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, MAX_RESPONSE_FRAME, Response};
+use super::encoding::{
+    self, MAX_CONTROL_FRAME, MAX_REQUEST_FRAME, MAX_RESPONSE_FRAME, MAX_SEEK_FRAME, Response,
+};
 use super::{Control, Effort, Limiter, NetError, Request};
 use crate::feed::Answer;
 use crate::proto;
@@ -19,7 +22,11 @@ const STALL: Duration = Duration::from_secs(60);
 
 pub(crate) struct Sender(pub quinn::SendStream);
 
-pub(crate) struct Receiver(pub quinn::RecvStream);
+pub(crate) struct Receiver {
+    stream: quinn::RecvStream,
+    /// Counts the stream as in use.
+    _token: Option<TaskTrackerToken>,
+}
 
 impl Sender {
     pub async fn control(&mut self, message: &Control) -> Result<(), NetError> {
@@ -36,6 +43,15 @@ impl Sender {
 
     pub async fn request(mut self, request: &Request) -> Result<(), NetError> {
         self.write(&mut [proto::frame(&proto::Request::from(request))]).await
+    }
+
+    pub async fn ticket(&mut self, ticket: u64) -> Result<(), NetError> {
+        self.write(&mut [Bytes::copy_from_slice(&ticket.to_be_bytes())]).await
+    }
+
+    pub async fn capabilities(mut self, capabilities: &[[u8; 32]]) -> Result<(), NetError> {
+        let capabilities = capabilities.iter().map(Vec::from).collect();
+        self.write(&mut [proto::frame(&proto::Seek { capabilities })]).await
     }
 
     /// Puts this stream ahead of bulk answers.
@@ -82,11 +98,35 @@ impl Sender {
 }
 
 impl Receiver {
+    pub(super) fn new(stream: quinn::RecvStream) -> Self {
+        Self { stream, _token: None }
+    }
+
+    pub(super) fn holding(self, token: Option<TaskTrackerToken>) -> Self {
+        Self { _token: token, ..self }
+    }
+
+    /// Returns when the stream has ended, in whatever way.
+    pub async fn until_end(mut self) {
+        _ = self.stream.read_to_end(0).await;
+    }
+
+    /// The ticket of a punch.
+    pub async fn ticket(&mut self) -> Result<u64, NetError> {
+        Ok(self.bytes(size_of::<u64>(), |_| {}).await?.get_u64())
+    }
+
+    /// The capabilities of a `Seek`.
+    pub async fn capabilities(mut self) -> Result<Vec<[u8; 32]>, NetError> {
+        let length = self.bytes(4, |_| {}).await?;
+        encoding::decode_seek(self.body(&length, MAX_SEEK_FRAME, |_| {}).await?)
+    }
+
     /// Waits for the next message of a kind that we know.
     pub async fn control(&mut self) -> Result<Control, NetError> {
         loop {
             let mut length = [0; 4];
-            self.0.read_exact(&mut length).await.map_err(|error| match error {
+            self.stream.read_exact(&mut length).await.map_err(|error| match error {
                 quinn::ReadExactError::ReadError(error) => error.into(),
                 quinn::ReadExactError::FinishedEarly(_) => NetError::Abandoned,
             })?;
@@ -137,7 +177,7 @@ impl Receiver {
     ) -> Result<Bytes, NetError> {
         let mut buffer = Vec::with_capacity(length).limit(length);
         while buffer.has_remaining_mut() {
-            match timeout(STALL, self.0.read_buf(&mut buffer)).await {
+            match timeout(STALL, self.stream.read_buf(&mut buffer)).await {
                 Err(_) => return Err(NetError::Stalled),
                 Ok(Ok(0)) => return Err(NetError::Abandoned),
                 Ok(Ok(read)) => arrived(read),

@@ -1,11 +1,12 @@
 //! The wire messages, checked and typed.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::punch_message::{Punch, node_id};
 use crate::config::Compression;
 use crate::feed::{News, Query};
-use crate::keys::{DiscoveryKey, Key};
+use crate::keys::DiscoveryKey;
 use crate::merkle::{Edge, Fork, MAX_LENGTH, Malformed, Time, fixed, required};
 use crate::names::NodeId;
 use crate::proto::control::Kind;
@@ -24,6 +25,7 @@ pub(crate) enum Control {
         agent: String,
         listening: bool,
         compression: Compression,
+        observed: Option<SocketAddr>,
     },
     /// `port` is where others may be told to dial the sender, or 0.
     Open {
@@ -33,7 +35,7 @@ pub(crate) enum Control {
     },
     Peers {
         feed: DiscoveryKey,
-        peers: Vec<(NodeId, SocketAddr)>,
+        peers: Vec<ListedPeer>,
     },
     Close {
         feed: DiscoveryKey,
@@ -44,6 +46,17 @@ pub(crate) enum Control {
         feed: DiscoveryKey,
         fork: Arc<Fork>,
     },
+    Observed(SocketAddr),
+    Punch(Box<Punch>),
+    Moved,
+}
+
+/// A peer of a feed, as another names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ListedPeer {
+    pub id: NodeId,
+    pub address: SocketAddr,
+    pub is_introducible: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -74,6 +87,7 @@ impl Control {
                     proto::Compression::Always => Compression::Always,
                 },
                 listening: hello.listening,
+                observed: hello.observed.map(proto::SocketAddress::checked).transpose()?,
                 instance: hello.instance,
                 agent: hello.agent.chars().take(MAX_AGENT_CHARS).collect(),
             },
@@ -86,12 +100,16 @@ impl Control {
                 feed: feed(&list.feed)?,
                 peers: list
                     .peers
-                    .iter()
+                    .into_iter()
                     .take(MAX_PEERS)
-                    .map(peer)
-                    .collect::<Option<_>>()
-                    .ok_or(Malformed("peer"))?,
+                    .map(TryInto::try_into)
+                    .collect::<Result<_, _>>()?,
             },
+            Kind::Observed(address) => Self::Observed(address.checked()?),
+            Kind::Punch(punch) => {
+                return Ok(Punch::decode(punch)?.map(|punch| Self::Punch(punch.into())));
+            }
+            Kind::Moved(_) => Self::Moved,
             Kind::Compressed(_) => return Err(Malformed("compressed message")),
             Kind::Close(close) => Self::Close { feed: feed(&close.feed)? },
             Kind::Update(update) => Self::Update(Box::new(update.try_into()?)),
@@ -131,11 +149,12 @@ impl Request {
 impl From<&Control> for proto::Control {
     fn from(message: &Control) -> Self {
         let kind = match message {
-            Control::Hello { instance, agent, listening, compression } => {
+            Control::Hello { instance, agent, listening, compression, observed } => {
                 Kind::Hello(proto::Hello {
                     instance: *instance,
                     agent: agent.clone(),
                     listening: *listening,
+                    observed: observed.map(Into::into),
                     compression: i32::from(match compression {
                         Compression::Never => proto::Compression::Never,
                         Compression::Auto => proto::Compression::Auto,
@@ -149,16 +168,12 @@ impl From<&Control> for proto::Control {
                 port: (*port).into(),
             }),
             Control::Peers { feed, peers } => {
-                let peers = peers.iter().map(|(id, address)| proto::Peer {
-                    id: id.0.as_bytes().into(),
-                    ip: match address.ip() {
-                        IpAddr::V4(ip) => ip.octets().into(),
-                        IpAddr::V6(ip) => ip.octets().into(),
-                    },
-                    port: address.port().into(),
-                });
+                let peers = peers.iter().map(Into::into);
                 Kind::Peers(proto::Peers { feed: feed.0.into(), peers: peers.collect() })
             }
+            Control::Observed(address) => Kind::Observed((*address).into()),
+            Control::Punch(punch) => Kind::Punch((&**punch).into()),
+            Control::Moved => Kind::Moved(true),
             Control::Close { feed } => Kind::Close(proto::Close { feed: feed.0.into() }),
             Control::Update(update) => Kind::Update((&**update).into()),
             Control::Rejected(request) => {
@@ -261,12 +276,22 @@ impl TryFrom<proto::Lacking> for Lacking {
     }
 }
 
-fn peer(peer: &proto::Peer) -> Option<(NodeId, SocketAddr)> {
-    let ip = <[u8; 4]>::try_from(&peer.ip[..])
-        .map(IpAddr::from)
-        .or(<[u8; 16]>::try_from(&peer.ip[..]).map(IpAddr::from));
-    let id = NodeId(Key::from_bytes(peer.id[..].try_into().ok()?)?);
-    Some((id, SocketAddr::new(ip.ok()?.to_canonical(), peer.port.try_into().ok()?)))
+impl From<&ListedPeer> for proto::Peer {
+    fn from(&ListedPeer { id, address, is_introducible }: &ListedPeer) -> Self {
+        let proto::SocketAddress { ip, port } = address.into();
+        Self { id: id.0.as_bytes().into(), ip, port, is_introducible }
+    }
+}
+
+impl TryFrom<proto::Peer> for ListedPeer {
+    type Error = Malformed;
+
+    fn try_from(
+        proto::Peer { id, ip, port, is_introducible }: proto::Peer,
+    ) -> Result<Self, Malformed> {
+        let address = proto::SocketAddress { ip, port }.checked()?;
+        Ok(Self { id: node_id(&id)?, address, is_introducible })
+    }
 }
 
 fn feed(bytes: &[u8]) -> Result<DiscoveryKey, Malformed> {

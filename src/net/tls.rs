@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
 use rustls::client::AlwaysResolvesClientRawPublicKeys;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
@@ -20,7 +20,18 @@ use super::Identity;
 use crate::keys::Key;
 use crate::names::NodeId;
 
-const ALPN: &[u8] = b"feedmesh/1";
+/// What a connection is for. The handshake settles that by ALPN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// Replicating feeds.
+    Session,
+    /// The same, on a path that both sides have punched.
+    Punch,
+    /// Between a relay and its client.
+    Relay,
+    /// Asking a node on the same network which feeds it has.
+    Seek,
+}
 
 /// The DER of a SubjectPublicKeyInfo for ed25519 (RFC 8410), up to the key.
 const KEY_PREFIX: [u8; 12] =
@@ -28,7 +39,35 @@ const KEY_PREFIX: [u8; 12] =
 
 const SUPPORTED: &str = "ring supports TLS 1.3 and QUIC's initial cipher suite";
 
-pub(super) fn client(identity: &Identity) -> Arc<QuicClientConfig> {
+impl Purpose {
+    pub(super) const ALL: [Self; 4] = [Self::Session, Self::Punch, Self::Relay, Self::Seek];
+
+    pub(super) fn of(connection: &quinn::Connection) -> Option<Self> {
+        let agreed = connection.handshake_data()?.downcast::<HandshakeData>().ok()?.protocol?;
+        Self::ALL.into_iter().find(|purpose| purpose.alpn() == agreed)
+    }
+
+    fn alpn(self) -> &'static [u8] {
+        match self {
+            Self::Session => b"feedmesh/1",
+            Self::Punch => b"feedmesh-punch/1",
+            Self::Relay => b"feedmesh-relay/1",
+            Self::Seek => b"feedmesh-seek/1",
+        }
+    }
+}
+
+pub(super) fn quic_client(identity: &Identity, purpose: Purpose) -> quinn::ClientConfig {
+    let config = QuicClientConfig::try_from(client(identity, purpose)).expect(SUPPORTED);
+    quinn::ClientConfig::new(Arc::new(config))
+}
+
+pub(super) fn quic_server(identity: &Identity, purposes: &[Purpose]) -> quinn::ServerConfig {
+    let config = QuicServerConfig::try_from(server(identity, purposes)).expect(SUPPORTED);
+    quinn::ServerConfig::with_crypto(Arc::new(config))
+}
+
+pub(super) fn client(identity: &Identity, purpose: Purpose) -> rustls::ClientConfig {
     let mut config = rustls::ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .expect(SUPPORTED)
@@ -37,27 +76,31 @@ pub(super) fn client(identity: &Identity) -> Arc<QuicClientConfig> {
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(certified(
             identity,
         ))));
-    config.alpn_protocols = vec![ALPN.to_vec()];
+    config.alpn_protocols = vec![purpose.alpn().into()];
     config.enable_sni = false;
     // Every connection proves both identities anew.
     config.resumption = rustls::client::Resumption::disabled();
-    Arc::new(config.try_into().expect(SUPPORTED))
+    config
 }
 
-pub(super) fn server(identity: &Identity) -> Arc<QuicServerConfig> {
+pub(super) fn server(identity: &Identity, purposes: &[Purpose]) -> rustls::ServerConfig {
     let mut config = rustls::ServerConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
         .expect(SUPPORTED)
         .with_client_cert_verifier(Arc::new(KeyVerifier))
         .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(certified(identity))));
-    config.alpn_protocols = vec![ALPN.to_vec()];
+    config.alpn_protocols = purposes.iter().map(|purpose| purpose.alpn().into()).collect();
     config.send_tls13_tickets = 0;
-    Arc::new(config.try_into().expect(SUPPORTED))
+    config
 }
 
 /// The identity that the other side proved.
 pub(super) fn peer_id(connection: &quinn::Connection) -> Option<NodeId> {
     let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer<'static>>>().ok()?;
+    id_in(&chain)
+}
+
+pub(super) fn id_in(chain: &[CertificateDer<'_>]) -> Option<NodeId> {
     parse_key(chain.first()?).ok().map(NodeId)
 }
 

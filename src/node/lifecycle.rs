@@ -82,6 +82,10 @@ impl Node {
         closed
     }
 
+    pub(crate) fn swarm(&self) -> &Arc<Swarm> {
+        &self.context.swarm
+    }
+
     async fn new(path: &Path, config: Config, role: Role) -> Result<Self> {
         let (tasks, path) = (Tasks::new(), path.to_owned());
         let running = tasks.stop.clone().drop_guard();
@@ -106,13 +110,14 @@ impl Node {
         if role == Role::Serving {
             node.serve().await;
         }
+        node.context.swarm.listen();
         node.jobs.assign_jobs().await;
         Ok(node)
     }
 
-    /// Opens every feed, then accepts peers.
+    /// Opens every feed, so that peers can be accepted.
     async fn serve(&self) {
-        let Context { catalog, swarm, .. } = &self.context;
+        let catalog = &self.context.catalog;
         let mut to_retry = Vec::new();
         for (entry, opened) in catalog.open_all().await {
             match opened {
@@ -137,7 +142,6 @@ impl Node {
             feeds = catalog.entries().len(),
             "listening"
         );
-        swarm.listen();
         self.context.tasks().spawn(reopen(catalog.clone(), to_retry));
     }
 }

@@ -42,6 +42,7 @@ fn keep_fixed_keys(new: &mut Config, old: &Config) -> Vec<&'static str> {
         ("network.udp_buffer", keep(&mut network.udp_buffer, &old.network.udp_buffer)),
         ("network.segmentation_offload", keep(offload, &old.network.segmentation_offload)),
         ("network.congestion", keep(&mut network.congestion, &old.network.congestion)),
+        ("discovery.lan", keep(&mut discovery.lan, &old.discovery.lan)),
         ("discovery.dht", keep(&mut discovery.dht, &old.discovery.dht)),
         (
             "discovery.dht_bootstrap",

@@ -47,6 +47,8 @@ impl Node {
             proofs_rejected: totals.proofs_rejected,
             problems: feeds.into_iter().filter_map(Problem::of).collect(),
             jobs,
+            nat: self.context.swarm.puncher.nat(),
+            relay: self.context.swarm.relay_server.status(),
         }
     }
 }

@@ -46,6 +46,12 @@ pub enum JobKind {
     Ship,
     /// Expires the oldest blocks of a log.
     Retain,
+    /// Keeps this node connected to one of its relays.
+    Relay,
+    /// Listens on TCP for the clients of this node's own relay.
+    Relaying,
+    /// Finds the nodes on the same network, and asks them for feeds.
+    Lan,
     /// One that a later version has reported.
     #[serde(other)]
     Unknown,
@@ -73,6 +79,9 @@ impl fmt::Display for JobKind {
             Self::Dht => "dht",
             Self::Ship => "ship",
             Self::Retain => "retain",
+            Self::Relay => "relay",
+            Self::Relaying => "relaying",
+            Self::Lan => "lan",
             Self::Unknown => "unknown",
         })
     }

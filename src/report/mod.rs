@@ -2,11 +2,13 @@
 
 mod feed;
 mod job;
-mod json;
+pub(crate) mod json;
+mod network;
 mod node;
 mod peer;
 
 pub use feed::{FeedInfo, Imported, Progress, Shipped, Verified};
 pub use job::{Job, JobKind, JobState};
+pub use network::{Nat, PeerPath, RelayStatus};
 pub use node::{Finding, Problem, Status};
 pub use peer::{PeerInfo, SharedFeed};

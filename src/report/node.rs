@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::feed::FeedInfo;
 use super::job::Job;
+use super::network::{Nat, RelayStatus};
 use super::peer::PeerInfo;
 use crate::keys::Key;
 use crate::names::NodeId;
@@ -59,6 +60,12 @@ pub struct Status {
     /// All standing work: what fails, then what waits, then the rest.
     #[serde(default)]
     pub jobs: Vec<Job>,
+    /// What kind of NAT this host is behind, as far as its relays and peers show.
+    #[serde(default)]
+    pub nat: Nat,
+    /// What it has done as a relay, if it is one.
+    #[serde(default)]
+    pub relay: Option<RelayStatus>,
 }
 
 /// A feed that needs attention.

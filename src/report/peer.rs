@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::network::PeerPath;
 use crate::keys::Key;
 use crate::names::{NodeId, PeerAddr};
 
@@ -11,8 +12,14 @@ use crate::names::{NodeId, PeerAddr};
 pub struct PeerInfo {
     /// The identity that the peer proved.
     pub id: Option<NodeId>,
-    /// Where the peer is.
+    /// Where the peer is, or the relay that it is reached through.
     pub address: PeerAddr,
+    /// How it is reached, if it is connected.
+    #[serde(default)]
+    pub path: Option<PeerPath>,
+    /// Why a relayed connection has not become direct.
+    #[serde(default)]
+    pub punch_error: Option<String>,
     /// Whether the connection is open.
     pub connected: bool,
     /// Whether this node dialled.
@@ -64,6 +71,8 @@ impl PeerInfo {
         Self {
             id: None,
             address,
+            path: None,
+            punch_error: None,
             connected: false,
             outbound: true,
             agent: None,

@@ -1,6 +1,5 @@
 //! Runs each connection from its admission to its end, and routes its control messages.
 
-use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,6 +9,7 @@ use tokio::sync::mpsc;
 use tracing::info;
 
 use super::clones::SharedIdentity;
+use super::handover::Handover;
 use super::local::LocalNode;
 use super::peer::{Outgoing, Peer};
 use super::upkeep::Upkeep;
@@ -17,15 +17,18 @@ use crate::error::Result;
 use crate::home::Replica;
 use crate::keys::DiscoveryKey;
 use crate::merkle::Malformed;
-use crate::names::{NodeId, PeerAddr};
-use crate::net::{Connection, Control, Goodbye, NetError};
+use crate::names::PeerAddr;
+use crate::net::{Connection, Control, Goodbye, ListedPeer, NetError, Scope};
 use crate::replication::PeerId;
+use crate::swarm::punch::Puncher;
 use crate::swarm::sessions::{Hello, NextMessage, Sessions};
 use crate::swarm::transfers::{Fetcher, Responder};
 use crate::text::Escaped;
 
 /// A connection that has had no use for this long, and no longer than twice that, is closed.
 const IDLE: Duration = Duration::from_secs(30);
+/// How often a peer is looked at, to tell it if its address has changed.
+const ADDRESS_CHECK: Duration = Duration::from_secs(10);
 
 pub(super) struct Connections {
     local: Arc<LocalNode>,
@@ -33,6 +36,7 @@ pub(super) struct Connections {
     upkeep: Arc<Upkeep>,
     fetcher: Arc<Fetcher>,
     responder: Arc<Responder>,
+    puncher: Arc<Puncher>,
     introductions: mpsc::Sender<Introduction>,
     next_id: AtomicU64,
 }
@@ -40,8 +44,8 @@ pub(super) struct Connections {
 /// Other peers of a feed, as one of its peers has named them.
 pub(super) struct Introduction {
     pub replica: Arc<Replica>,
-    pub teller: IpAddr,
-    pub peers: Vec<(NodeId, SocketAddr)>,
+    pub teller: Scope,
+    pub peers: Vec<ListedPeer>,
 }
 
 impl Connections {
@@ -51,6 +55,7 @@ impl Connections {
         upkeep: Arc<Upkeep>,
         fetcher: Arc<Fetcher>,
         responder: Arc<Responder>,
+        puncher: Arc<Puncher>,
         introductions: mpsc::Sender<Introduction>,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -59,6 +64,7 @@ impl Connections {
             upkeep,
             fetcher,
             responder,
+            puncher,
             introductions,
             next_id: AtomicU64::new(0),
         })
@@ -74,9 +80,11 @@ impl Connections {
     }
 
     async fn run(self: Arc<Self>, peer: Arc<Peer>, requests: mpsc::UnboundedReceiver<Outgoing>) {
+        let handover = Handover::new(&peer.connection);
         let error = tokio::select! {
-            Err(error) = self.read_control(&peer) => error,
-            Err(error) = self.write_control(&peer) => error,
+            Err(error) = self.read_control(&peer, &handover) => error,
+            Err(error) = self.write_control(&peer, &handover) => error,
+            () = self.tend_path(&peer, &handover) => NetError::Abandoned,
             Err(error) = self.responder.serve(&peer) => error,
             () = self.send_requests(&peer, requests) => NetError::Abandoned,
             () = self.wait_until_idle(&peer) => NetError::Dismissed(Goodbye::Idle),
@@ -99,16 +107,29 @@ impl Connections {
     }
 
     /// Handles the peer's control messages, one after another.
-    async fn read_control(&self, peer: &Arc<Peer>) -> Result<(), NetError> {
-        let mut stream = peer.connection.accept_control().await?;
-        let Control::Hello { instance, agent, listening, compression } = stream.control().await?
+    async fn read_control(
+        self: &Arc<Self>,
+        peer: &Arc<Peer>,
+        handover: &Handover<'_>,
+    ) -> Result<(), NetError> {
+        let mut stream = handover.reader().await?;
+        let Control::Hello { instance, agent, listening, compression, observed } =
+            stream.next().await?
         else {
             return Err(Malformed("start: the first message must be Hello").into());
         };
         _ = peer.compression.set(compression);
+        *peer.sees_us_at.lock() = observed.filter(|_| peer.connection.relay().is_none());
         self.greet(peer, instance, &agent).map_err(NetError::Dismissed)?;
         loop {
-            match stream.control().await? {
+            match stream.next().await? {
+                Control::Moved => return Err(Malformed("second move").into()),
+                Control::Observed(_) if peer.connection.relay().is_some() => {}
+                Control::Observed(address) => *peer.sees_us_at.lock() = Some(address),
+                Control::Punch(punch) => {
+                    let connections = self.clone();
+                    self.puncher.handle(peer, *punch, move |new| _ = connections.admit(new));
+                }
                 Control::Hello { .. } => return Err(Malformed("second Hello").into()),
                 Control::Open { feed, capability, port } => {
                     self.sessions.change(|table| table.handle_open(peer, feed, &capability, port));
@@ -135,12 +156,13 @@ impl Connections {
         self.sessions.lock().handle_hello(peer, Hello { instance, agent: agent.clone() })?;
         let direction = if peer.connection.is_outbound() { "outbound" } else { "inbound" };
         info!(
-            peer = peer.label(),
-            address = %peer.connection.address(),
-            direction,
-            agent,
-            "peer joined"
-        );
+                    peer = peer.label(),
+                    address = %peer.connection.address(),
+                    direction,
+        path = peer.path().to_string(),
+                    agent,
+                    "peer joined"
+                );
         let (peer, local, sessions) = (peer.clone(), self.local.clone(), self.sessions.clone());
         self.local.tasks.spawn(async move {
             if let Some(shared) = SharedIdentity::of(&peer, &local, &sessions).await {
@@ -156,39 +178,63 @@ impl Connections {
         if peer.connection.is_outbound() || !replica.store().is_writable() {
             return;
         }
-        let mut address = peer.connection.address();
-        if port != 0 {
-            address.set_port(port);
-        }
-        replica.add_follower(PeerAddr::from(address).with_id(peer.connection.id()));
+        let (id, mut address) = (peer.connection.id(), peer.connection.address());
+        let follower = match peer.connection.first_relay() {
+            Some(relay) => PeerAddr::behind_relay(id, relay.address.into()),
+            None => {
+                address.set_port(if port == 0 { address.port() } else { port });
+                PeerAddr::from(address).with_id(id)
+            }
+        };
+        replica.add_follower(follower);
         if replica.needs_checkpoint() {
             self.upkeep.wake(&replica);
         }
     }
 
-    async fn handle_peers(
-        &self,
-        peer: &Peer,
-        feed: DiscoveryKey,
-        peers: Vec<(NodeId, SocketAddr)>,
-    ) {
+    async fn handle_peers(&self, peer: &Peer, feed: DiscoveryKey, peers: Vec<ListedPeer>) {
         let Some(replica) = self.sessions.lock().shared_replica(peer.id, feed) else { return };
-        let teller = peer.connection.address().ip();
+        for listed in peers.iter().filter(|listed| listed.is_introducible) {
+            self.sessions.lock().note_introducible(peer.id, listed.id);
+        }
+        // Behind a relay on this network may be a peer from anywhere.
+        let teller =
+            peer.connection.direct_address().map_or(Scope::Public, |at| Scope::of(at.ip()));
         _ = self.introductions.send(Introduction { replica, teller, peers }).await;
     }
 
-    async fn write_control(&self, peer: &Peer) -> Result<(), NetError> {
-        let mut stream = peer.connection.open_control().await?;
+    async fn write_control(&self, peer: &Peer, handover: &Handover<'_>) -> Result<(), NetError> {
+        let mut stream = handover.writer().await?;
         loop {
+            stream.follow_move().await?;
             let next = self.sessions.lock().next_message(peer.id);
             match next {
-                Some(NextMessage::Ready(message)) => stream.control(&message).await?,
+                Some(NextMessage::Ready(message)) => stream.send(&message, None).await?,
                 Some(NextMessage::Announce(replica, announcement)) => {
                     let update = self.responder.update(peer, &replica, announcement).await;
                     let effort = self.responder.effort_for_update(peer, &update);
-                    stream.compressed_control(&Control::Update(update.into()), effort).await?;
+                    stream.send(&Control::Update(update.into()), effort).await?;
                 }
-                None => peer.has_news.notified().await,
+                None => tokio::select! {
+                    () = peer.has_news.notified() => {}
+                    () = stream.until_move_is_due() => {}
+                },
+            }
+        }
+    }
+
+    /// Makes a relayed connection direct. From then on, tells the peer when it is seen elsewhere.
+    async fn tend_path(&self, peer: &Arc<Peer>, handover: &Handover<'_>) {
+        if peer.connection.first_relay().is_some() {
+            Box::pin(self.puncher.make_direct(peer)).await;
+            handover.leave_relay().await;
+        }
+        let mut told = peer.connection.address();
+        loop {
+            tokio::time::sleep(ADDRESS_CHECK).await;
+            let address = peer.connection.address();
+            if std::mem::replace(&mut told, address) != address {
+                self.sessions.lock().send(peer.id, Control::Observed(address));
             }
         }
     }

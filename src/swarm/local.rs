@@ -1,5 +1,7 @@
 //! This node, as every part of the swarm sees it.
 
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -7,8 +9,10 @@ use parking_lot::Mutex;
 use crate::config::Config;
 use crate::home::{Replica, Settings};
 use crate::names::{NodeId, PeerAddr};
-use crate::net::Endpoint;
+use crate::net::{Endpoint, addresses_of};
 use crate::tasks::Tasks;
+
+const MAX_OWN_ADDRESSES: usize = 16;
 
 pub(crate) struct LocalNode {
     pub id: NodeId,
@@ -17,12 +21,21 @@ pub(crate) struct LocalNode {
     pub endpoint: Endpoint,
     pub tasks: Tasks,
     config: Mutex<Arc<Config>>,
+    /// Addresses at which this node has reached itself.
+    own_addresses: Mutex<VecDeque<SocketAddr>>,
 }
 
 impl LocalNode {
     pub fn new(id: NodeId, endpoint: Endpoint, tasks: Tasks) -> Self {
         let instance = u64::from_be_bytes(crate::keys::random());
-        Self { id, instance, endpoint, tasks, config: Mutex::default() }
+        Self {
+            id,
+            instance,
+            endpoint,
+            tasks,
+            config: Mutex::default(),
+            own_addresses: Mutex::default(),
+        }
     }
 
     pub fn config(&self) -> Arc<Config> {
@@ -38,6 +51,25 @@ impl LocalNode {
         self.endpoint.local_addr().is_some()
     }
 
+    pub(super) fn note_own_address(&self, address: SocketAddr) {
+        let mut addresses = self.own_addresses.lock();
+        addresses.retain(|&known| known != address);
+        addresses.push_front(address);
+        addresses.truncate(MAX_OWN_ADDRESSES);
+    }
+
+    /// The addresses that lead to this node, as far as it knows.
+    pub(super) fn own_addresses(&self) -> Vec<SocketAddr> {
+        let Some(listener) = self.endpoint.local_addr() else { return Vec::new() };
+        let mut addresses = addresses_of(listener);
+        if listener.ip().is_unspecified() {
+            addresses.push(([127, 0, 0, 1], listener.port()).into());
+        }
+        addresses.extend(self.config().advertise.iter().filter_map(|it| it.literal()));
+        addresses.extend(self.own_addresses.lock().iter());
+        addresses
+    }
+
     /// The peers of a feed's subscription, and those of the config.
     pub fn named_peers(&self, settings: &Settings) -> Vec<PeerAddr> {
         let subscribed = settings.following().into_iter().flat_map(|following| following.peers);
@@ -48,7 +80,7 @@ impl LocalNode {
     pub fn known_peers(&self, replica: &Replica) -> Vec<PeerAddr> {
         let discovery = &self.config().discovery;
         let mut peers = self.named_peers(replica.settings());
-        if discovery.peer_exchange || discovery.dht {
+        if discovery.peer_exchange || discovery.dht || discovery.lan {
             peers.extend(replica.learned_peers());
         }
         peers

@@ -5,24 +5,33 @@
 //! | Part | What it owns |
 //! | --- | --- |
 //! | [`LocalNode`] | The identity, the endpoint and the config |
+//! | `relay` | The streams to this node's relays, and the clients of its own |
 //! | `sessions` | The connected peers, what each shares, and the scheduler |
 //! | `upkeep` | Each feed's checkpoints, pauses and progress in the log |
 //! | `transfers` | Requests and answers, and their rate limits |
-//! | `connections`, `listen` | The tasks of each connection |
+//! | `punch` | The attempts to find a direct path |
+//! | `connections`, `handover` | The tasks of each connection |
 //! | `dialler` | The addresses that feeds are wanted from |
-//! | `discovery` | Peer exchange and the DHT |
+//! | `discovery` | Peer exchange, the DHT and the local network |
+//! | `listen` | The handshakes in progress |
 //!
 //! What goes the other way goes through a queue: the scheduler's requests to each connection, and
 //! a connection's lists of peers to discovery.
 
+mod backoff;
 mod clones;
 mod connections;
 mod dialler;
 mod discovery;
+mod handover;
 mod listen;
 mod local;
+mod nat;
 mod peer;
 mod progress_log;
+mod punch;
+mod reachable;
+mod relay;
 mod sessions;
 mod transfers;
 mod upkeep;
@@ -30,6 +39,7 @@ mod wiring;
 
 pub(crate) use dialler::{Heads, SourceState, Sources};
 pub(crate) use local::LocalNode;
+pub(crate) use relay::{RelayLink, RelayState};
 pub(crate) use sessions::Wanting;
 pub(crate) use transfers::Passing;
 pub(crate) use wiring::Swarm;

@@ -1,9 +1,11 @@
 //! A connected peer, as the tasks of its session see it without a lock.
 
+use std::net::SocketAddr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -12,6 +14,7 @@ use crate::feed::Query;
 use crate::home::Replica;
 use crate::net::{Connection, Goodbye, NetError};
 use crate::replication::{PeerId, RequestId};
+use crate::report::PeerPath;
 
 pub(crate) struct Peer {
     pub id: PeerId,
@@ -26,6 +29,12 @@ pub(crate) struct Peer {
     pub ended: CancellationToken,
     /// What its `Hello` says about compression.
     pub compression: OnceLock<Compression>,
+    /// Cancelled once it has proven that it knows a feed's key.
+    pub has_proven_a_key: CancellationToken,
+    /// Where it sees this node. `None` while it is relayed, or if it knows nothing of punching.
+    pub sees_us_at: Mutex<Option<SocketAddr>>,
+    /// Why the connection is still relayed.
+    pub punch_error: Mutex<Option<String>>,
     end_reason: OnceLock<NetError>,
     /// The scheduler bounds these, and a feed has at most one head to confirm.
     outgoing: mpsc::UnboundedSender<Outgoing>,
@@ -56,6 +65,9 @@ impl Peer {
             large_answers: Semaphore::new(1),
             ended: CancellationToken::new(),
             compression: OnceLock::new(),
+            has_proven_a_key: CancellationToken::new(),
+            sees_us_at: Mutex::new(None),
+            punch_error: Mutex::new(None),
             end_reason: OnceLock::new(),
             outgoing,
             requests_served: AtomicU64::new(0),
@@ -67,6 +79,10 @@ impl Peer {
     /// Names the peer in the log: the start of its identity.
     pub fn label(&self) -> String {
         format!("{:.16}", self.connection.id())
+    }
+
+    pub fn path(&self) -> PeerPath {
+        if self.connection.relay().is_some() { PeerPath::Relayed } else { PeerPath::Direct }
     }
 
     /// After the session has ended this does nothing, and nobody waits for an outcome.

@@ -7,13 +7,16 @@ use tokio::task::JoinSet;
 
 use super::clones::SharedIdentity;
 use super::connections::Connections;
+use super::listen::Listener;
 use super::local::LocalNode;
 use super::upkeep::Upkeep;
 use crate::config::Config;
 use crate::home::{FeedObserver, Replica};
 use crate::report::PeerInfo;
-use crate::swarm::dialler::Dialler;
-use crate::swarm::discovery::{Dht, Discovery};
+use crate::swarm::dialler::{Dialler, Ways};
+use crate::swarm::discovery::{Dht, Discovery, Lan};
+use crate::swarm::punch::Puncher;
+use crate::swarm::relay::{RelayServer, Relays};
 use crate::swarm::sessions::Sessions;
 use crate::swarm::transfers::{Fetcher, Responder, Traffic};
 
@@ -28,6 +31,10 @@ pub(crate) struct Swarm {
     pub fetcher: Arc<Fetcher>,
     pub dialler: Arc<Dialler>,
     pub dht: Arc<Dht>,
+    pub lan: Arc<Lan>,
+    pub relays: Arc<Relays>,
+    pub relay_server: Arc<RelayServer>,
+    pub puncher: Arc<Puncher>,
     connections: Arc<Connections>,
 }
 
@@ -40,6 +47,8 @@ impl Swarm {
         let fetcher = Fetcher::new(tasks, sessions.clone(), upkeep.clone(), traffic.clone());
         let responder =
             Responder::new(local.clone(), sessions.clone(), upkeep.clone(), traffic.clone());
+        let (relays, relay_server) = (Relays::new(local.clone()), RelayServer::new(local.clone()));
+        let puncher = Puncher::new(local.clone(), sessions.clone(), relays.clone());
         let (introduce, introductions) = mpsc::channel(QUEUED_INTRODUCTIONS);
         let connections = Connections::new(
             local.clone(),
@@ -47,21 +56,49 @@ impl Swarm {
             upkeep.clone(),
             fetcher.clone(),
             responder,
+            puncher.clone(),
             introduce,
         );
-        let dialler = Dialler::new(local.clone(), sessions.clone(), connections.clone());
+        let dialler = Dialler::new(Ways {
+            local: local.clone(),
+            sessions: sessions.clone(),
+            connections: connections.clone(),
+            relays: relays.clone(),
+            puncher: puncher.clone(),
+        });
         let discovery =
             Discovery::start(local.clone(), dialler.clone(), upkeep.clone(), introductions);
+        let lan = Lan::new(local.clone(), sessions.clone(), discovery.clone());
         let dht = Dht::new(local.clone(), sessions.clone(), discovery);
 
-        let swarm = Self { local, sessions, upkeep, traffic, fetcher, dialler, dht, connections };
+        let swarm = Self {
+            local,
+            sessions,
+            upkeep,
+            traffic,
+            fetcher,
+            dialler,
+            dht,
+            lan,
+            relays,
+            relay_server,
+            puncher,
+            connections,
+        };
         swarm.set_config(config);
         swarm.into()
     }
 
-    /// Starts to accept peers.
+    /// Starts to accept peers. A node that does not serve accepts only those that it punches with.
     pub fn listen(&self) {
-        self.local.tasks.spawn(super::listen::listen(self.local.clone(), self.connections.clone()));
+        let listener = Listener {
+            local: self.local.clone(),
+            sessions: self.sessions.clone(),
+            connections: self.connections.clone(),
+            puncher: self.puncher.clone(),
+            relay_server: self.relay_server.clone(),
+        };
+        self.local.tasks.spawn(Arc::new(listener).run());
     }
 
     /// Applies what concerns the whole node. Feeds need [`Self::reconfigure_feeds`].
@@ -71,6 +108,7 @@ impl Swarm {
         let config = Arc::new(config);
         self.local.set_config(config.clone());
         self.sessions.lock().apply_config(&config);
+        self.relay_server.apply_config(&config);
     }
 
     pub fn reconfigure_feeds(&self) {
@@ -91,7 +129,7 @@ impl Swarm {
 
     /// The connected hosts that have the identity of another. This can take a few seconds.
     pub async fn shared_identities(&self) -> Vec<SharedIdentity> {
-        let peers = self.sessions.lock().joined_peers();
+        let peers = self.sessions.joined();
         let checks = peers.into_iter().map(|peer| {
             let (local, sessions) = (self.local.clone(), self.sessions.clone());
             async move { SharedIdentity::of(&peer, &local, &sessions).await }
@@ -117,6 +155,7 @@ impl FeedObserver for Swarm {
         self.sessions.change(|table| table.apply_settings(replica));
         self.dialler.keep_in_touch(replica);
         self.dht.note_changed_feeds();
+        self.lan.note_changed_feeds();
     }
 
     fn closing(&self, replica: &Replica) {

@@ -9,10 +9,12 @@ mod daemon;
 mod folder;
 mod following;
 mod inspecting;
+mod interruptions;
 mod kv;
 mod logs;
 mod maintaining;
 mod manual;
+mod parcels;
 mod peers;
 mod proving;
 mod reading;
@@ -26,6 +28,8 @@ use super::context::Context;
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
+    #[command(flatten)]
+    Parcels(parcels::Command),
     /// Serve and follow feeds until SIGTERM or SIGINT
     Daemon(daemon::Command),
     #[command(flatten)]
@@ -65,6 +69,7 @@ impl Command {
     /// `grammar` describes the whole command line, for man pages and completions.
     pub fn run(self, context: &mut Context, grammar: fn() -> clap::Command) -> Result<()> {
         match self {
+            Self::Parcels(command) => command.run(context),
             Self::Daemon(command) => command.run(context),
             Self::Writing(command) => command.run(context),
             Self::Logs(command) => command.run(context),

@@ -24,11 +24,13 @@ pub fn peers(peers: &[PeerInfo]) -> String {
             rtt(peer),
             size(peer.bytes_sent),
             size(peer.bytes_received),
+            or_dash(peer.path.map(|path| path.to_string())),
             state.into(),
         ]
     });
     paragraphs([
-        table(["PEER", "ADDRESS", "FEEDS", "RTT", "SENT", "RECEIVED", "STATE"], rows),
+        table(["PEER", "ADDRESS", "FEEDS", "RTT", "SENT", "RECEIVED", "PATH", "STATE"], rows),
+        failed_punches(peers),
         unreachable(peers),
         shared_feeds(peers),
     ])
@@ -38,6 +40,13 @@ pub fn unreachable(peers: &[PeerInfo]) -> String {
     by_cause(peers.iter().filter_map(|peer| {
         let name = address(peer);
         Some(Remark { label: "no peer   ", noun: "peer".into(), name, text: peer.error.clone()? })
+    }))
+}
+
+fn failed_punches(peers: &[PeerInfo]) -> String {
+    by_cause(peers.iter().filter_map(|peer| {
+        let (name, text) = (short_id(peer), peer.punch_error.clone()?);
+        Some(Remark { label: "relayed   ", noun: "peer".into(), name, text })
     }))
 }
 

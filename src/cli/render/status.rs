@@ -4,10 +4,10 @@ use std::collections::HashSet;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use feedmesh::{Job, JobState, Quoted, Status};
+use feedmesh::{Job, JobState, Nat, Quoted, RelayStatus, Status};
 
 use super::causes::{Remark, by_cause};
-use super::layout::{feed_label, fields, joined, lines, paragraphs};
+use super::layout::{feed_label, fields, joined, lines, paragraphs, size};
 use super::peers::{shared_feeds, unreachable};
 
 const PROBLEM: &str = "problem   ";
@@ -19,6 +19,7 @@ pub fn status(status: &Status) -> String {
         .listen
         .map_or("not running".into(), |address| format!("listening on {address} for {uptime}"));
     let feeds = format!("{}, of which {} subscribed", status.feeds, status.subscriptions);
+    let is_behind_something = !matches!(status.nat, Nat::None | Nat::Unknown);
     let summary = fields([
         ("daemon", Some(daemon)),
         ("version", Some(status.version.clone())),
@@ -27,12 +28,18 @@ pub fn status(status: &Status) -> String {
         ("feeds", Some(feeds)),
         ("jobs", job_counts(&status.jobs)),
         ("peers", Some(format!("{} connected", status.peers))),
+        ("network", is_behind_something.then(|| status.nat.to_string())),
+        ("relaying", status.relay.map(relaying)),
     ]);
     let remarks = problems(status).chain(status.jobs.iter().filter_map(job_remark));
     paragraphs([
         lines([summary, by_cause(remarks), unreachable(&status.connections)]),
         shared_feeds(&status.connections),
     ])
+}
+
+fn relaying(relay: RelayStatus) -> String {
+    format!("{} clients, {} forwarded", relay.clients, size(relay.bytes_forwarded))
 }
 
 fn job_counts(jobs: &[Job]) -> Option<String> {

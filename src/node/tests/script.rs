@@ -162,7 +162,10 @@ impl Wire {
 
     pub async fn dial_from(endpoint: &Endpoint, node: &Node) -> Result<Self, NetError> {
         let address = node.local_addr().unwrap();
-        Self::greet(endpoint.connect(&address.into(), &[address]).await?).await
+        Self::greet(
+            endpoint.connect(crate::net::Purpose::Session, &address.into(), &[address]).await?,
+        )
+        .await
     }
 
     /// Offers `key`, and returns the reply.
@@ -202,6 +205,7 @@ impl Wire {
         output
             .control(&Control::Hello {
                 listening: false,
+                observed: None,
                 compression: crate::Compression::Never,
                 instance: fastrand::u64(..),
                 agent: "script\n\u{1b}[2JFORGED".into(),

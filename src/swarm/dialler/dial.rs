@@ -2,32 +2,26 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 use tracing::warn;
 
-use super::backoff::{Backoff, LEAST_CAP};
-use crate::error::Result;
+use super::reach::{Goal, OWN_ADDRESS, Ways};
 use crate::keys::DiscoveryKey;
-use crate::names::{NodeId, PeerAddr};
-use crate::net::NetError;
+use crate::names::PeerAddr;
 use crate::replication::PeerId;
-use crate::swarm::connections::Connections;
+use crate::swarm::backoff::{Backoff, HEALTHY_SESSION, LEAST_CAP};
 use crate::swarm::local::LocalNode;
 use crate::swarm::peer::Peer;
 use crate::swarm::sessions::{SessionTable, Sessions, Share};
-
-/// A session that lasted this long ends the backoff.
-const HEALTHY_SESSION: Duration = Duration::from_secs(2);
 
 /// The addresses that are dialled. Its lock is taken before that of the sessions.
 pub(super) struct Dials {
     pub local: Arc<LocalNode>,
     pub sessions: Arc<Sessions>,
-    pub connections: Arc<Connections>,
+    pub ways: Ways,
     pub by_address: Mutex<BTreeMap<PeerAddr, Dial>>,
 }
 
@@ -54,36 +48,27 @@ impl Dials {
         Dial { feeds: HashMap::new(), state: DialState::first(address), wake }
     }
 
-    /// Finds a session with the node at `address`, or with `known_as`, or else makes one.
-    pub async fn reach(
-        &self,
-        address: &PeerAddr,
-        known_as: Option<NodeId>,
-    ) -> Result<Arc<Peer>, NetError> {
-        let resolved = self.local.endpoint.resolve(&address.address).await?;
-        if let Some(Dial { state: state @ DialState::Resolving(_), .. }) =
-            self.by_address.lock().get_mut(address)
-        {
-            *state = DialState::Connecting;
-        }
-        let existing = self.sessions.lock().find_peer(|connection| {
-            let is_there = known_as.or(address.id) == Some(connection.id())
-                || resolved.contains(&connection.address());
-            is_there && address.id.is_none_or(|id| id == connection.id())
-        });
-        if let Some(peer) = existing {
-            return Ok(peer);
-        }
-        let connection = self.local.endpoint.connect(address, &resolved).await?;
-        self.connections.admit(connection).map_err(NetError::Dismissed)
+    async fn reach(&self, goal: Goal<'_>) -> Result<Arc<Peer>, String> {
+        let address = goal.address;
+        let resolved = || {
+            if let Some(Dial { state: state @ DialState::Resolving(_), .. }) =
+                self.by_address.lock().get_mut(address)
+            {
+                *state = DialState::Connecting;
+            }
+        };
+        // An idle dial should not carry the room for an attempt.
+        Box::pin(self.ways.reach(goal, resolved)).await
     }
 
     async fn run(self: Arc<Self>, address: PeerAddr, wake: Arc<Notify>) {
         let mut backoff = Backoff::new();
-        let (mut known_as, mut logged) = (None, None);
+        let (mut known_as, mut logged, mut links) = (None, None, Vec::new());
         while self.keep(&address) {
-            let error = match self.reach(&address, known_as.take()).await {
+            let goal = Goal { address: &address, known_as: known_as.take(), links: &mut links };
+            let error = match self.reach(goal).await {
                 Ok(peer) => {
+                    links.clear();
                     let began = Instant::now();
                     self.offer_feeds(&address, &peer, &wake).await;
                     if began.elapsed() >= HEALTHY_SESSION {
@@ -94,12 +79,15 @@ impl Dials {
                         Some(reason) if reason.is_duplicate() => {
                             known_as = Some(peer.connection.id());
                             let is_own = peer.connection.id() == self.local.id;
-                            is_own.then(|| "that is this node's own address".to_owned())
+                            if is_own {
+                                self.local.note_own_address(peer.connection.address());
+                            }
+                            is_own.then(|| OWN_ADDRESS.to_owned())
                         }
                         Some(reason) => Some(reason.to_string()),
                     }
                 }
-                Err(error) => Some(error.to_string()),
+                Err(error) => Some(error),
             };
             // "peer left" has told why a healthy session ended.
             let is_news = error.is_some() && error != logged && backoff.has_retried();
@@ -212,7 +200,7 @@ impl Dials {
 impl DialState {
     /// The state in which an attempt begins.
     pub fn first(address: &PeerAddr) -> Self {
-        let is_name = address.address.literal().is_none();
+        let is_name = address.is_direct && address.address.literal().is_none();
         if is_name { Self::Resolving(Instant::now()) } else { Self::Connecting }
     }
 }

@@ -3,7 +3,9 @@
 //! Feeds are offered only to addresses that were named for them. Offering one to whoever
 //! connects would tell a stranger what this node holds.
 
-mod backoff;
 mod dial;
+mod reach;
+mod relayed;
 mod sources;
+pub(super) use reach::Ways;
 pub(crate) use sources::{Dialler, Heads, SourceState, Sources};

@@ -7,15 +7,12 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::dial::{Dial, DialState, Dials};
-use crate::error::Result;
+use super::reach::{Goal, Ways};
 use crate::home::Replica;
 use crate::keys::DiscoveryKey;
 use crate::names::PeerAddr;
-use crate::net::NetError;
-use crate::swarm::connections::Connections;
-use crate::swarm::local::LocalNode;
 use crate::swarm::peer::Peer;
-use crate::swarm::sessions::{SessionTable, Sessions, Share};
+use crate::swarm::sessions::{SessionTable, Share};
 
 pub(crate) struct Dialler {
     dials: Arc<Dials>,
@@ -51,12 +48,9 @@ pub(crate) enum SourceState {
 }
 
 impl Dialler {
-    pub(in crate::swarm) fn new(
-        local: Arc<LocalNode>,
-        sessions: Arc<Sessions>,
-        connections: Arc<Connections>,
-    ) -> Arc<Self> {
-        let dials = Dials { local, sessions, connections, by_address: Mutex::default() };
+    pub(in crate::swarm) fn new(ways: Ways) -> Arc<Self> {
+        let (local, sessions) = (ways.local.clone(), ways.sessions.clone());
+        let dials = Dials { local, sessions, ways, by_address: Mutex::default() };
         Arc::new(Self { dials: dials.into(), kept: Mutex::default() })
     }
 
@@ -89,8 +83,8 @@ impl Dialler {
     }
 
     /// Connects to `address` once, unless a connection leads there already.
-    pub async fn reach(&self, address: &PeerAddr) -> Result<Arc<Peer>, NetError> {
-        self.dials.reach(address, None).await
+    pub async fn reach(&self, address: &PeerAddr) -> Result<Arc<Peer>, String> {
+        self.dials.ways.reach(Goal { address, known_as: None, links: &mut Vec::new() }, || {}).await
     }
 
     /// Every address that `feed` is wanted from, by whomever, and how it has answered.

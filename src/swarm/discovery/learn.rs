@@ -1,17 +1,18 @@
 //! Learns a feed's peers from its other peers, and remembers them.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, mpsc};
 
-use super::reachable::may_dial;
 use crate::home::Replica;
 use crate::names::PeerAddr;
-use crate::net::MAX_PEERS;
+use crate::net::{ListedPeer, MAX_PEERS};
 use crate::swarm::connections::Introduction;
 use crate::swarm::dialler::Dialler;
 use crate::swarm::local::LocalNode;
+use crate::swarm::reachable::may_dial;
 use crate::swarm::upkeep::Upkeep;
 
 const BETWEEN_CLONE_CHECKS: Duration = Duration::from_secs(5);
@@ -47,10 +48,20 @@ impl Discovery {
         let named = self.local.named_peers(replica.settings());
         peers.retain(|peer| !named.iter().any(|named| named.address == peer.address));
         let failed = self.dialler.failed_among(&replica.learned_peers());
-        let has_changed = replica.change_learned_peers(|learned| {
+        self.change(replica, |learned| {
             peers.into_iter().for_each(|peer| remember(learned, peer, &failed));
         });
-        if has_changed {
+    }
+
+    /// Forgets the nameless peers at `addresses`.
+    pub(super) fn forget(&self, replica: &Arc<Replica>, addresses: &[SocketAddr]) {
+        let is_there =
+            |peer: &PeerAddr| peer.address.literal().is_some_and(|at| addresses.contains(&at));
+        self.change(replica, |learned| learned.retain(|peer| peer.id.is_some() || !is_there(peer)));
+    }
+
+    fn change(&self, replica: &Arc<Replica>, change: impl FnOnce(&mut Vec<PeerAddr>)) {
+        if replica.change_learned_peers(change) {
             self.dialler.keep_in_touch(replica);
             self.upkeep.wake(replica);
         }
@@ -62,7 +73,9 @@ impl Discovery {
             return;
         }
         let mut welcome = Vec::new();
-        for (id, address) in peers.into_iter().filter(|&(_, address)| may_dial(address, teller)) {
+        for ListedPeer { id, address, .. } in
+            peers.into_iter().filter(|it| may_dial(it.address, teller))
+        {
             let peer = PeerAddr::from(address).with_id(id);
             if id == self.local.id {
                 self.check_for_clone(peer);

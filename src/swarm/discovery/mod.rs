@@ -1,7 +1,11 @@
-//! Finds more peers for a feed: through its other peers, and on the DHT.
+//! Finds more peers for a feed: through its other peers, on the DHT, and on the local network.
 
 mod dht;
+mod lan;
 mod learn;
-mod reachable;
+mod mdns;
+mod seek;
 pub(crate) use dht::Dht;
+pub(crate) use lan::Lan;
 pub(crate) use learn::Discovery;
+pub(super) use seek::answer_seeker;

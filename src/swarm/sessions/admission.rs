@@ -40,7 +40,8 @@ impl SessionTable {
             Compression::Auto if config.network.download_limit > 0 => Compression::Always,
             compression => compression,
         };
-        let hello = Control::Hello { instance, agent: AGENT.into(), listening, compression };
+        let (agent, observed) = (AGENT.into(), peer.connection.direct_address());
+        let hello = Control::Hello { instance, agent, listening, compression, observed };
         self.send(peer.id, hello);
         Ok(())
     }

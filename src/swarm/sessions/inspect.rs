@@ -12,6 +12,7 @@ use crate::keys::DiscoveryKey;
 use crate::replication::PeerId;
 use crate::report::{PeerInfo, SharedFeed};
 use crate::runs::Runs;
+use crate::swarm::peer::Peer;
 
 /// How far the peers of a feed have come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +24,11 @@ pub(crate) struct Copies {
 }
 
 impl Sessions {
+    /// The peers that have said hello.
+    pub fn joined(&self) -> Vec<Arc<Peer>> {
+        self.lock().joined_peers()
+    }
+
     /// How many proofs for `feed` have not verified since it was opened.
     pub fn rejections(&self, feed: DiscoveryKey) -> u64 {
         self.lock().feeds.get(&feed).map_or(0, |open| open.rejections)
@@ -152,6 +158,8 @@ impl SessionTable {
         PeerInfo {
             id: Some(connection.id()),
             connected: true,
+            path: Some(session.peer.path()),
+            punch_error: session.peer.punch_error.lock().clone(),
             outbound: connection.is_outbound(),
             agent: session.hello.as_ref().map(|hello| hello.agent.clone()),
             feeds: shared.len(),

@@ -4,6 +4,7 @@ mod admission;
 mod feeds;
 mod flow;
 mod inspect;
+mod introductions;
 mod share;
 mod shared;
 mod table;

@@ -1,6 +1,5 @@
 //! Which feeds are shared on which connection.
 
-use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -9,7 +8,7 @@ use tracing::info;
 use super::table::{Session, SessionTable, Share};
 use crate::home::Replica;
 use crate::keys::DiscoveryKey;
-use crate::net::{Control, MAX_PEERS};
+use crate::net::Control;
 use crate::replication::{Outcome, PeerId, Report};
 use crate::swarm::peer::{Outgoing, Peer};
 
@@ -114,6 +113,7 @@ impl SessionTable {
             _ => self.offer(peer.id, feed),
         }
         peer.connection.trust();
+        peer.has_proven_a_key.cancel();
         self.set_share(peer.id, feed, Some(Share::Open));
         self.scheduler.handle_open(peer.id, feed);
         if let Some(session) = self.sessions.get_mut(&peer.id) {
@@ -122,8 +122,7 @@ impl SessionTable {
                 _ => session.listed.insert(feed, port),
             };
         }
-        let is_public = self.listed_port != 0 && replica.settings().allowed().is_empty();
-        if is_public && queued < MAX_QUEUED_INTRODUCTIONS {
+        if self.is_public(feed) && queued < MAX_QUEUED_INTRODUCTIONS {
             self.introduce(peer.id, feed);
         }
         if let Some(fork) = replica.store().fork() {
@@ -220,23 +219,6 @@ impl SessionTable {
         };
         if old != share {
             self.notify(feed);
-        }
-    }
-
-    /// Tells `newcomer` of the feed's other peers that have agreed to be named.
-    fn introduce(&mut self, newcomer: PeerId, feed: DiscoveryKey) {
-        let listing = |other: PeerId| {
-            let session = self.sessions.get(&other).filter(|_| other != newcomer)?;
-            let connection = &session.peer.connection;
-            let port = *session.listed.get(&feed)?;
-            // The port that we dialled is the one that works, whatever lies between.
-            let port = if connection.is_outbound() { connection.address().port() } else { port };
-            Some((connection.id(), SocketAddr::new(connection.address().ip(), port)))
-        };
-        let others = self.scheduler.peers_of(feed).into_iter().filter_map(listing);
-        let peers = fastrand::choose_multiple(others, MAX_PEERS);
-        if !peers.is_empty() {
-            self.send(newcomer, Control::Peers { feed, peers });
         }
     }
 }

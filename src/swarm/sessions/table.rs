@@ -53,6 +53,8 @@ pub(super) struct Session {
     pub dialled: HashMap<DiscoveryKey, usize>,
     /// For each feed whose peers may be told of this one, the port that it listens on.
     pub listed: HashMap<DiscoveryKey, u16>,
+    /// The nodes that this peer has offered to pass a punch on to.
+    pub introducible: HashSet<NodeId>,
     /// The feeds whose allowlist has been logged as keeping this peer out.
     pub barred: HashSet<DiscoveryKey>,
     pub flows: HashMap<DiscoveryKey, Flow>,
@@ -106,6 +108,7 @@ impl Session {
             shares: HashMap::new(),
             dialled: HashMap::new(),
             listed: HashMap::new(),
+            introducible: HashSet::new(),
             barred: HashSet::new(),
             flows: HashMap::new(),
             outbox: VecDeque::new(),

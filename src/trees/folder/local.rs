@@ -15,7 +15,7 @@ use super::scope;
 use crate::trees::directory::MODE_BITS;
 
 /// Where a checkout keeps files until they are whole and durable.
-pub(super) const STAGING: &[u8] = b".feedmesh-partial";
+pub(crate) const STAGING: &[u8] = b".feedmesh-partial";
 
 /// The first half of a SHA-256, by which the local indexes know content.
 pub(super) type ContentId = [u8; 16];

@@ -7,6 +7,7 @@ use std::{io, process, thread};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use crate::cli::commands::interruptions::is_ignored;
 use crate::cli::stderr;
 
 /// Under the 90 seconds after which systemd kills a service without a word.
@@ -48,12 +49,4 @@ fn give_up() {
     stderr::start_queue();
     stderr::say("error: stopped before the last lines were stored\n");
     process::exit(1);
-}
-
-/// As under `nohup`. Only Linux tells this without `unsafe`.
-fn is_ignored(signal: i32) -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-    let mask = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
-    mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
 }

@@ -45,6 +45,8 @@ pub(crate) struct Request<'a> {
     pub home: HomeGuard,
     /// Paths that are ignored whatever the rules say.
     pub left_out: &'a [Vec<u8>],
+    /// The one name of `directory` to look at. The ignore rules beside it then do not count.
+    pub only: Option<&'a [u8]>,
     /// Counts the bytes that are read of the directory's files.
     pub meter: &'a Meter,
 }

@@ -96,8 +96,25 @@ impl Scan<'_, '_> {
         old: Option<Pointer>,
         scope: &Scope,
     ) -> Result<Findings, FolderError> {
-        self.directory(root, old, scope, &Rules::default())?;
+        match self.request.only {
+            Some(name) => self.one_entry(root, old, name)?,
+            None => self.directory(root, old, scope, &Rules::default())?,
+        }
         Ok(self.found)
+    }
+
+    fn one_entry(
+        &mut self,
+        root: &LocalDir,
+        old: Option<Pointer>,
+        name: &[u8],
+    ) -> Result<(), FolderError> {
+        let old = old.map(|root| directory::find(self.pages, root, name)).transpose()?.flatten();
+        let parent = self.at.enter(name)?;
+        let slot = Slot { old, is_listed: false, scope: &Scope::Everything };
+        self.entry(root, name, slot, &Rules::default())?;
+        self.at.leave(parent);
+        Ok(())
     }
 
     fn directory(

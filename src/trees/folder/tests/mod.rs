@@ -153,7 +153,7 @@ impl Setup {
             (&self.source, HomeGuard::new(&self.home, &self.home), &Meter::default());
         committer.commit(
             &mut self.feed,
-            CommitRequest { directory, options, home, left_out: &[], meter },
+            CommitRequest { directory, options, home, left_out: &[], only: None, meter },
         )
     }
 

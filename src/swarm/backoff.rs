@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+/// A connection that lasted this long ends the backoff.
+pub(super) const HEALTHY_SESSION: Duration = Duration::from_secs(2);
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// The wait grows to a tenth of the time that the peer has been away, within these two bounds.
 pub(super) const LEAST_CAP: Duration = Duration::from_secs(1);

@@ -2,13 +2,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use crate::net::Scope;
+
 /// A peer may not point us at a network that is more private than its own.
-pub(super) fn may_dial(address: SocketAddr, teller: IpAddr) -> bool {
-    let privacy = |ip: IpAddr| match ip {
-        _ if ip.is_loopback() => 2,
-        IpAddr::V4(ip) => u8::from(ip.is_private()),
-        IpAddr::V6(ip) => u8::from(ip.is_unique_local()),
-    };
+pub(super) fn may_dial(address: SocketAddr, teller: Scope) -> bool {
     let is_unicast = match address.ip() {
         IpAddr::V4(ip) => !ip.is_broadcast() && !ip.is_link_local(),
         IpAddr::V6(ip) => !ip.is_unicast_link_local(),
@@ -17,7 +14,7 @@ pub(super) fn may_dial(address: SocketAddr, teller: IpAddr) -> bool {
         && address.port() != 0
         && !address.ip().is_unspecified()
         && !address.ip().is_multicast()
-        && privacy(address.ip()) <= privacy(teller)
+        && Scope::of(address.ip()) <= teller
 }
 
 #[cfg(test)]
@@ -27,16 +24,19 @@ mod tests {
     #[test]
     fn a_peer_cannot_point_us_at_a_more_private_network() {
         let check = |address: &str, teller: &str| {
-            may_dial(address.parse().unwrap(), teller.parse().unwrap())
+            may_dial(address.parse().unwrap(), Scope::of(teller.parse().unwrap()))
         };
         assert!(
             check("10.0.0.2:1", "10.0.0.1")
                 && check("203.0.113.2:1", "10.0.0.1")
                 && check("127.0.0.1:1", "::1")
+                && check("100.128.0.1:1", "203.0.113.1")
         );
         for address in [
             "127.0.0.1:1",
             "10.0.0.2:1",
+            "100.64.0.1:1",
+            "100.127.255.254:1",
             "[fd00::1]:1",
             "169.254.0.1:1",
             "224.0.0.1:1",

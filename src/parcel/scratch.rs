@@ -1,0 +1,120 @@
+//! The directories that hold a parcel's home for a while.
+
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Access, Mode, OFlags};
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::keys::random;
+
+const SEND_PREFIX: &str = "feedmesh-send-";
+
+/// A private directory that only this process uses. Dropping this removes it, unless it is kept.
+#[derive(Debug)]
+pub(super) struct Scratch {
+    path: PathBuf,
+    is_kept: bool,
+    _lock: File,
+}
+
+impl Scratch {
+    /// A new one among the temporary files. Those that killed senders have left there are removed.
+    pub fn for_sending() -> Result<Self> {
+        let base = temporary_folder();
+        for entry in fs::read_dir(&base).into_iter().flatten().flatten() {
+            // A sender has its lock before it has a home.
+            let is_left = entry.file_name().as_encoded_bytes().starts_with(SEND_PREFIX.as_bytes())
+                && entry.path().join("home").exists();
+            if is_left && let Ok(_lock) = lock(&entry.path()) {
+                _ = remove_tree(&entry.path());
+            }
+        }
+        Self::open(base.join(format!("{SEND_PREFIX}{}", hex::encode(random::<8>()))))
+    }
+
+    /// One that is there already is kept.
+    pub fn open(path: PathBuf) -> Result<Self> {
+        let is_kept = match DirBuilder::new().mode(0o700).create(&path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => true,
+            made => made.map(|()| false).map_err(Error::io("create", &path))?,
+        };
+        Ok(Self { _lock: lock(&path)?, path, is_kept })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn home(&self) -> PathBuf {
+        self.path.join("home")
+    }
+
+    pub fn keep(&mut self) {
+        self.is_kept = true;
+    }
+
+    pub fn remove(mut self) -> Result<()> {
+        self.keep();
+        remove_tree(&self.path).map_err(Error::io("remove", &self.path))
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if !self.is_kept {
+            _ = remove_tree(&self.path);
+        }
+    }
+}
+
+/// Also one with directories that are read-only, and one that is gone.
+pub(super) fn remove_tree(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            open_up(path)?;
+            fs::remove_dir_all(path)
+        }
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed,
+    }
+}
+
+fn open_up(directory: &Path) -> io::Result<()> {
+    fs::set_permissions(directory, PermissionsExt::from_mode(0o700))?;
+    for entry in fs::read_dir(directory)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            open_up(&entry.path())?;
+        }
+    }
+    Ok(())
+}
+
+/// /tmp is often kept in memory, and a parcel may be large.
+fn temporary_folder() -> PathBuf {
+    let is_named = std::env::var_os("TMPDIR").is_some_and(|named| !named.is_empty());
+    if is_named {
+        return std::env::temp_dir();
+    }
+    if rustix::fs::access("/var/tmp", Access::WRITE_OK).is_ok() { "/var/tmp" } else { "/tmp" }
+        .into()
+}
+
+fn lock(path: &Path) -> Result<File> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let opened = rustix::fs::open(path, flags, Mode::empty()).map_err(io::Error::from);
+    let directory = File::from(opened.map_err(Error::io("open", path))?);
+    let refuse =
+        |why| Err(Error::new(ErrorKind::Refused, format_args!("{} {why}", path.display())));
+    if directory.metadata()?.uid() != rustix::process::geteuid().as_raw() {
+        return refuse("belongs to another user");
+    }
+    match directory.try_lock() {
+        Ok(()) => Ok(directory),
+        Err(fs::TryLockError::WouldBlock) => refuse("is in use by another process"),
+        Err(fs::TryLockError::Error(error)) => Err(Error::io("lock", path)(error)),
+    }
+}

@@ -1,0 +1,81 @@
+//! Opens a stream to a relay: on UDP if that gets through, and else on TCP.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use crate::names::PeerAddr;
+use crate::net::relay::Carrier;
+use crate::net::{DIAL_TIMEOUT, Endpoint, NetError, Purpose};
+use crate::tasks::first_ok;
+
+/// The head start of UDP, and of each address of a name over the next.
+const HEAD_START: Duration = Duration::from_millis(250);
+const MAX_ADDRESSES: usize = 4;
+
+pub(super) async fn dial(endpoint: &Endpoint, relay: &PeerAddr) -> Result<Carrier, String> {
+    let addresses = resolve(endpoint, relay).await.map_err(|error| error.to_string())?;
+    // A node that answers on UDP and is not the right one is not asked again on TCP.
+    let on_udp = async {
+        match on_udp(endpoint, relay, &addresses).await {
+            Err(error @ (NetError::Unsupported | NetError::WrongIdentity(_))) => Ok(Err(error)),
+            outcome => outcome.map(Ok),
+        }
+    };
+    let on_tcp = async { on_tcp(endpoint, relay, &addresses).await.map(Ok) };
+    match first_ok(on_udp, on_tcp).await {
+        Ok(Ok(carrier)) => Ok(carrier),
+        Ok(Err(NetError::Unsupported)) => Err("that node is of a release without relays".into()),
+        Ok(Err(error)) => Err(error.to_string()),
+        Err((NetError::NoAnswer, NetError::NoAnswer)) => Err("no answer on UDP or TCP".into()),
+        Err((NetError::NoAnswer, on_tcp)) => Err(format!("no answer on UDP; on TCP: {on_tcp}")),
+        Err((on_udp, _)) => Err(on_udp.to_string()),
+    }
+}
+
+pub(super) async fn dial_udp(endpoint: &Endpoint, relay: &PeerAddr) -> Result<Carrier, NetError> {
+    on_udp(endpoint, relay, &resolve(endpoint, relay).await?).await
+}
+
+/// IPv4 comes first, since it is that address which only a relay can tell a host.
+async fn resolve(endpoint: &Endpoint, relay: &PeerAddr) -> Result<Vec<SocketAddr>, NetError> {
+    let mut addresses = endpoint.resolve(&relay.address).await?;
+    addresses.sort_by_key(SocketAddr::is_ipv6);
+    Ok(addresses)
+}
+
+async fn on_udp(
+    endpoint: &Endpoint,
+    relay: &PeerAddr,
+    addresses: &[SocketAddr],
+) -> Result<Carrier, NetError> {
+    let connection = endpoint.connect(Purpose::Relay, relay, addresses).await?;
+    timeout(DIAL_TIMEOUT, Carrier::on_quic(connection)).await.map_err(|_| NetError::Stalled)?
+}
+
+async fn on_tcp(
+    endpoint: &Endpoint,
+    relay: &PeerAddr,
+    addresses: &[SocketAddr],
+) -> Result<Carrier, NetError> {
+    let mut attempts = JoinSet::new();
+    for (turn, &address) in (1..).zip(addresses.iter().take(MAX_ADDRESSES)) {
+        let identity = endpoint.identity().clone();
+        attempts.spawn(async move {
+            sleep(HEAD_START * turn).await;
+            let dialled = timeout(DIAL_TIMEOUT, Carrier::dial_tcp(&identity, address)).await;
+            dialled.map_err(|_| NetError::NoAnswer)?
+        });
+    }
+    let mut error = NetError::NoAnswer;
+    while let Some(Ok(attempt)) = attempts.join_next().await {
+        match attempt {
+            Ok(carrier) if relay.id.is_none_or(|id| id == carrier.id) => return Ok(carrier),
+            Ok(carrier) => error = NetError::WrongIdentity(carrier.id),
+            Err(failure) => error = failure,
+        }
+    }
+    Err(error)
+}
