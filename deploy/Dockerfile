@@ -9,7 +9,8 @@ RUN useradd --system feedmesh && install -d -o feedmesh -m 700 /var/lib/feedmesh
 USER feedmesh
 ENV FEEDMESH_HOME=/var/lib/feedmesh
 VOLUME /var/lib/feedmesh
-EXPOSE 7733/udp
+# TCP is for a relay.
+EXPOSE 7733/udp 7733/tcp
 HEALTHCHECK CMD feedmesh status --json | grep -q '"running":true'
 ENTRYPOINT ["feedmesh"]
 CMD ["daemon"]

@@ -62,9 +62,9 @@ impl Feed {
             let peers = &mut record.subscription.get_or_insert_default().peers;
             // A pin takes the place of an entry without one, and is never lost to one.
             if added.id.is_some() {
-                peers.retain(|old| old.address != added.address);
+                peers.retain(|old| !old.has_address_of(&added) || old.id == added.id);
             }
-            if !peers.iter().any(|old| old.address == added.address) {
+            if !peers.iter().any(|old| old.has_address_of(&added)) {
                 peers.push(added);
                 peers.sort();
             }
@@ -124,9 +124,10 @@ impl Feed {
         wanted_back.start = wanted_back.start.max(self.replica.expired());
         let mut peers = self.peers.clone();
         let change = move |record: &mut Record| {
-            let mut old_peers = record.subscription.take().unwrap_or_default().peers;
-            old_peers.retain(|old| !peers.iter().any(|new| supersedes(new, old)));
-            peers.extend(old_peers);
+            let old_peers = record.subscription.take().unwrap_or_default().peers;
+            let kept: Vec<_> =
+                old_peers.into_iter().filter_map(|old| updated(old, &peers)).collect();
+            peers.extend(kept);
             peers.sort();
             peers.dedup();
             record.subscription = Some(Following { blocks, peers, max_size });
@@ -172,8 +173,15 @@ impl Feed {
     }
 }
 
-/// A link that names a node's relays says all that there is to say of where that node is.
-fn supersedes(new: &PeerAddr, old: &PeerAddr) -> bool {
-    let is_same_address = new.is_direct && old.is_direct && new.address == old.address;
-    !new.relays.is_empty() && (new.id == old.id || is_same_address)
+/// What is left of a peer after a link with the peers `new`. A node's new relays replace its old.
+fn updated(mut old: PeerAddr, new: &[PeerAddr]) -> Option<PeerAddr> {
+    for new in new.iter().filter(|new| !new.relays.is_empty()) {
+        let is_same_node = old.id == new.id;
+        if (is_same_node && !old.is_direct) || (old.id.is_none() && old.has_address_of(new)) {
+            return None;
+        } else if is_same_node {
+            old.relays.clone_from(&new.relays);
+        }
+    }
+    Some(old)
 }

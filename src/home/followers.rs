@@ -33,7 +33,7 @@ impl Followers {
             return;
         }
         // Many followers have the address of one relay.
-        let is_displaced = |known: &PeerAddr| peer.is_direct && known.address == peer.address;
+        let is_displaced = |known: &PeerAddr| known.has_address_of(&peer);
         self.known.retain(|known| known.id != peer.id && !is_displaced(known));
         self.known.push(peer);
         self.known.drain(..self.known.len().saturating_sub(MAX_FOLLOWERS));

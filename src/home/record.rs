@@ -33,7 +33,7 @@ pub(crate) struct Record {
     /// Peers that were learned from other peers or from the DHT.
     pub peers: Vec<PeerAddr>,
     /// On a writer, some of the daemons that have come for the feed.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(flatten, with = "crate::names::via::followers", skip_serializing_if = "Vec::is_empty")]
     pub followers: Vec<PeerAddr>,
     /// If not empty, the only nodes that the feed is shared with.
     pub allow: Vec<NodeId>,
@@ -68,7 +68,7 @@ pub(crate) struct Record {
 #[serde(default)]
 pub(crate) struct Following {
     pub blocks: Interval,
-    #[serde(flatten, with = "crate::names::via")]
+    #[serde(flatten, with = "crate::names::via::peers")]
     pub peers: Vec<PeerAddr>,
     pub max_size: Option<u64>,
 }

@@ -68,6 +68,11 @@ impl PeerAddr {
         &self.relays
     }
 
+    /// Whether both have an address of their own, and it is the same.
+    pub(crate) fn has_address_of(&self, other: &Self) -> bool {
+        self.is_direct && other.is_direct && self.address == other.address
+    }
+
     /// The node `id`, of which only its relay is known.
     pub(crate) fn behind_relay(id: NodeId, relay: Address) -> Self {
         Self { address: relay.clone(), id: Some(id), relays: vec![relay], is_direct: false }

@@ -34,7 +34,7 @@ pub struct Link {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FeedRef {
     pub(crate) target: Target,
-    #[serde(flatten, with = "super::via")]
+    #[serde(flatten, with = "super::via::peers")]
     pub(crate) peers: Vec<PeerAddr>,
 }
 
@@ -49,6 +49,15 @@ impl Link {
     /// A link to the feed `key` at `peers`.
     pub fn new(key: Key, peers: impl IntoIterator<Item = impl Into<PeerAddr>>) -> Self {
         Self { key, peers: peers.into_iter().map(Into::into).collect() }
+    }
+
+    /// The link's peers without their relays, and the same peers with nothing but their relays.
+    pub fn split_relays(&self) -> (Vec<PeerAddr>, Vec<PeerAddr>) {
+        let direct = self.peers.iter().filter(|peer| peer.is_direct);
+        let direct = direct.map(|peer| PeerAddr { relays: Vec::new(), ..peer.clone() });
+        let mut relayed = Vec::new();
+        Via::all_of(&self.peers).into_iter().for_each(|via| via.add_to(&mut relayed));
+        (direct.collect(), relayed)
     }
 }
 
@@ -115,7 +124,7 @@ impl FromStr for Link {
         }
         let (key, query) = rest.split_once('?').unwrap_or((rest, ""));
         let key = key.trim_end_matches('/').parse()?;
-        let mut peers = Vec::<PeerAddr>::new();
+        let (mut peers, mut relays) = (Vec::<PeerAddr>::new(), Vec::new());
         for (name, value) in query.split('&').filter_map(|pair| pair.split_once('=')) {
             let value = percent_encoding::percent_decode_str(value).decode_utf8_lossy();
             match name {
@@ -123,12 +132,13 @@ impl FromStr for Link {
                 "via" => {
                     let via: Via = value.parse()?;
                     peers.iter_mut().for_each(|peer| _ = peer.id.get_or_insert(via.id));
-                    via.add_to(&mut peers);
+                    relays.push(via);
                 }
                 // Skipped, so that later versions can add some.
                 _ => {}
             }
         }
+        relays.into_iter().for_each(|via| via.add_to(&mut peers));
         Ok(Self { key, peers })
     }
 }
@@ -213,9 +223,10 @@ mod tests {
             let text = format!("feedmesh://{id}?{query}");
             let link: Link = text.parse().unwrap();
             assert_eq!(link.to_string(), text);
-            let (mirror, node) = link.peers.split_last().unwrap();
-            assert_eq!(*mirror, "mirror:5".parse().unwrap());
-            assert!(node.iter().all(|peer| peer.id.is_some() && peer.relays().len() == 2));
+            let (node, mirror): (Vec<_>, Vec<_>) =
+                link.peers.iter().partition(|it| it.id.is_some());
+            assert_eq!(mirror, [&"mirror:5".parse().unwrap()]);
+            assert!(node.iter().all(|peer| peer.relays().len() == 2));
 
             let json = serde_json::to_string(&FeedRef::from(link.clone())).unwrap();
             let read: FeedRef = serde_json::from_str(&json).unwrap();

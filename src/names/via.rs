@@ -3,8 +3,6 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
 use super::{Address, NodeId, PeerAddr};
 use crate::text::{ParseError, serde_as_text};
 
@@ -16,15 +14,6 @@ pub(crate) const MAX_RELAYS: usize = 8;
 pub(crate) struct Via {
     pub id: NodeId,
     pub relay: Address,
-}
-
-/// The fields that stand for a list of peers in JSON.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default)]
-struct Fields {
-    peers: Vec<PeerAddr>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    via: Vec<Via>,
 }
 
 impl Via {
@@ -73,19 +62,37 @@ impl fmt::Display for Via {
 
 serde_as_text!(Via);
 
-/// For `#[serde(flatten, with)]` on a list of peers.
-pub(crate) fn serialize<S: Serializer>(
-    peers: &[PeerAddr],
-    serializer: S,
-) -> Result<S::Ok, S::Error> {
-    let direct = peers.iter().filter(|peer| peer.is_direct).cloned().collect();
-    Fields { peers: direct, via: Via::all_of(peers) }.serialize(serializer)
+/// Makes a module for `#[serde(flatten, with)]`, which writes a list of peers as two fields.
+macro_rules! two_fields {
+    ($module:ident, $via:ident) => {
+        pub(crate) mod $module {
+            use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+            use super::{PeerAddr, Via};
+
+            #[derive(Default, Serialize, Deserialize)]
+            #[serde(default)]
+            struct Fields {
+                $module: Vec<PeerAddr>,
+                #[serde(skip_serializing_if = "Vec::is_empty")]
+                $via: Vec<Via>,
+            }
+
+            pub fn serialize<S: Serializer>(all: &[PeerAddr], to: S) -> Result<S::Ok, S::Error> {
+                let direct = all.iter().filter(|peer| peer.is_direct).cloned().collect();
+                Fields { $module: direct, $via: Via::all_of(all) }.serialize(to)
+            }
+
+            pub fn deserialize<'de, D: Deserializer<'de>>(
+                from: D,
+            ) -> Result<Vec<PeerAddr>, D::Error> {
+                let Fields { $module: mut all, $via: relays } = Fields::deserialize(from)?;
+                relays.into_iter().for_each(|via| via.add_to(&mut all));
+                Ok(all)
+            }
+        }
+    };
 }
 
-pub(crate) fn deserialize<'de, D: Deserializer<'de>>(
-    deserializer: D,
-) -> Result<Vec<PeerAddr>, D::Error> {
-    let Fields { mut peers, via } = Fields::deserialize(deserializer)?;
-    via.into_iter().for_each(|via| via.add_to(&mut peers));
-    Ok(peers)
-}
+two_fields!(peers, via);
+two_fields!(followers, followers_via);

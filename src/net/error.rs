@@ -49,6 +49,8 @@ pub(crate) enum NetError {
     Abandoned,
     #[error("the other end has closed the connection")]
     Closed,
+    #[error("the direct path has fallen silent")]
+    PathLost,
     #[error("the peer stalled")]
     Stalled,
     #[error("a frame of {size} bytes is over the limit of {limit}")]
@@ -79,6 +81,11 @@ impl NetError {
     /// Whether either side closed the connection in favour of another between the two.
     pub fn is_duplicate(&self) -> bool {
         matches!(self, Self::Dismissed(Goodbye::Duplicate) | Self::Goodbye(Goodbye::Duplicate))
+    }
+
+    /// Whether nothing was heard of the other end for too long.
+    pub fn is_silence(&self) -> bool {
+        matches!(self, Self::Stalled | Self::Lost(ConnectionError::TimedOut))
     }
 
     /// Whether the peer broke the protocol, as opposed to going away.

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
+use if_addrs::{IfAddr, Interface};
+
 /// Addresses for documentation, which only a default route leads to.
 const ANYWHERE: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::new(192, 0, 2, 255)),
@@ -60,6 +62,17 @@ pub(crate) fn addresses_of(bound: SocketAddr) -> Vec<SocketAddr> {
 pub(crate) fn is_own_ip(ip: IpAddr) -> bool {
     let interfaces = || if_addrs::get_if_addrs().unwrap_or_default();
     ip.is_loopback() || interfaces().iter().any(|interface| interface.ip() == ip)
+}
+
+/// Whether `ip` is private, or on the network of one of this host's interfaces.
+pub(crate) fn is_nearby(ip: IpAddr) -> bool {
+    let is_beside = |interface: &Interface| match (&interface.addr, ip) {
+        (IfAddr::V4(own), IpAddr::V4(ip)) => own.ip & own.netmask == ip & own.netmask,
+        (IfAddr::V6(own), IpAddr::V6(ip)) => own.ip & own.netmask == ip & own.netmask,
+        _ => false,
+    };
+    Scope::of(ip) != Scope::Public
+        || if_addrs::get_if_addrs().unwrap_or_default().iter().any(is_beside)
 }
 
 /// 100.64.0.0/10, which providers use behind their own NAT, and Tailscale between hosts.

@@ -21,8 +21,6 @@ pub(super) const STREAM_WINDOW: u32 = 9 << 18;
 const STRANGER_WINDOW: u32 = 256 << 10;
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
 const IDLE_TIMEOUT_MS: u32 = 15_000;
-/// A punched path is given up sooner, since there is another way to its peer.
-const PUNCHED_IDLE_TIMEOUT_MS: u32 = 7_000;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
@@ -74,23 +72,17 @@ impl Settings {
 
     pub fn server(&self, purposes: &[Purpose]) -> quinn::ServerConfig {
         let mut server = tls::quic_server(&self.identity, purposes);
-        server
-            .transport_config(self.transport(IDLE_TIMEOUT_MS))
-            .max_incoming(1024)
-            .incoming_buffer_size(64 << 10);
+        server.transport_config(self.transport()).max_incoming(1024).incoming_buffer_size(64 << 10);
         server
     }
 
-    /// The shorter of the two sides' idle timeouts holds for both.
     pub fn client(&self, purpose: Purpose) -> quinn::ClientConfig {
-        let idle =
-            if purpose == Purpose::Punch { PUNCHED_IDLE_TIMEOUT_MS } else { IDLE_TIMEOUT_MS };
         let mut client = tls::quic_client(&self.identity, purpose);
-        client.transport_config(self.transport(idle));
+        client.transport_config(self.transport());
         client
     }
 
-    fn transport(&self, idle_timeout_ms: u32) -> Arc<TransportConfig> {
+    fn transport(&self) -> Arc<TransportConfig> {
         let mut config = TransportConfig::default();
         config
             .max_concurrent_uni_streams(1u32.into())
@@ -103,7 +95,7 @@ impl Settings {
             .send_fairness(false)
             .initial_rtt(Duration::from_millis(100))
             .keep_alive_interval(Some(KEEP_ALIVE))
-            .max_idle_timeout(Some(VarInt::from(idle_timeout_ms).into()))
+            .max_idle_timeout(Some(VarInt::from(IDLE_TIMEOUT_MS).into()))
             .datagram_receive_buffer_size(None);
         if self.medium == Medium::Relay {
             // A relay's stream carries any size, and large packets cost less.

@@ -1,12 +1,8 @@
 //! Fetches what a link names into a directory.
 //!
-//! All work is done in a hidden directory beside the result, which a later run goes on with:
-//!
-//! | Entry | What it holds |
-//! | --- | --- |
-//! | `home` | The blocks that have arrived |
-//! | `partial` | The checkout, until it is whole and durable |
-//! | `whole` | The same afterwards, until its one entry has been moved to its place |
+//! All work is done in a hidden directory beside the result, which a later run goes on with. `home`
+//! there has the blocks that have arrived, and `partial` their checkout. The one entry of that is moved
+//! to its place once it is whole and durable.
 
 use std::ffi::OsString;
 use std::fs;
@@ -15,22 +11,17 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::Serialize;
-use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout_at};
 
-use super::place::{check_free, flush, place};
-use super::scratch::{Scratch, remove_tree};
+use super::place::{check_free, merge_into, move_to_free};
+use super::scratch::Scratch;
 use crate::config::{Config, NetworkConfig};
 use crate::error::{Error, ErrorKind, Result};
 use crate::handle::{CheckoutOptions, Folder};
-use crate::names::{Link, PeerAddr};
+use crate::names::Link;
 use crate::node::Node;
 use crate::report::Progress;
-use crate::trees::folder::STAGING;
-
-/// Once one of a link's addresses has answered, how long the others get.
-const STRAGGLERS: Duration = Duration::from_millis(50);
-const FIRST_CONTACT: Duration = Duration::from_secs(10);
+use crate::text::Quoted;
+use crate::trees::folder::GETTING;
 
 /// How [`get`] works.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -42,6 +33,8 @@ pub struct GetOptions {
     pub timeout: Option<Duration>,
     /// As in a [`Config`].
     pub network: NetworkConfig,
+    /// Directories in which nothing is replaced even so, such as a home with its secret keys.
+    pub private: Vec<PathBuf>,
 }
 
 /// The result of [`get`].
@@ -64,8 +57,8 @@ struct Job<'a> {
 
 /// Puts what [`Sending`](crate::Sending) serves at `link` into `directory`, under its own name.
 ///
-/// It appears whole or not at all, and nothing is replaced without [`GetOptions::force`]. Until
-/// then the disk holds it twice, in `.feedmesh-get-…` inside `directory`. After a failure that stays,
+/// It gets its name only when it is whole, and nothing is replaced without [`GetOptions::force`].
+/// Until then the disk holds it twice, in `.feedmesh-get-…` inside `directory`. After a failure that directory stays,
 /// and the next call goes on from there.
 ///
 /// The link may be that of any folder. One with several entries arrives as a directory that is named
@@ -82,89 +75,83 @@ pub async fn get(
         return Err(Error::new(ErrorKind::InvalidInput, message));
     }
     fs::create_dir_all(directory).map_err(Error::io("create", directory))?;
-    let scratch = Scratch::open(directory.join(format!(".feedmesh-get-{:.8}", link.key)))?;
+    let scratch = Scratch::open(directory.join(format!("{GETTING}{:.8}", link.key)))?;
     let mut job = Job { link, directory, options: &options, scratch };
+    let (name, bytes_fetched) =
+        Box::pin(job.fetch(progress)).await.map_err(|it| job.explain(it))?;
 
-    let is_whole = only_entry(&job.whole()).is_some();
-    let bytes_fetched = if is_whole { 0 } else { Box::pin(job.fetch(progress)).await? };
-    let finish = {
-        let (directory, whole, scratch) = (directory.to_owned(), job.whole(), job.scratch);
-        move || finish(scratch, &whole, &directory, options.force)
-    };
-    let path = tokio::task::spawn_blocking(finish).await.map_err(|_| Error::closed())??;
+    let (from, path) = (job.partial().join(&name), directory.join(name));
+    let (to, GetOptions { force, private, .. }) = (path.clone(), options.clone());
+    let place =
+        move || if force { merge_into(&from, &to, &private) } else { move_to_free(&from, &to) };
+    blocking(place).await.map_err(|error| job.explain(error))?;
+    let scratch = job.scratch;
+    blocking(move || scratch.remove()).await?;
     Ok(Received { path, bytes_fetched })
 }
 
 impl Job<'_> {
-    fn whole(&self) -> PathBuf {
-        self.scratch.path().join("whole")
+    fn partial(&self) -> PathBuf {
+        self.scratch.path().join("partial")
     }
 
-    /// Returns the bytes that were fetched.
-    async fn fetch(&mut self, progress: impl FnMut(Progress)) -> Result<u64> {
+    /// Returns the name in `partial`, and the bytes that were fetched.
+    async fn fetch(&mut self, progress: impl FnMut(Progress)) -> Result<(OsString, u64)> {
         let mut config = Config { network: self.options.network.clone(), ..Config::default() };
         config.discovery.peer_exchange = false;
         let node = Node::open(self.scratch.home(), config).await?;
-        let partial = self.scratch.path().join("partial");
-        let checked_out = self.check_out(&node, &partial, progress).await;
+        let name = self.check_out(&node, progress).await;
         let bytes = node.swarm().traffic.totals().bytes_fetched;
         // A failure to flush the home costs only what would be fetched again.
         _ = node.shutdown().await;
-        checked_out?;
-        let whole = self.whole();
-        remove_tree(&whole)
-            .and_then(|()| fs::rename(partial, &whole))
-            .map_err(Error::io("create", &whole))?;
-        flush(self.scratch.path()).map(|()| bytes)
+        Ok((name?, bytes))
     }
 
-    async fn check_out(
-        &mut self,
-        node: &Node,
-        partial: &Path,
-        progress: impl FnMut(Progress),
-    ) -> Result<()> {
-        let peers = answering(node, &self.link.peers).await;
-        let mut feed = node.feed(Link::new(self.link.key, peers)).await?;
+    async fn check_out(&mut self, node: &Node, progress: impl FnMut(Progress)) -> Result<OsString> {
+        let mut feed = node.feed(self.link.clone()).await?;
         feed.timeout = self.options.timeout;
         let folder = feed.folder();
         let folder = folder.at(folder.version().await?.version);
         let own_name = sole_name(&folder).await?;
         let name = own_name.clone().unwrap_or_else(|| format!("{:.8}", self.link.key).into());
+        check_name(name.as_encoded_bytes())?;
         if !self.options.force {
             check_free(&self.directory.join(&name))?;
         }
 
         self.scratch.keep();
-        // A folder that is still being written to may have had another name last time.
-        if only_entry(partial)
-            .is_some_and(|earlier| earlier != name && earlier.as_encoded_bytes() != STAGING)
-        {
-            remove_tree(partial).map_err(Error::io("remove", partial))?;
-        }
-        fs::create_dir_all(partial).map_err(Error::io("create", partial))?;
-        let target = if own_name.is_some() { partial.into() } else { partial.join(name) };
+        let partial = self.partial();
+        fs::create_dir_all(&partial).map_err(Error::io("create", &partial))?;
+        let target = if own_name.is_some() { partial } else { partial.join(&name) };
         let options = CheckoutOptions { force: true, ..CheckoutOptions::default() };
-        let outcome = folder.checkout_with(target, options, progress).await.and_then(|done| {
-            let Some(conflict) = done.conflicts.first() else { return Ok(()) };
-            let message = format!("cannot write {}: {}", conflict.path, conflict.reason);
-            Err(Error::new(ErrorKind::Io, message))
-        });
-        outcome.map_err(|error| {
-            let kept = self.scratch.path().display();
-            Error::new(error.kind(), format_args!("{error}; what has arrived is kept in {kept}, and the same command goes on from there"))
-        })
+        let done = folder.checkout_with(target, options, progress).await?;
+        let Some(conflict) = done.conflicts.first() else { return Ok(name) };
+        let message = format!("cannot write {}: {}", conflict.path, conflict.reason);
+        Err(Error::new(ErrorKind::Io, message))
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        if !self.scratch.is_kept() {
+            return error;
+        }
+        let kept = self.scratch.path().display();
+        let message = format!("{error}; the same command goes on from what is kept in {kept}");
+        Error::new(error.kind(), message)
     }
 }
 
-fn finish(scratch: Scratch, whole: &Path, directory: &Path, force: bool) -> Result<PathBuf> {
-    remove_tree(&scratch.home()).map_err(Error::io("remove", &scratch.home()))?;
-    let name = only_entry(whole).ok_or_else(|| {
-        Error::new(ErrorKind::InvalidData, format_args!("{} has been changed", whole.display()))
-    })?;
-    let path = directory.join(&name);
-    place(&whole.join(name), &path, force)?;
-    scratch.remove().map(|()| path)
+async fn blocking(work: impl FnOnce() -> Result<()> + Send + 'static) -> Result<()> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Error::closed())?
+}
+
+/// The sender chooses the name, and must not reach past the directory, or into the work of a `get`.
+fn check_name(name: &[u8]) -> Result<()> {
+    let is_path = matches!(name, b"" | b"." | b"..") || name.contains(&b'/');
+    if is_path || name.starts_with(GETTING.as_bytes()) {
+        let message = format!("what is sent has the name {}, which is reserved", Quoted(name));
+        return Err(Error::new(ErrorKind::Refused, message));
+    }
+    Ok(())
 }
 
 /// The name of the folder's entry, if it has just one.
@@ -173,37 +160,5 @@ async fn sole_name(folder: &Folder) -> Result<Option<OsString>> {
     match (entries.next().await?, entries.next().await?) {
         (Some(entry), None) => Ok(Some(OsString::from_vec(entry.name))),
         _ => Ok(None),
-    }
-}
-
-fn only_entry(directory: &Path) -> Option<OsString> {
-    let mut names = fs::read_dir(directory).ok()?.flatten().map(|entry| entry.file_name());
-    names.next().filter(|_| names.next().is_none())
-}
-
-/// One address for each node that answers soon, or else all of `peers`. A sender names all its
-/// interfaces, and a read would wait for those that lead nowhere.
-async fn answering(node: &Node, peers: &[PeerAddr]) -> Vec<PeerAddr> {
-    let mut attempts = JoinSet::new();
-    for (index, peer) in peers.iter().enumerate().filter(|_| peers.len() > 1) {
-        let (dialler, peer, mut probe) = (node.swarm().dialler.clone(), peer.clone(), peer.clone());
-        if peers[..index].iter().any(|earlier| earlier.id == peer.id) {
-            probe.relays.clear();
-        }
-        attempts
-            .spawn(async move { Some((dialler.reach(&probe).await.ok()?.connection.id(), peer)) });
-    }
-    let (mut nodes, mut deadline) = (Vec::new(), Instant::now() + FIRST_CONTACT);
-    while let Ok(Some(attempt)) = timeout_at(deadline, attempts.join_next()).await {
-        let Ok(Some((id, peer))) = attempt else { continue };
-        if nodes.iter().all(|&(known, _)| known != id) {
-            nodes.push((id, peer.with_id(id)));
-        }
-        deadline = deadline.min(Instant::now() + STRAGGLERS);
-    }
-    if nodes.is_empty() {
-        peers.to_vec()
-    } else {
-        nodes.into_iter().map(|(_, peer)| peer).collect()
     }
 }

@@ -1,9 +1,10 @@
 //! Moves what has arrived to its place.
 
+use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, RenameFlags};
 use rustix::io::Errno;
@@ -24,37 +25,70 @@ pub(super) fn check_free(to: &Path) -> Result<()> {
     }
 }
 
-/// With `force`, files are replaced and directories are merged. No directory is ever removed.
-pub(super) fn place(from: &Path, to: &Path, force: bool) -> Result<()> {
-    if force {
-        merge(from, to)?;
-    } else {
-        check_free(to)?;
-        rename(from, to, rename_unless_taken)?;
-    }
+pub(super) fn move_to_free(from: &Path, to: &Path) -> Result<()> {
+    check_free(to)?;
+    rename(from, to, rename_unless_taken)?;
     to.parent().map_or(Ok(()), flush)
 }
 
+/// Replaces files and merges directories. It changes nothing if it would have to remove a directory,
+/// or to change one of `private`.
+pub(super) fn merge_into(from: &Path, to: &Path, private: &[PathBuf]) -> Result<()> {
+    let private: Vec<_> = private.iter().filter_map(|path| path.canonicalize().ok()).collect();
+    let (Some(parent), Some(name)) = (to.parent(), to.file_name()) else { return check_free(to) };
+    let parent = parent.canonicalize().map_err(Error::io("open", parent))?;
+    check_merge(from, &parent.join(name), &private)?;
+    merge(from, to)?;
+    flush(&parent)
+}
+
+fn check_merge(from: &Path, to: &Path, private: &[PathBuf]) -> Result<()> {
+    let Some(found) = inspect(to)? else { return Ok(()) };
+    let refuse = |why| Err(Error::new(ErrorKind::Refused, format_args!("{} {why}", to.display())));
+    if private.iter().any(|private| to.starts_with(private)) {
+        return refuse("belongs to the home, which has secret keys; name another directory");
+    }
+    match (is_directory(from)?, found.is_dir()) {
+        (true, true) => names(from)?
+            .iter()
+            .try_for_each(|name| check_merge(&from.join(name), &to.join(name), private)),
+        (false, true) => refuse("is a directory, where a file is to go; move it away"),
+        (_, false) => Ok(()),
+    }
+}
+
 fn merge(from: &Path, to: &Path) -> Result<()> {
-    let is_directory = from.symlink_metadata().map_err(Error::io("inspect", from))?.is_dir();
-    match inspect(to)?.map(|found| found.is_dir()) {
-        Some(true) if is_directory => {
+    match (is_directory(from)?, inspect(to)?) {
+        (true, Some(found)) if found.is_dir() => {
+            narrow_mode(from, to, &found).map_err(Error::io("restrict", to))?;
             make_writable(from).map_err(Error::io("open", from))?;
-            let entries = fs::read_dir(from).and_then(Iterator::collect::<io::Result<Vec<_>>>);
-            for entry in entries.map_err(Error::io("list", from))? {
-                merge(&entry.path(), &to.join(entry.file_name()))?;
-            }
+            names(from)?.iter().try_for_each(|name| merge(&from.join(name), &to.join(name)))?;
             return flush(to);
         }
-        Some(true) => {
-            let message =
-                format!("{} is a directory, where a file is to go; move it away", to.display());
-            return Err(Error::new(ErrorKind::Refused, message));
-        }
-        Some(false) if is_directory => fs::remove_file(to).map_err(Error::io("replace", to))?,
+        (true, Some(_)) => fs::remove_file(to).map_err(Error::io("replace", to))?,
         _ => {}
     }
     rename(from, to, |from, to| fs::rename(from, to))
+}
+
+/// A private directory may be all that keeps its files private.
+fn narrow_mode(from: &Path, to: &Path, found: &Metadata) -> io::Result<()> {
+    let (sent, mode) = (from.metadata()?.permissions().mode(), found.permissions().mode());
+    let shut_out = [0o070, 0o007].into_iter().filter(|class| sent & class == 0).sum::<u32>();
+    if mode & shut_out == 0 {
+        return Ok(());
+    }
+    fs::set_permissions(to, PermissionsExt::from_mode(mode & !shut_out))
+}
+
+fn is_directory(path: &Path) -> Result<bool> {
+    Ok(path.symlink_metadata().map_err(Error::io("inspect", path))?.is_dir())
+}
+
+fn names(directory: &Path) -> Result<Vec<OsString>> {
+    let list = || fs::read_dir(directory)?.map(|entry| Ok(entry?.file_name())).collect();
+    let listed: io::Result<_> = list();
+    listed.map_err(Error::io("list", directory))
 }
 
 /// A directory can change its parent only while it is writable.
@@ -88,7 +122,7 @@ fn inspect(path: &Path) -> Result<Option<Metadata>> {
     }
 }
 
-pub(super) fn flush(directory: &Path) -> Result<()> {
+fn flush(directory: &Path) -> Result<()> {
     match File::open(directory) {
         // A drop box can be written and not read.
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),

@@ -25,9 +25,11 @@ impl Scratch {
     pub fn for_sending() -> Result<Self> {
         let base = temporary_folder();
         for entry in fs::read_dir(&base).into_iter().flatten().flatten() {
+            let name = entry.file_name();
+            let digits = name.to_str().and_then(|name| name.strip_prefix(SEND_PREFIX));
             // A sender has its lock before it has a home.
-            let is_left = entry.file_name().as_encoded_bytes().starts_with(SEND_PREFIX.as_bytes())
-                && entry.path().join("home").exists();
+            let is_left = digits.is_some_and(|it| it.len() == 16 && hex::decode(it).is_ok())
+                && entry.path().join("home/identity").exists();
             if is_left && let Ok(_lock) = lock(&entry.path()) {
                 _ = remove_tree(&entry.path());
             }
@@ -52,6 +54,10 @@ impl Scratch {
         self.path.join("home")
     }
 
+    pub fn is_kept(&self) -> bool {
+        self.is_kept
+    }
+
     pub fn keep(&mut self) {
         self.is_kept = true;
     }
@@ -71,7 +77,7 @@ impl Drop for Scratch {
 }
 
 /// Also one with directories that are read-only, and one that is gone.
-pub(super) fn remove_tree(path: &Path) -> io::Result<()> {
+fn remove_tree(path: &Path) -> io::Result<()> {
     match fs::remove_dir_all(path) {
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
             open_up(path)?;

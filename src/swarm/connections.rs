@@ -84,6 +84,7 @@ impl Connections {
         let error = tokio::select! {
             Err(error) = self.read_control(&peer, &handover) => error,
             Err(error) = self.write_control(&peer, &handover) => error,
+            () = self.puncher.until_path_is_lost(&peer.connection) => NetError::PathLost,
             () = self.tend_path(&peer, &handover) => NetError::Abandoned,
             Err(error) = self.responder.serve(&peer) => error,
             () = self.send_requests(&peer, requests) => NetError::Abandoned,

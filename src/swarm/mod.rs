@@ -33,6 +33,7 @@ mod punch;
 mod reachable;
 mod relay;
 mod sessions;
+mod setbacks;
 mod transfers;
 mod upkeep;
 mod wiring;

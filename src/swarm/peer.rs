@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use crate::config::Compression;
 use crate::feed::Query;
 use crate::home::Replica;
+use crate::names::Address;
 use crate::net::{Connection, Goodbye, NetError};
 use crate::replication::{PeerId, RequestId};
 use crate::report::PeerPath;
@@ -33,6 +34,8 @@ pub(crate) struct Peer {
     pub has_proven_a_key: CancellationToken,
     /// Where it sees this node. `None` while it is relayed, or if it knows nothing of punching.
     pub sees_us_at: Mutex<Option<SocketAddr>>,
+    /// The addresses at which it was dialled, if its relay was first to answer.
+    pub dialled_at: Mutex<Vec<Address>>,
     /// Why the connection is still relayed.
     pub punch_error: Mutex<Option<String>>,
     end_reason: OnceLock<NetError>,
@@ -67,6 +70,7 @@ impl Peer {
             compression: OnceLock::new(),
             has_proven_a_key: CancellationToken::new(),
             sees_us_at: Mutex::new(None),
+            dialled_at: Mutex::default(),
             punch_error: Mutex::new(None),
             end_reason: OnceLock::new(),
             outgoing,

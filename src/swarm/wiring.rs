@@ -65,6 +65,7 @@ impl Swarm {
             connections: connections.clone(),
             relays: relays.clone(),
             puncher: puncher.clone(),
+            relay_turns: Default::default(),
         });
         let discovery =
             Discovery::start(local.clone(), dialler.clone(), upkeep.clone(), introductions);

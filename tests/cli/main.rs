@@ -15,6 +15,8 @@ mod input;
 mod jobs;
 mod logs;
 mod maps;
+mod parcels;
+mod relays;
 mod replication;
 mod reports;
 mod restarts;

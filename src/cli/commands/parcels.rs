@@ -67,6 +67,7 @@ impl Command {
                 let mut options = GetOptions::default();
                 (options.force, options.timeout, options.network) =
                     (force, timeout, config.network);
+                options.private = context.home().into_iter().collect();
                 let result = runtime.block_on(get(&mut context.console, &link, &dir, options));
                 runtime.shutdown_background();
                 result

@@ -71,16 +71,17 @@ impl Command {
                 append::run(feed, file.as_deref(), chunking, context)
             }
             Self::Link { feed, peers, pin } => {
-                let mut link: Link = context.call(Request::Link(feed))?;
-                if !peers.is_empty() {
-                    link.peers = peers;
-                }
-                if pin {
-                    let Status { id, .. } = context.call(Request::Status)?;
-                    link.peers = link.peers.into_iter().map(|peer| peer.with_id(id)).collect();
-                }
-                let report = json!({ "link": link, "key": link.key, "peers": link.peers });
-                context.console.report(&report, |_| link.to_string())
+                let own: Link = context.call(Request::Link(feed))?;
+                let relays =
+                    own.peers.first().map(|peer| peer.relays().to_vec()).unwrap_or_default();
+                let (link, peers) = if peers.is_empty() && !pin {
+                    (own.to_string(), own.split_relays().0)
+                } else {
+                    changed_link(context, &own, peers, pin)?
+                };
+                let report =
+                    json!({ "link": link, "key": own.key, "peers": peers, "relays": relays });
+                context.console.report(&report, |_| link)
             }
         }
     }
@@ -90,4 +91,23 @@ fn chunk_size(text: &str) -> Result<usize, String> {
     let size = parse_size(text).map_err(|error| error.to_string())?;
     let size = usize::try_from(size).ok().filter(|size| (1..=MAX_BLOCK_SIZE).contains(size));
     size.ok_or_else(|| "a chunk has 1 byte to 16 MiB".into())
+}
+
+/// The link with other `peers`, or with this node's identity pinned, and the peers that it names.
+/// Its relays come first, where they say nothing about who those peers are.
+fn changed_link(
+    context: &mut Context,
+    own: &Link,
+    mut peers: Vec<PeerAddr>,
+    pin: bool,
+) -> Result<(String, Vec<PeerAddr>)> {
+    let (direct, relayed) = own.split_relays();
+    if peers.is_empty() {
+        peers = direct;
+    }
+    if pin {
+        let Status { id, .. } = context.call(Request::Status)?;
+        peers = peers.into_iter().map(|peer| peer.with_id(id)).collect();
+    }
+    Ok((Link::new(own.key, [relayed, peers.clone()].concat()).to_string(), peers))
 }

@@ -122,6 +122,8 @@ impl FrameReader {
     /// cancelled.
     pub async fn next(&mut self) -> Result<Frame, NetError> {
         loop {
+            // quinn never yields while it has data.
+            tokio::task::consume_budget().await;
             let length = self.bytes(4).await?.get_u32() as usize;
             if let Some(frame) = Frame::decode(self.bytes(within(length, MAX_FRAME)?).await?)? {
                 return Ok(frame);

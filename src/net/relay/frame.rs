@@ -14,6 +14,8 @@ use crate::proto::{self, RelayRefusal};
 
 pub(in crate::net) const MAX_DATAGRAMS: usize = 10;
 pub(super) const MAX_FRAME: usize = 64 << 10;
+/// More than the known fields around the data take.
+const MAX_ENVELOPE: usize = 64;
 
 /// An identity as bytes. To check that it is a key would cost more than to forward its packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -81,6 +83,7 @@ impl From<NodeId> for RawId {
 impl Frame {
     /// `None` is a kind that a later version added.
     pub fn decode(body: Bytes) -> Result<Option<Self>, Malformed> {
+        let length = body.len();
         let Some(kind) = decode::<proto::RelayFrame>(body)?.kind else { return Ok(None) };
         let port = |port: u32| port.try_into().map_err(|_| Malformed("port"));
         Ok(Some(match kind {
@@ -95,7 +98,13 @@ impl Frame {
                 Ok(RelayRefusal::Replaced) => Refusal::Replaced,
                 Ok(RelayRefusal::Other) | Err(_) => Refusal::Other,
             }),
-            Kind::Packets(packets) => Self::Packets(packets.try_into()?),
+            Kind::Packets(mut packets) => {
+                // The data keeps the whole frame in memory, and only its own length is counted.
+                if length > packets.data.len() + MAX_ENVELOPE {
+                    packets.data = Bytes::copy_from_slice(&packets.data);
+                }
+                Self::Packets(packets.try_into()?)
+            }
             Kind::Absent(id) => Self::Absent(RawId(fixed(&id, "identity")?)),
             Kind::Ping(_) => Self::Ping,
             Kind::Observed(address) => Self::Observed(address.checked()?),

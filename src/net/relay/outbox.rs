@@ -26,6 +26,7 @@ const LEAST_BYTES: usize = 128 << 10;
 const OVERHEAD: usize = 256;
 /// Bounds the search for the longest lane.
 const MAX_LANES: usize = 1024;
+const TURN: usize = 16 << 10;
 const MAX_NOTICES: usize = 64;
 
 pub(crate) struct Outbox {
@@ -55,6 +56,8 @@ struct Queue {
 struct Lane {
     waiting: VecDeque<(Instant, Packets)>,
     bytes: usize,
+    /// What it may still send before its next turn.
+    credit: usize,
 }
 
 impl Budget {
@@ -142,13 +145,23 @@ impl Queue {
         lane.waiting.push_back((now, packets));
     }
 
+    /// Each turn is worth the same bytes, whatever the size of a lane's frames.
     fn pop(&mut self) -> Option<Packets> {
-        let peer = self.turns.pop_front()?;
-        let packets = self.take(peer, VecDeque::pop_front)?;
-        if self.lanes.contains_key(&peer) {
-            self.turns.push_back(peer);
+        loop {
+            let peer = *self.turns.front()?;
+            let lane = self.lanes.get_mut(&peer)?;
+            let Some(rest) = lane.credit.checked_sub(cost(&lane.waiting.front()?.1)) else {
+                lane.credit += TURN;
+                self.turns.rotate_left(1);
+                continue;
+            };
+            lane.credit = rest;
+            let packets = self.take(peer, VecDeque::pop_front);
+            if !self.lanes.contains_key(&peer) {
+                self.turns.pop_front();
+            }
+            return packets;
         }
-        Some(packets)
     }
 
     fn drop_from_longest(&mut self) -> Option<Packets> {
@@ -209,6 +222,15 @@ mod tests {
         assert!(order.len() * 65_000 <= MAX_BYTES);
         assert_eq!(budget.dropped() as usize, (1003 - order.len()) * 65_000);
         assert_eq!(budget.queued.load(Relaxed), 0);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn large_frames_get_no_larger_share() {
+        let outbox = Outbox::new(Arc::default());
+        (0..10).for_each(|_| outbox.send_packets(packets(1, 65_000)));
+        (0..100).for_each(|_| outbox.send_packets(packets(2, 6500)));
+        let order = drain(&outbox);
+        assert_eq!(order[..55].iter().filter(|&&sender| sender == 1).count(), 5);
     }
 
     #[tokio::test(start_paused = true)]

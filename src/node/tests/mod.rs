@@ -3,6 +3,7 @@
 mod floods;
 mod peers;
 mod questions;
+mod relays;
 mod script;
 
 use std::io;

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::relayed;
+use super::relayed::{self, Turns};
 use crate::names::{NodeId, PeerAddr};
-use crate::net::{Connection, NetError, Purpose};
+use crate::net::{Connection, MAX_CANDIDATES, NetError, Purpose};
 use crate::swarm::connections::Connections;
 use crate::swarm::local::LocalNode;
 use crate::swarm::peer::Peer;
@@ -29,6 +29,7 @@ pub(in crate::swarm) struct Ways {
     pub connections: Arc<Connections>,
     pub relays: Arc<Relays>,
     pub puncher: Arc<Puncher>,
+    pub relay_turns: Turns,
 }
 
 /// Whom to reach.
@@ -47,6 +48,19 @@ impl Ways {
         goal: Goal<'_>,
         resolved: impl FnOnce(),
     ) -> Result<Arc<Peer>, String> {
+        let address = goal.address;
+        let peer = self.try_all(goal, resolved).await?;
+        if address.is_direct && peer.connection.relay().is_some() {
+            // A punch tries the address again. It may be on a VPN that the peer cannot know we have.
+            let mut dialled_at = peer.dialled_at.lock();
+            if !dialled_at.contains(&address.address) && dialled_at.len() < MAX_CANDIDATES {
+                dialled_at.push(address.address.clone());
+            }
+        }
+        Ok(peer)
+    }
+
+    async fn try_all(&self, goal: Goal<'_>, resolved: impl FnOnce()) -> Result<Arc<Peer>, String> {
         let Goal { address, known_as, links } = goal;
         let Some(id) = address.id else { return self.directly(address, known_as, resolved).await };
         if let Some(peer) = self.sessions.lock().find_peer(|connection| connection.id() == id) {
@@ -131,6 +145,11 @@ impl Ways {
             return Err(if address.is_direct { "" } else { OWN_ADDRESS }.into());
         }
         *links = relays.iter().map(|relay| self.relays.link(relay)).collect();
+        // A node with several addresses has a dial for each, and needs one connection.
+        let _turn = self.relay_turns.take(id).await;
+        if let Some(peer) = self.sessions.lock().find_peer(|connection| connection.id() == id) {
+            return Ok(peer);
+        }
         self.admit(relayed::connect(links, id).await?)
     }
 

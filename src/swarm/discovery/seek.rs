@@ -8,11 +8,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
 use crate::home::Replica;
 use crate::names::PeerAddr;
-use crate::net::{Connection, Goodbye, MAX_SOUGHT, NetError, Purpose};
+use crate::net::{Connection, Goodbye, MAX_SOUGHT, NetError, Purpose, is_nearby};
 use crate::swarm::local::LocalNode;
 use crate::swarm::sessions::Sessions;
 
@@ -51,21 +52,25 @@ pub(in crate::swarm) async fn answer_seeker(
     sessions: &Sessions,
     connection: Connection,
 ) {
-    if !local.config().discovery.lan {
+    if !local.config().discovery.lan || !is_nearby(connection.address().ip()) {
         return connection.close(Goodbye::NotAllowed);
     }
-    let replicas = sessions.lock().replicas();
-    let (mut replicas, seeker) = (permitted(local, &connection, replicas), connection.clone());
-    let derive = move || {
-        replicas.retain(|replica| !replica.is_provisional());
-        let keys = replicas.iter().map(|replica| replica.store().key());
-        keys.map(|key| (seeker.peers_capability(&key), key)).collect::<HashMap<_, _>>()
+    let derive = async || {
+        let replicas = sessions.lock().replicas();
+        let (mut replicas, seeker) = (permitted(local, &connection, replicas), connection.clone());
+        let derive = move || {
+            replicas.retain(|replica| !replica.is_provisional());
+            let keys = replicas.iter().map(|replica| replica.store().key());
+            keys.map(|key| (seeker.peers_capability(&key), key)).collect::<HashMap<_, _>>()
+        };
+        local.tasks.blocking(derive).await.unwrap_or_default()
     };
     let answer = async {
-        let keys = local.tasks.blocking(derive).await.ok()?;
+        let keys = OnceCell::new();
         loop {
             let (sender, receiver) = connection.accept_request().await.ok()?;
             let asked = receiver.capabilities().await.ok()?;
+            let keys = keys.get_or_init(derive).await;
             let known = asked.iter().filter_map(|capability| keys.get(capability));
             let ours: Vec<_> = known.map(|key| connection.capability(key)).collect();
             sender.capabilities(&ours).await.ok()?;

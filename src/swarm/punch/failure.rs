@@ -6,6 +6,8 @@ use crate::report::Nat;
 pub(crate) enum PunchError {
     #[error("the peer is busy, or cannot be reached that way")]
     Declined,
+    #[error("the last direct paths fell silent within a minute")]
+    ShortLived,
     #[error("the peer has stopped answering")]
     Silent,
     #[error("{}: {}", verdict(*.ours, *.theirs), places(*.ours, *.theirs))]

@@ -10,6 +10,7 @@ mod meet;
 mod prime;
 mod puncher;
 mod quiet;
+mod whereabouts;
 
 pub(super) use failure::PunchError;
 pub(crate) use puncher::Puncher;

@@ -1,10 +1,12 @@
-//! Calls for punches and answers them, and says where this node might be reached.
+//! Calls for punches, and answers them.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
 use tracing::info;
 
 use super::attempt::{Attempt, Attempts, Channel, Role};
@@ -12,45 +14,44 @@ use super::failure::PunchError;
 use super::meet::{accept, meet};
 use super::prime::prime;
 use super::quiet::{FORGOTTEN, QuietAddresses};
+use super::whereabouts::{Whereabouts, targets};
 use crate::keys::random;
 use crate::names::NodeId;
-use crate::net::{
-    Connection, DIAL_TIMEOUT, MAX_CANDIDATES, Party, Punch, Reachability, Scope, Step,
-    addresses_of, distance_to,
-};
+use crate::net::{Connection, DIAL_TIMEOUT, MAX_CANDIDATES, Party, Punch, Reachability, Step};
 use crate::report::Nat;
 use crate::swarm::local::LocalNode;
-use crate::swarm::nat::{self, Sighting};
 use crate::swarm::peer::Peer;
-use crate::swarm::reachable::may_dial;
 use crate::swarm::relay::Relays;
 use crate::swarm::sessions::Sessions;
+use crate::swarm::setbacks::Setbacks;
 
 /// The pauses between pairs of punches grow from the first to the last.
 const FIRST_PAUSE: Duration = Duration::from_secs(60);
 const LAST_PAUSE: Duration = Duration::from_secs(15 * 60);
 const AFTER_DECLINE: Duration = Duration::from_secs(5);
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Three keep-alives. That is sooner than QUIC gives up, since there is another way to the peer.
+const SILENT_SECONDS: u32 = 6;
+const MAX_SETBACKS: usize = 1024;
 
 pub(crate) struct Puncher {
     local: Arc<LocalNode>,
     sessions: Arc<Sessions>,
-    relays: Arc<Relays>,
+    whereabouts: Whereabouts,
+    setbacks: Mutex<HashMap<NodeId, Setbacks>>,
     attempts: Arc<Attempts>,
     quiet: QuietAddresses,
 }
 
 impl Puncher {
     pub fn new(local: Arc<LocalNode>, sessions: Arc<Sessions>, relays: Arc<Relays>) -> Arc<Self> {
-        let (attempts, quiet) = Default::default();
-        Arc::new(Self { local, sessions, relays, attempts, quiet })
+        let whereabouts = Whereabouts { local: local.clone(), sessions: sessions.clone(), relays };
+        let (setbacks, attempts, quiet) = Default::default();
+        Arc::new(Self { local, sessions, whereabouts, setbacks, attempts, quiet })
     }
 
-    /// Going by the relays and the direct peers.
     pub fn nat(&self) -> Nat {
-        let mut sightings = self.relays.sightings();
-        let peers = self.sessions.joined();
-        sightings.extend(peers.iter().filter_map(|peer| sighting_by_peer(peer)));
-        nat::judge(&self.local.endpoint, &sightings)
+        self.whereabouts.nat()
     }
 
     /// Why `address` is not to be dialled now, if that is so.
@@ -66,8 +67,15 @@ impl Puncher {
         }
         peer.has_proven_a_key.cancelled().await;
         let channel = Channel { peer: peer.clone(), other: peer.connection.id() };
+        let hold = self.setbacks.lock().get(&channel.other).map(|setbacks| setbacks.hold());
+        if let Some(hold) = hold.filter(|hold| !hold.is_zero()) {
+            _ = conclude(peer, Err(PunchError::ShortLived));
+            sleep(hold).await;
+        }
         let (mut pause, mut is_first_of_pair) = (FIRST_PAUSE, true);
-        while let Err(error) = conclude(peer, self.call(channel.clone(), None).await) {
+        while let Err(error) =
+            conclude(peer, self.call(channel.clone(), &self.hints(peer).await).await)
+        {
             if error == PunchError::Declined {
                 sleep(AFTER_DECLINE.mul_f64(1.0 + fastrand::f64())).await;
                 continue;
@@ -80,6 +88,22 @@ impl Puncher {
         }
     }
 
+    /// Returns when a connection has moved to a direct path, and that has fallen silent.
+    pub async fn until_path_is_lost(&self, connection: &Connection) {
+        connection.until_moved().await;
+        let (began, mut heard, mut silent_seconds) = (Instant::now(), 0, 0);
+        while silent_seconds < SILENT_SECONDS {
+            sleep(Duration::from_secs(1)).await;
+            let before = std::mem::replace(&mut heard, connection.datagrams_received());
+            silent_seconds = if heard == before { silent_seconds + 1 } else { 0 };
+        }
+        let mut setbacks = self.setbacks.lock();
+        if setbacks.len() >= MAX_SETBACKS {
+            setbacks.clear();
+        }
+        setbacks.entry(connection.id()).or_default().note_silence(began.elapsed());
+    }
+
     /// Connects to `other`, who is said to be at `address`, with the help of a peer that both share.
     pub async fn call_through(
         &self,
@@ -87,7 +111,7 @@ impl Puncher {
         other: NodeId,
         address: SocketAddr,
     ) -> Result<Connection, PunchError> {
-        self.call(Channel { peer: introducer, other }, Some(address)).await
+        self.call(Channel { peer: introducer, other }, &[address]).await
     }
 
     /// Takes a step that `peer` has sent. If a stranger's call ends in a connection, `admit` gets it.
@@ -131,30 +155,36 @@ impl Puncher {
         }
     }
 
+    async fn hints(&self, peer: &Peer) -> Vec<SocketAddr> {
+        let (addresses, mut hints) = (peer.dialled_at.lock().clone(), Vec::new());
+        for address in addresses {
+            let resolved = timeout(RESOLVE_TIMEOUT, self.local.endpoint.resolve(&address)).await;
+            hints.extend(resolved.ok().and_then(Result::ok).unwrap_or_default());
+        }
+        hints.truncate(MAX_CANDIDATES);
+        hints
+    }
+
     fn may_answer(&self, channel: &Channel) -> bool {
         let (config, connection) = (self.local.config(), &channel.peer.connection);
         let is_welcome = if channel.is_introduction() {
-            self.sessions.lock().is_listed() && config.admits(channel.other)
+            self.sessions.lock().shares_public_feed(channel.peer.id) && config.admits(channel.other)
         } else {
             connection.relay().is_some() && !connection.is_outbound()
         };
         is_welcome && channel.peer.has_proven_a_key.is_cancelled()
     }
 
-    async fn call(
-        &self,
-        channel: Channel,
-        hint: Option<SocketAddr>,
-    ) -> Result<Connection, PunchError> {
+    async fn call(&self, channel: Channel, hints: &[SocketAddr]) -> Result<Connection, PunchError> {
         let ticket = u64::from_be_bytes(random());
         let attempt = self.attempts.begin(&self.sessions, channel, Role::Caller, ticket);
         let mut attempt = attempt.ok_or(PunchError::Declined)?;
-        let ours = self.reachability(&attempt.channel).await;
+        let ours = self.whereabouts.reachability(&attempt.channel).await;
         attempt.send(Step::Call(ours.clone()));
         let Step::Answer(theirs) = attempt.next_step().await? else {
             return Err(PunchError::Silent);
         };
-        self.punch(attempt, &ours, &theirs, hint).await
+        self.punch(attempt, &ours, &theirs, hints).await
     }
 
     async fn answer(
@@ -162,9 +192,9 @@ impl Puncher {
         attempt: Attempt,
         theirs: Reachability,
     ) -> Result<Connection, PunchError> {
-        let ours = self.reachability(&attempt.channel).await;
+        let ours = self.whereabouts.reachability(&attempt.channel).await;
         attempt.send(Step::Answer(ours.clone()));
-        self.punch(attempt, &ours, &theirs, None).await
+        self.punch(attempt, &ours, &theirs, &[]).await
     }
 
     async fn punch(
@@ -172,64 +202,20 @@ impl Puncher {
         mut attempt: Attempt,
         ours: &Reachability,
         theirs: &Reachability,
-        hint: Option<SocketAddr>,
+        hints: &[SocketAddr],
     ) -> Result<Connection, PunchError> {
-        let targets = targets(&attempt.channel, ours, theirs, hint);
+        let targets = targets(&attempt.channel, ours, theirs, hints);
         prime(&mut attempt, &self.local.endpoint, (ours, theirs), &targets).await?;
         if let Some(connection) = meet(&mut attempt, &self.local, &targets).await {
             return Ok(connection.with_direction(attempt.role == Role::Caller));
         }
         let error = PunchError::NoPath { ours: ours.nat, theirs: theirs.nat };
-        for address in theirs.observed.into_iter().chain(hint) {
+        let is_outside =
+            |hint: &&SocketAddr| theirs.observed.is_some_and(|it| it.ip() == hint.ip());
+        for &address in theirs.observed.iter().chain(hints.iter().filter(is_outside)) {
             self.quiet.add(address, attempt.channel.other, error);
         }
         Err(error)
-    }
-
-    async fn reachability(&self, channel: &Channel) -> Reachability {
-        let sighting = match channel.peer.connection.relay() {
-            Some(relay) => self.relays.sighting_by(relay.id),
-            None => sighting_by_peer(&channel.peer),
-        };
-        let (observer, observed) =
-            (channel.peer.connection.address(), sighting.and_then(|it| it.seen_at));
-        // Other observers may know more of a NAT, but it is this one that shows whether one is in the way.
-        let mut nat = nat::judge(&self.local.endpoint, sighting.as_slice());
-        if nat == Nat::ChangesPorts
-            && let known @ (Nat::Cone | Nat::Symmetric) = self.nat()
-        {
-            nat = known;
-        }
-        let is_behind_nat = observed.is_some() && nat != Nat::None;
-        let distance = if is_behind_nat { distance_to(observer).await } else { 0 };
-        Reachability { observed, addresses: self.own_addresses(observer, observed), nat, distance }
-    }
-
-    /// Once a Linux router has had to move a port, it gives the new one to every later destination.
-    /// The relay still sees the old one, and the newest direct peer sees the new.
-    fn newest_sighting(&self, observed: SocketAddr) -> Option<SocketAddr> {
-        let peers = self.sessions.joined().into_iter().rev();
-        let mut sightings = peers.filter_map(|peer| sighting_by_peer(&peer)?.seen_at);
-        sightings.find(|seen_at| seen_at.ip() == observed.ip() && *seen_at != observed)
-    }
-
-    /// Those that ports may have moved to or be forwarded from, and those of the interfaces.
-    fn own_addresses(&self, observer: SocketAddr, observed: Option<SocketAddr>) -> Vec<SocketAddr> {
-        let (endpoint, config) = (&self.local.endpoint, self.local.config());
-        let outside = |port: u16| observed.map(|observed| SocketAddr::new(observed.ip(), port));
-        let advertised = config.advertise.iter();
-        let advertised = advertised.filter_map(|it| it.literal().or(outside(it.host_and_port().1)));
-        let forwarded = endpoint.local_addr().and_then(|listener| outside(listener.port()));
-        let interfaces = endpoint.local_addr_for(observer).map(addresses_of).unwrap_or_default();
-        let moved = observed.and_then(|observed| self.newest_sighting(observed));
-        let mut addresses = Vec::new();
-        for address in moved.into_iter().chain(advertised).chain(forwarded).chain(interfaces) {
-            if Some(address) != observed && !addresses.contains(&address) {
-                addresses.push(address);
-            }
-        }
-        addresses.truncate(MAX_CANDIDATES);
-        addresses
     }
 }
 
@@ -244,29 +230,4 @@ fn conclude(peer: &Peer, outcome: Result<Connection, PunchError>) -> Result<(), 
     let address = peer.connection.address();
     info!(peer = peer.label(), address = %address, path = "direct", "path changed");
     Ok(())
-}
-
-fn sighting_by_peer(peer: &Peer) -> Option<Sighting> {
-    let (observer, seen_at) = (peer.connection.direct_address()?, (*peer.sees_us_at.lock())?);
-    Some(Sighting { observer, seen_at: Some(seen_at) })
-}
-
-/// The other side's private addresses are dialled only if it may be on the same network: it is behind
-/// the same NAT, or what lies between is private too.
-fn targets(
-    channel: &Channel,
-    ours: &Reachability,
-    theirs: &Reachability,
-    hint: Option<SocketAddr>,
-) -> Vec<SocketAddr> {
-    let mut scope = Scope::of(channel.peer.connection.address().ip());
-    if ours.observed.zip(theirs.observed).is_some_and(|(ours, theirs)| ours.ip() == theirs.ip()) {
-        scope = scope.max(Scope::Private);
-    }
-    let named = theirs.observed.iter().chain(&theirs.addresses).copied();
-    let mut targets: Vec<_> =
-        named.filter(|&address| may_dial(address, scope)).chain(hint).collect();
-    targets.sort();
-    targets.dedup();
-    targets
 }

@@ -1,32 +1,23 @@
-//! Keeps a stream to each relay that something needs.
+//! The relays that this node is a client of, for as long as something needs each.
 
 use std::collections::HashMap;
-use std::convert::Infallible;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
-use tokio::time::{Instant, sleep, timeout};
-use tracing::info;
+use tokio::time::timeout;
 
-use super::dial::{dial, dial_udp};
+use super::keeper::{Keeper, Membership, RelayState};
 use crate::names::{Address, NodeId, PeerAddr};
-use crate::net::relay::{Budget, Carrier, Frame, FrameWriter, Outbox, Ports, RawId, Refusal};
-use crate::net::{Connection, NetError, RelayAt};
-use crate::swarm::backoff::{Backoff, HEALTHY_SESSION};
+use crate::net::relay::{Budget, Ports, RawId};
+use crate::net::{Connection, NetError};
 use crate::swarm::local::LocalNode;
-use crate::swarm::nat::{self, Sighting};
+use crate::swarm::nat::Sighting;
 use crate::tasks::OwnedTask;
 
-const PING_INTERVAL: Duration = Duration::from_secs(5);
 /// Longer than a direct dial's, since the relay's welcome may be yet to come.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(6);
-/// A stream on TCP tries UDP again, at intervals that grow from the first to the last.
-const FIRST_UDP_RETRY: Duration = Duration::from_secs(1);
-const LAST_UDP_RETRY: Duration = Duration::from_secs(120);
-/// Two clones would otherwise take each other's place several times a second.
-const AFTER_BEING_REPLACED: Duration = Duration::from_secs(20);
 
 pub(crate) struct Relays {
     local: Arc<LocalNode>,
@@ -41,41 +32,6 @@ pub(crate) struct RelayLink {
     state: watch::Receiver<RelayState>,
     absent: broadcast::Sender<RawId>,
     _task: OwnedTask,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum RelayState {
-    /// For the first time.
-    Connecting,
-    Connected(Membership),
-    /// With the reason. It is being tried again.
-    Away(String),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Membership {
-    relay: NodeId,
-    pub sighting: Sighting,
-    /// `None` until the relay has welcomed this node.
-    pub ports: Option<Ports>,
-}
-
-/// The task behind a [`RelayLink`].
-struct Keeper {
-    local: Arc<LocalNode>,
-    relay: PeerAddr,
-    budget: Arc<Budget>,
-    state: watch::Sender<RelayState>,
-    absent: broadcast::Sender<RawId>,
-}
-
-/// Why a stream is no longer used.
-#[derive(Debug, thiserror::Error)]
-enum Ending {
-    #[error(transparent)]
-    Refused(Refusal),
-    #[error(transparent)]
-    Lost(#[from] NetError),
 }
 
 impl Relays {
@@ -167,143 +123,6 @@ impl RelayLink {
         };
         connection.hold(self);
         Ok(connection)
-    }
-}
-
-impl RelayState {
-    /// Whether the relay has welcomed this node, or has failed to.
-    pub fn is_settled(&self) -> bool {
-        match self {
-            Self::Connecting => false,
-            Self::Connected(membership) => membership.ports.is_some(),
-            Self::Away(_) => true,
-        }
-    }
-}
-
-impl Keeper {
-    async fn run(self) {
-        let mut backoff = Backoff::new();
-        loop {
-            let (reason, least_wait) = match dial(&self.local.endpoint, &self.relay).await {
-                Ok(carrier) => {
-                    let began = Instant::now();
-                    let ending = self.stay_connected(carrier).await;
-                    if began.elapsed() >= HEALTHY_SESSION {
-                        backoff = Backoff::new();
-                    }
-                    let is_replaced = matches!(ending, Ending::Refused(Refusal::Replaced));
-                    (ending.to_string(), is_replaced.then_some(AFTER_BEING_REPLACED))
-                }
-                Err(reason) => (reason, None),
-            };
-            let before = self.state.send_replace(RelayState::Away(reason.clone()));
-            if matches!(before, RelayState::Connected(Membership { ports: Some(_), .. })) {
-                info!(relay = %self.relay.address, reason, "relay left");
-            }
-            sleep(backoff.next().max(least_wait.unwrap_or_default())).await;
-        }
-    }
-
-    /// Changes from TCP to UDP when it can, since a punch needs the address that UDP shows.
-    async fn stay_connected(&self, mut carrier: Carrier) -> Ending {
-        loop {
-            let is_udp = carrier.remote.is_udp();
-            carrier = tokio::select! {
-                Err(ending) = self.exchange_frames(carrier) => return ending,
-                better = self.wait_for_udp(), if !is_udp => better,
-            };
-        }
-    }
-
-    async fn wait_for_udp(&self) -> Carrier {
-        let mut interval = FIRST_UDP_RETRY;
-        loop {
-            sleep(interval).await;
-            interval = LAST_UDP_RETRY.min(interval * 2);
-            let mut relay = self.relay.clone();
-            if let RelayState::Connected(Membership { ports: Some(ports), .. }) =
-                *self.state.borrow()
-                && relay.address.host_and_port().1 == ports.tcp
-            {
-                relay.address = relay.address.with_port(ports.udp);
-            }
-            if let Ok(carrier) = dial_udp(&self.local.endpoint, &relay).await {
-                return carrier;
-            }
-        }
-    }
-
-    async fn exchange_frames(&self, carrier: Carrier) -> Result<Infallible, Ending> {
-        let Carrier { id, remote, mut reader, writer } = carrier;
-        let outbox = Arc::new(Outbox::new(self.budget.clone()));
-        outbox.send(Frame::Join { instance: self.local.instance });
-        remote.trust();
-        let at = RelayAt { id, address: remote.address() };
-        let attachment = self.local.endpoint.tunnel.attach(at, outbox.clone());
-        let sighting = Sighting { observer: at.address, seen_at: None };
-        let mut membership = Membership { relay: id, sighting, ports: None };
-        self.state.send_replace(RelayState::Connected(membership));
-
-        let read = async {
-            loop {
-                match reader.next().await? {
-                    Frame::Packets(packets) => attachment.deliver(packets).await,
-                    Frame::Absent(node) => _ = self.absent.send(node),
-                    Frame::Refusal(refusal) => return Err(Ending::Refused(refusal)),
-                    Frame::Observed(address) if remote.is_udp() => {
-                        membership.sighting.seen_at = Some(address);
-                        self.state.send_replace(RelayState::Connected(membership));
-                    }
-                    Frame::Welcome(ports) if membership.ports.is_none() => {
-                        membership.ports = Some(ports);
-                        self.state.send_replace(RelayState::Connected(membership));
-                        self.log_welcome(remote.protocol(), membership.sighting);
-                    }
-                    _ => {}
-                }
-            }
-        };
-        // After a failed write, the reader may still learn the relay's reason.
-        let write = async {
-            let Err(error) = write_frames(writer, &outbox).await;
-            sleep(Duration::from_millis(100)).await;
-            Err(error.into())
-        };
-        tokio::select! {
-            ended = read => ended,
-            ended = write => ended,
-            never = keep_pinging(&outbox) => Ok(never),
-        }
-    }
-
-    fn log_welcome(&self, protocol: &str, sighting: Sighting) {
-        info!(
-            relay = %self.relay.address,
-            protocol,
-            seen_at = sighting.seen_at.map(|address| address.to_string()),
-            nat = nat::judge(&self.local.endpoint, &[sighting]).to_string(),
-            "relay joined"
-        );
-    }
-}
-
-async fn write_frames(mut writer: FrameWriter, outbox: &Outbox) -> Result<Infallible, NetError> {
-    loop {
-        writer.add(outbox.next().await);
-        while !writer.is_full()
-            && let Some(frame) = outbox.try_next()
-        {
-            writer.add(frame);
-        }
-        writer.flush().await?;
-    }
-}
-
-async fn keep_pinging(outbox: &Outbox) -> Infallible {
-    loop {
-        sleep(PING_INTERVAL).await;
-        outbox.send(Frame::Ping);
     }
 }
 

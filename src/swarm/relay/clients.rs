@@ -18,6 +18,8 @@ pub(super) struct Client {
     pub id: NodeId,
     pub instance: u64,
     pub remote: Remote,
+    /// Where it joined from.
+    host: IpAddr,
     pub outbox: Outbox,
     pub limiter: Limiter,
     /// Set to end the stream.
@@ -29,6 +31,18 @@ pub(super) struct Clients {
     /// The newest stream is last, and gets the node's packets.
     by_id: HashMap<RawId, Vec<Arc<Client>>>,
     count: usize,
+}
+
+impl Client {
+    pub fn new(id: NodeId, instance: u64, remote: Remote, outbox: Outbox) -> Self {
+        // An IPv6 host has a whole /64.
+        let host = match remote.address().ip() {
+            IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
+            ip => ip,
+        };
+        let (limiter, dismissal) = Default::default();
+        Self { id, instance, remote, host, outbox, limiter, dismissal }
+    }
 }
 
 impl Clients {
@@ -54,10 +68,10 @@ impl Clients {
                 self.dismiss(old, Refusal::Other);
             }
         }
-        if self.count >= limit {
-            let victim = self.make_room_for(client).ok_or(Refusal::Full)?;
-            self.dismiss(&victim, Refusal::Full);
+        if !client.remote.is_udp() {
+            self.make_room(client, descriptors() / 2, |other| !other.remote.is_udp())?;
         }
+        self.make_room(client, limit, |_| true)?;
         self.by_id.entry(client.id.into()).or_default().push(client.clone());
         self.count += 1;
         Ok(())
@@ -76,20 +90,30 @@ impl Clients {
         }
     }
 
-    /// A client of the host that has the most, if to drop it would be fairer than to refuse.
-    fn make_room_for(&self, newcomer: &Client) -> Option<Arc<Client>> {
-        let mut crowds = HashMap::<IpAddr, Vec<&Arc<Client>>>::new();
-        self.all().for_each(|client| crowds.entry(host_of(client)).or_default().push(client));
-        let own_crowd = crowds.get(&host_of(newcomer)).map_or(0, Vec::len);
-        let largest = crowds.into_values().max_by_key(Vec::len)?;
-        (largest.len() > own_crowd + 1).then(|| largest[0].clone())
+    /// If `limit` clients of a kind are there, drops one of the host that has the most. Fails if
+    /// that would not be fairer to `newcomer`.
+    fn make_room(
+        &mut self,
+        newcomer: &Client,
+        limit: usize,
+        is_of_kind: impl Fn(&Client) -> bool,
+    ) -> Result<(), Refusal> {
+        let rivals = || self.all().filter(|client| is_of_kind(client));
+        if self.count < limit || rivals().count() < limit {
+            return Ok(());
+        }
+        let mut crowds = HashMap::<IpAddr, usize>::new();
+        rivals().for_each(|client| *crowds.entry(client.host).or_default() += 1);
+        let crowd_of = |client: &Client| crowds.get(&client.host).copied().unwrap_or(0);
+        let victim = rivals().max_by_key(|client| crowd_of(client));
+        let victim = victim.filter(|victim| crowd_of(victim) > crowd_of(newcomer) + 1);
+        self.dismiss(&victim.ok_or(Refusal::Full)?.clone(), Refusal::Full);
+        Ok(())
     }
 }
 
-/// An IPv6 host has a whole /64.
-fn host_of(client: &Client) -> IpAddr {
-    match client.remote.address().ip() {
-        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
-        ip => ip,
-    }
+/// How many files the process may open. Strangers on TCP must leave some for its own feeds.
+pub(super) fn descriptors() -> usize {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+    limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX)
 }

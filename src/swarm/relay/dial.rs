@@ -39,6 +39,10 @@ pub(super) async fn dial_udp(endpoint: &Endpoint, relay: &PeerAddr) -> Result<Ca
     on_udp(endpoint, relay, &resolve(endpoint, relay).await?).await
 }
 
+pub(super) async fn dial_tcp(endpoint: &Endpoint, relay: &PeerAddr) -> Result<Carrier, NetError> {
+    on_tcp(endpoint, relay, &resolve(endpoint, relay).await?).await
+}
+
 /// IPv4 comes first, since it is that address which only a relay can tell a host.
 async fn resolve(endpoint: &Endpoint, relay: &PeerAddr) -> Result<Vec<SocketAddr>, NetError> {
     let mut addresses = endpoint.resolve(&relay.address).await?;

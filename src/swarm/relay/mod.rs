@@ -3,7 +3,9 @@
 mod client;
 mod clients;
 mod dial;
+mod keeper;
 mod server;
 
-pub(crate) use client::{RelayLink, RelayState, Relays};
+pub(crate) use client::{RelayLink, Relays};
+pub(crate) use keeper::RelayState;
 pub(crate) use server::RelayServer;

@@ -13,10 +13,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, info};
 
-use super::clients::{Client, Clients};
+use super::clients::{Client, Clients, descriptors};
 use crate::config::{Config, TcpListen};
 use crate::merkle::Malformed;
 use crate::names::NodeId;
@@ -37,6 +37,9 @@ const MAX_TCP_HANDSHAKES: usize = 256;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 /// Under a rate limit the clients take turns, each for this part of a second.
 const TURNS_A_SECOND: u64 = 64;
+/// A client that waits for its turn hears this often that the relay is still there.
+const REASSURANCE: Duration = Duration::from_secs(4);
+const LOGGED_REFUSALS_A_MINUTE: usize = 20;
 
 pub(crate) struct RelayServer {
     local: Arc<LocalNode>,
@@ -46,6 +49,7 @@ pub(crate) struct RelayServer {
     tcp_port: AtomicU16,
     forwarded: AtomicU64,
     refusals: AtomicU64,
+    logged_refusals: Mutex<Vec<Instant>>,
 }
 
 impl RelayServer {
@@ -58,6 +62,7 @@ impl RelayServer {
             tcp_port: AtomicU16::new(0),
             forwarded: AtomicU64::new(0),
             refusals: AtomicU64::new(0),
+            logged_refusals: Mutex::default(),
         })
     }
 
@@ -127,7 +132,7 @@ impl RelayServer {
                 continue;
             };
             handshakes.retain(|handshake| !handshake.is_finished());
-            if handshakes.len() >= MAX_TCP_HANDSHAKES {
+            if handshakes.len() >= MAX_TCP_HANDSHAKES.min(descriptors() / 8) {
                 handshakes.pop_front();
             }
             handshakes.push_back(self.local.tasks.spawn_owned(self.clone().greet(handshake)));
@@ -140,22 +145,26 @@ impl RelayServer {
         instance: u64,
     ) {
         let (address, protocol) = (remote.address(), remote.protocol());
-        let client = Arc::new(Client {
-            id,
-            instance,
-            remote,
-            outbox: Outbox::new(self.budget.clone()),
-            limiter: Limiter::default(),
-            dismissal: SetOnce::new(),
-        });
+        let client = Arc::new(Client::new(id, instance, remote, Outbox::new(self.budget.clone())));
         if let Err(refusal) = self.add(&client) {
-            self.refusals.fetch_add(1, Relaxed);
-            let (client, reason) = (id.to_string(), refusal.for_relays_log());
-            info!(client, address = %address, reason, "relay client refused");
+            if self.count_refusal() {
+                let (client, reason) = (id.to_string(), refusal.for_relays_log());
+                info!(client, address = %address, reason, "relay client refused");
+            }
             return turn_away(reader, writer, refusal).await;
         }
         info!(client = format!("{id:.16}"), address = %address, protocol, "relay client joined");
         self.local.tasks.spawn(self.clone().serve(client, reader, writer));
+    }
+
+    /// Returns whether to log it. Refused clients keep coming back.
+    fn count_refusal(&self) -> bool {
+        self.refusals.fetch_add(1, Relaxed);
+        let mut logged = self.logged_refusals.lock();
+        logged.retain(|at| at.elapsed() < Duration::from_secs(60));
+        let has_room = logged.len() < LOGGED_REFUSALS_A_MINUTE;
+        logged.extend(has_room.then(Instant::now));
+        has_room
     }
 
     /// Reads the config under the lock, so that no client slips past a reload.
@@ -242,7 +251,12 @@ impl RelayServer {
             };
             while let Some(frame) = next.take() {
                 if let Frame::Packets(packets) = &frame {
-                    self.pay(client, &mut credit, packets.data.len() as u64).await;
+                    let bytes = packets.data.len() as u64;
+                    if credit < bytes && self.turn(client).is_some() {
+                        reassuring(writer, self.earn(client, &mut credit, bytes)).await?;
+                    }
+                    credit = credit.saturating_sub(bytes);
+                    self.forwarded.fetch_add(bytes, Relaxed);
                 }
                 writer.add(frame);
                 if !writer.is_full() && self.turn(client).is_none() {
@@ -255,7 +269,7 @@ impl RelayServer {
 
     /// Waits until the rate limits allow `bytes`. Every turn is worth the same, whatever the size of
     /// a client's frames, and `credit` is what is left of its last.
-    async fn pay(&self, client: &Client, credit: &mut u64, bytes: u64) {
+    async fn earn(&self, client: &Client, credit: &mut u64, bytes: u64) {
         while *credit < bytes
             && let Some(turn) = self.turn(client)
         {
@@ -263,8 +277,6 @@ impl RelayServer {
             self.limiter.take(turn, false).await;
             *credit += turn;
         }
-        *credit = credit.saturating_sub(bytes);
-        self.forwarded.fetch_add(bytes, Relaxed);
     }
 
     /// The bytes of one turn, if there is a limit.
@@ -272,6 +284,27 @@ impl RelayServer {
         let rate = self.limiter.rate().into_iter().chain(client.limiter.rate()).min()?;
         Some((rate / TURNS_A_SECOND).clamp(1 << 10, 64 << 10))
     }
+}
+
+/// Pings a client for as long as `wait` takes. That goes on even if a write stalls, since others
+/// queue behind it.
+async fn reassuring(
+    writer: &mut FrameWriter,
+    wait: impl Future<Output = ()>,
+) -> Result<(), NetError> {
+    let is_over = SetOnce::new();
+    let wait = async {
+        wait.await;
+        _ = is_over.set(());
+    };
+    let ping = async {
+        while timeout(REASSURANCE, is_over.wait()).await.is_err() {
+            writer.add(Frame::Ping);
+            writer.flush().await?;
+        }
+        Ok(())
+    };
+    tokio::join!(wait, ping).1
 }
 
 fn check_welcome(config: &Config, id: NodeId) -> Result<(), Refusal> {

@@ -74,15 +74,16 @@ impl SessionTable {
         }
     }
 
-    /// Whether other nodes may be told of this one.
-    pub fn is_listed(&self) -> bool {
-        self.listed_port != 0
+    /// Whether `peer` may have told others of this node.
+    pub fn shares_public_feed(&self, peer: PeerId) -> bool {
+        let mut shares = self.sessions.get(&peer).into_iter().flat_map(|session| &session.shares);
+        shares.any(|(&feed, share)| share.is_open() && self.is_public(feed))
     }
 
     /// Whether the peers of `feed` are told of each other.
     pub(super) fn is_public(&self, feed: DiscoveryKey) -> bool {
         let is_open_to_all = |open: &OpenFeed| open.replica.settings().allowed().is_empty();
-        self.is_listed() && self.feeds.get(&feed).is_some_and(is_open_to_all)
+        self.listed_port != 0 && self.feeds.get(&feed).is_some_and(is_open_to_all)
     }
 
     fn is_named(&self, session: &Session, feed: DiscoveryKey) -> bool {

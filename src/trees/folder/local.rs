@@ -15,7 +15,9 @@ use super::scope;
 use crate::trees::directory::MODE_BITS;
 
 /// Where a checkout keeps files until they are whole and durable.
-pub(crate) const STAGING: &[u8] = b".feedmesh-partial";
+pub(super) const STAGING: &[u8] = b".feedmesh-partial";
+/// Begins the name of the directory of an unfinished `get`, which holds a key.
+pub(crate) const GETTING: &str = ".feedmesh-get-";
 
 /// The first half of a SHA-256, by which the local indexes know content.
 pub(super) type ContentId = [u8; 16];

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use feedmesh::{Address, Error, ErrorKind, LogFormat, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -47,6 +48,7 @@ impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
         // Even the error for a bad config must not wait for a log that hangs.
         stderr::start_queue();
+        raise_descriptor_limit();
         let settings = Settings {
             source: context.config_source(None)?,
             listen: self.listen,
@@ -113,4 +115,10 @@ async fn await_shutdown(running: JoinHandle<Result<()>>, signals: &mut StopSigna
     };
     let message = format!("gave up on a clean shutdown {cause}; acknowledged appends are safe");
     Err(Error::new(ErrorKind::Io, message))
+}
+
+/// Each client of a relay on TCP takes a descriptor, and the usual soft limit is 1,024.
+fn raise_descriptor_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 }

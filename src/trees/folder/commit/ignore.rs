@@ -13,7 +13,7 @@ use gix_glob::{Pattern, wildmatch};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::text;
-use crate::trees::folder::local::STAGING;
+use crate::trees::folder::local::{GETTING, STAGING};
 use crate::trees::folder::scope;
 
 pub(super) const IGNORE_FILE: &[u8] = b".feedmeshignore";
@@ -118,7 +118,8 @@ impl Rules {
             let ignores = |dialect| self.ignores(dialect, texts, path, is_directory);
             ignores(Dialect::Git) || ignores(Dialect::Globs)
         };
-        if scope::split(path).1 == STAGING || by_last(1) {
+        let name = scope::split(path).1;
+        if name == STAGING || (is_directory && name.starts_with(GETTING.as_bytes())) || by_last(1) {
             Verdict::Ignored
         } else if self.levels().any(|level| level.files.len() > 1) && by_last(usize::MAX) {
             Verdict::IgnoredLately
