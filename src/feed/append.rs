@@ -299,13 +299,13 @@ fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
 
 impl From<AppendError> for Error {
     fn from(error: AppendError) -> Self {
-        let kind = match &error {
+        let kind = match error {
             AppendError::ReadOnly | AppendError::WrongSecret => ErrorKind::NotWritable,
             AppendError::Overtaken | AppendError::Busy => ErrorKind::NotWritable,
             AppendError::Forked => ErrorKind::Forked,
             AppendError::HeadDamaged => ErrorKind::Verification,
             AppendError::TooLong => ErrorKind::TooLarge,
-            AppendError::Storage(error) => error.kind(),
+            AppendError::Storage(error) => return error.into(),
         };
         Self::new(kind, error)
     }

@@ -32,6 +32,11 @@ pub struct PeerAddr {
 }
 
 impl Address {
+    /// The port, which is 7733 unless another was given.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
     /// Every interface, on the default port.
     pub(crate) fn any() -> Self {
         SocketAddr::from((Ipv6Addr::UNSPECIFIED, DEFAULT_PORT)).into()

@@ -260,11 +260,12 @@ impl Connection {
         }
     }
 
-    /// Closes the relayed path. Returns what has kept this node connected to the relay.
-    pub fn leave_relay(&self) -> Option<Arc<dyn Any + Send + Sync>> {
-        let relayed = self.relayed.as_ref()?;
-        self.first.close(Goodbye::Duplicate.code(), &[]);
-        relayed.lease.lock().take()
+    /// Closes the relayed path.
+    pub fn leave_relay(&self) {
+        if let Some(relayed) = &self.relayed {
+            self.first.close(Goodbye::Duplicate.code(), &[]);
+            relayed.lease.lock().take();
+        }
     }
 
     pub fn close(&self, goodbye: Goodbye) {

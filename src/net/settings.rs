@@ -19,6 +19,7 @@ pub(super) const FIRST_SEND_WINDOW: u64 = 1 << 20;
 pub(super) const STREAM_WINDOW: u32 = 9 << 18;
 /// What a peer may have in flight before it has proven that it knows a feed's key.
 const STRANGER_WINDOW: u32 = 256 << 10;
+const RELAYED_FIRST_WINDOW: u64 = 192 << 10;
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
 const IDLE_TIMEOUT_MS: u32 = 15_000;
 
@@ -97,17 +98,22 @@ impl Settings {
             .keep_alive_interval(Some(KEEP_ALIVE))
             .max_idle_timeout(Some(VarInt::from(IDLE_TIMEOUT_MS).into()))
             .datagram_receive_buffer_size(None);
+        let (mut mtu, mut cubic) = (MtuDiscoveryConfig::default(), CubicConfig::default());
+        mtu.upper_bound(MAX_PACKET);
         if self.medium == Medium::Relay {
-            // A relay's stream carries any size, and large packets cost less.
-            config.initial_mtu(MAX_PACKET).min_mtu(MAX_PACKET).mtu_discovery_config(None);
+            // A relay's stream carries any size, and large packets cost less. After a burst of drops
+            // quinn falls back to small ones, and is soon to find that out again.
+            config.initial_mtu(MAX_PACKET);
+            mtu.black_hole_cooldown(Duration::from_secs(1));
+            // The stream has its own slow start, and loses nothing.
+            config.initial_rtt(Duration::from_millis(300));
+            cubic.initial_window(RELAYED_FIRST_WINDOW);
         } else {
-            let mut mtu = MtuDiscoveryConfig::default();
-            mtu.upper_bound(MAX_PACKET);
-            config.mtu_discovery_config(Some(mtu));
             config.enable_segmentation_offload(self.tuning.segmentation_offload);
         }
+        config.mtu_discovery_config(Some(mtu));
         config.congestion_controller_factory(match self.tuning.congestion {
-            Congestion::Cubic => Arc::new(CubicConfig::default()),
+            Congestion::Cubic => Arc::new(cubic),
             Congestion::Bbr => Arc::new(BbrConfig::default()),
         });
         Arc::new(config)

@@ -215,6 +215,10 @@ impl AsyncUdpSocket for Switch {
         Ok((Ipv6Addr::UNSPECIFIED, 0).into())
     }
 
+    fn may_fragment(&self) -> bool {
+        false
+    }
+
     fn max_transmit_segments(&self) -> usize {
         MAX_DATAGRAMS
     }

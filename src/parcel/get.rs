@@ -16,12 +16,14 @@ use super::place::{check_free, merge_into, move_to_free};
 use super::scratch::Scratch;
 use crate::config::{Config, NetworkConfig};
 use crate::error::{Error, ErrorKind, Result};
-use crate::handle::{CheckoutOptions, Folder};
+use crate::handle::{CheckoutOptions, Demand, Folder};
 use crate::names::Link;
 use crate::node::Node;
 use crate::report::Progress;
 use crate::text::Quoted;
-use crate::trees::folder::GETTING;
+use crate::trees::folder::{GETTING, is_getting};
+
+const TWICE: &str = "; until all has arrived, the disk must hold it twice";
 
 /// How [`get`] works.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -61,6 +63,9 @@ struct Job<'a> {
 /// Until then the disk holds it twice, in `.feedmesh-get-…` inside `directory`. After a failure that directory stays,
 /// and the next call goes on from there.
 ///
+/// If `stop` ends before all has arrived, this fails with [`ErrorKind::Closed`]. Unlike dropping the
+/// future, that loses nothing of what has been fetched.
+///
 /// The link may be that of any folder. One with several entries arrives as a directory that is named
 /// after the start of its key.
 pub async fn get(
@@ -68,6 +73,7 @@ pub async fn get(
     directory: impl AsRef<Path>,
     options: GetOptions,
     progress: impl FnMut(Progress),
+    stop: impl Future<Output = ()>,
 ) -> Result<Received> {
     let directory = directory.as_ref();
     if link.peers.is_empty() {
@@ -78,7 +84,7 @@ pub async fn get(
     let scratch = Scratch::open(directory.join(format!("{GETTING}{:.8}", link.key)))?;
     let mut job = Job { link, directory, options: &options, scratch };
     let (name, bytes_fetched) =
-        Box::pin(job.fetch(progress)).await.map_err(|it| job.explain(it))?;
+        Box::pin(job.fetch(progress, stop)).await.map_err(|it| job.explain(it))?;
 
     let (from, path) = (job.partial().join(&name), directory.join(name));
     let (to, GetOptions { force, private, .. }) = (path.clone(), options.clone());
@@ -96,11 +102,18 @@ impl Job<'_> {
     }
 
     /// Returns the name in `partial`, and the bytes that were fetched.
-    async fn fetch(&mut self, progress: impl FnMut(Progress)) -> Result<(OsString, u64)> {
+    async fn fetch(
+        &mut self,
+        progress: impl FnMut(Progress),
+        stop: impl Future<Output = ()>,
+    ) -> Result<(OsString, u64)> {
         let mut config = Config { network: self.options.network.clone(), ..Config::default() };
         config.discovery.peer_exchange = false;
         let node = Node::open(self.scratch.home(), config).await?;
-        let name = self.check_out(&node, progress).await;
+        let name = tokio::select! {
+            name = self.check_out(&node, progress) => name,
+            () = stop => Err(Error::new(ErrorKind::Closed, "stopped")),
+        };
         let bytes = node.swarm().traffic.totals().bytes_fetched;
         // A failure to flush the home costs only what would be fetched again.
         _ = node.shutdown().await;
@@ -124,18 +137,31 @@ impl Job<'_> {
         fs::create_dir_all(&partial).map_err(Error::io("create", &partial))?;
         let target = if own_name.is_some() { partial } else { partial.join(&name) };
         let options = CheckoutOptions { force: true, ..CheckoutOptions::default() };
-        let done = folder.checkout_with(target, options, progress).await?;
+        let demand = Demand::new(&feed);
+        let done = tokio::select! {
+            done = folder.checkout_with(target, options, progress) => done?,
+            error = demand.until_paused() => return Err(error),
+        };
         let Some(conflict) = done.conflicts.first() else { return Ok(name) };
-        let message = format!("cannot write {}: {}", conflict.path, conflict.reason);
+        let message = format!("cannot write {}: {}{TWICE}", conflict.path, conflict.reason);
         Err(Error::new(ErrorKind::Io, message))
     }
 
     fn explain(&self, error: Error) -> Error {
-        if !self.scratch.is_kept() {
-            return error;
+        let mut message = error.to_string();
+        let has_relay = self.link.peers.iter().any(|peer| !peer.relays.is_empty());
+        if error.kind() == ErrorKind::Unavailable {
+            message += "; a link from `send` works only while that runs";
+            if !has_relay && !self.scratch.is_kept() {
+                message += ", needs quotes, and needs `send --relay` to pass a router";
+            }
+        } else if error.is_out_of_space() {
+            message += TWICE;
         }
-        let kept = self.scratch.path().display();
-        let message = format!("{error}; the same command goes on from what is kept in {kept}");
+        if self.scratch.is_kept() {
+            let kept = self.scratch.path().display();
+            message += &format!("; the same command goes on from what is kept in {kept}");
+        }
         Error::new(error.kind(), message)
     }
 }
@@ -147,7 +173,7 @@ async fn blocking(work: impl FnOnce() -> Result<()> + Send + 'static) -> Result<
 /// The sender chooses the name, and must not reach past the directory, or into the work of a `get`.
 fn check_name(name: &[u8]) -> Result<()> {
     let is_path = matches!(name, b"" | b"." | b"..") || name.contains(&b'/');
-    if is_path || name.starts_with(GETTING.as_bytes()) {
+    if is_path || is_getting(name) {
         let message = format!("what is sent has the name {}, which is reserved", Quoted(name));
         return Err(Error::new(ErrorKind::Refused, message));
     }

@@ -3,10 +3,10 @@
 use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
 use std::io;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, RenameFlags};
+use rustix::fs::{Access, CWD, RenameFlags};
 use rustix::io::Errno;
 
 use crate::error::{Error, ErrorKind, Result};
@@ -32,7 +32,7 @@ pub(super) fn move_to_free(from: &Path, to: &Path) -> Result<()> {
 }
 
 /// Replaces files and merges directories. It changes nothing if it would have to remove a directory,
-/// or to change one of `private`.
+/// to change one of `private`, or to enter one that it cannot move files into.
 pub(super) fn merge_into(from: &Path, to: &Path, private: &[PathBuf]) -> Result<()> {
     let private: Vec<_> = private.iter().filter_map(|path| path.canonicalize().ok()).collect();
     let (Some(parent), Some(name)) = (to.parent(), to.file_name()) else { return check_free(to) };
@@ -49,6 +49,10 @@ fn check_merge(from: &Path, to: &Path, private: &[PathBuf]) -> Result<()> {
         return refuse("belongs to the home, which has secret keys; name another directory");
     }
     match (is_directory(from)?, found.is_dir()) {
+        (true, true) if from.metadata()?.dev() != found.dev() => {
+            refuse("is on another file system; name a directory on that one")
+        }
+        (true, true) if !may_change(to, &found) => refuse("cannot be written to"),
         (true, true) => names(from)?
             .iter()
             .try_for_each(|name| check_merge(&from.join(name), &to.join(name), private)),
@@ -60,9 +64,7 @@ fn check_merge(from: &Path, to: &Path, private: &[PathBuf]) -> Result<()> {
 fn merge(from: &Path, to: &Path) -> Result<()> {
     match (is_directory(from)?, inspect(to)?) {
         (true, Some(found)) if found.is_dir() => {
-            narrow_mode(from, to, &found).map_err(Error::io("restrict", to))?;
-            make_writable(from).map_err(Error::io("open", from))?;
-            names(from)?.iter().try_for_each(|name| merge(&from.join(name), &to.join(name)))?;
+            merge_directories(from, to, found.permissions().mode())?;
             return flush(to);
         }
         (true, Some(_)) => fs::remove_file(to).map_err(Error::io("replace", to))?,
@@ -71,14 +73,25 @@ fn merge(from: &Path, to: &Path) -> Result<()> {
     rename(from, to, |from, to| fs::rename(from, to))
 }
 
-/// A private directory may be all that keeps its files private.
-fn narrow_mode(from: &Path, to: &Path, found: &Metadata) -> io::Result<()> {
-    let (sent, mode) = (from.metadata()?.permissions().mode(), found.permissions().mode());
+/// `to` has `mode`. It becomes private if `from` is, since that may be all that guards its files.
+fn merge_directories(from: &Path, to: &Path, mode: u32) -> Result<()> {
+    let sent = from.metadata()?.permissions().mode();
     let shut_out = [0o070, 0o007].into_iter().filter(|class| sent & class == 0).sum::<u32>();
-    if mode & shut_out == 0 {
-        return Ok(());
-    }
-    fs::set_permissions(to, PermissionsExt::from_mode(mode & !shut_out))
+    let change = |old: u32, new: u32| {
+        let set = || fs::set_permissions(to, PermissionsExt::from_mode(new));
+        if old == new { Ok(()) } else { set().map_err(Error::io("change the mode of", to)) }
+    };
+    let (narrowed, writable) = (mode & !shut_out, mode & !shut_out | 0o700);
+    change(mode, writable)?;
+    make_writable(from).map_err(Error::io("open", from))?;
+    let merged = names(from)?.iter().try_for_each(|name| merge(&from.join(name), &to.join(name)));
+    merged.and(change(writable, narrowed))
+}
+
+/// Its owner can make it writable.
+fn may_change(directory: &Path, found: &Metadata) -> bool {
+    found.uid() == rustix::process::geteuid().as_raw()
+        || rustix::fs::access(directory, Access::WRITE_OK | Access::EXEC_OK).is_ok()
 }
 
 fn is_directory(path: &Path) -> Result<bool> {

@@ -11,6 +11,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::keys::random;
 
 const SEND_PREFIX: &str = "feedmesh-send-";
+const DOOMED: &str = "done";
 
 /// A private directory that only this process uses. Dropping this removes it, unless it is kept.
 #[derive(Debug)]
@@ -25,13 +26,13 @@ impl Scratch {
     pub fn for_sending() -> Result<Self> {
         let base = temporary_folder();
         for entry in fs::read_dir(&base).into_iter().flatten().flatten() {
-            let name = entry.file_name();
-            let digits = name.to_str().and_then(|name| name.strip_prefix(SEND_PREFIX));
+            let path = entry.path();
+            let digits = path.file_stem().and_then(|name| name.to_str()?.strip_prefix(SEND_PREFIX));
             // A sender has its lock before it has a home.
             let is_left = digits.is_some_and(|it| it.len() == 16 && hex::decode(it).is_ok())
-                && entry.path().join("home/identity").exists();
-            if is_left && let Ok(_lock) = lock(&entry.path()) {
-                _ = remove_tree(&entry.path());
+                && path.extension().map_or_else(|| path.join("home").exists(), |it| it == DOOMED);
+            if is_left && let Ok(_lock) = lock(&path) {
+                _ = remove_tree(&path);
             }
         }
         Self::open(base.join(format!("{SEND_PREFIX}{}", hex::encode(random::<8>()))))
@@ -39,11 +40,16 @@ impl Scratch {
 
     /// One that is there already is kept.
     pub fn open(path: PathBuf) -> Result<Self> {
+        _ = remove_tree(&name_to_remove(&path));
         let is_kept = match DirBuilder::new().mode(0o700).create(&path) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => true,
             made => made.map(|()| false).map_err(Error::io("create", &path))?,
         };
-        Ok(Self { _lock: lock(&path)?, path, is_kept })
+        let locked = lock(&path);
+        if !is_kept && locked.as_ref().is_err_and(|error| error.kind() == ErrorKind::Io) {
+            _ = fs::remove_dir(&path);
+        }
+        Ok(Self { _lock: locked?, path, is_kept })
     }
 
     pub fn path(&self) -> &Path {
@@ -62,9 +68,12 @@ impl Scratch {
         self.is_kept = true;
     }
 
+    /// It loses its name first, so that no later run goes on with half of it.
     pub fn remove(mut self) -> Result<()> {
         self.keep();
-        remove_tree(&self.path).map_err(Error::io("remove", &self.path))
+        let doomed = name_to_remove(&self.path);
+        let path = if fs::rename(&self.path, &doomed).is_ok() { &doomed } else { &self.path };
+        remove_tree(path).map_err(Error::io("remove", path))
     }
 }
 
@@ -74,6 +83,10 @@ impl Drop for Scratch {
             _ = remove_tree(&self.path);
         }
     }
+}
+
+fn name_to_remove(path: &Path) -> PathBuf {
+    path.with_added_extension(DOOMED)
 }
 
 /// Also one with directories that are read-only, and one that is gone.

@@ -20,6 +20,7 @@ use crate::report::{PeerInfo, Progress};
 use crate::swarm::RelayState;
 use crate::trees::versions::FeedKind;
 
+const FEED: &str = "parcel";
 /// The receiver may be behind any of them.
 const INTERFACES_IN_LINK: usize = 4;
 const RELAY_PATIENCE: Duration = Duration::from_secs(6);
@@ -79,9 +80,8 @@ impl Default for SendOptions {
 impl Sending {
     /// Starts a node for `path`. A symlink there stands for its target.
     pub async fn start(path: impl AsRef<Path>, options: SendOptions) -> Result<Self> {
-        let SendOptions { listen, advertise, mut relays, network, private } = options;
+        let SendOptions { listen, advertise, mut relays, network, mut private } = options;
         let path = resolve(path.as_ref())?;
-        let left_out = private_parts(&path, &private)?;
         relays.sort();
         relays.dedup_by(|a, b| a.address == b.address);
         if relays.len() > MAX_RELAYS {
@@ -91,6 +91,8 @@ impl Sending {
         let mut config = Config { listen, advertise, relays, network, ..Config::default() };
         config.discovery.peer_exchange = false;
         let scratch = Scratch::for_sending()?;
+        private.push(scratch.path().into());
+        let left_out = private_parts(&path, &private)?;
         Ok(Self { node: Node::start(scratch.home(), config).await?, path, left_out, scratch })
     }
 
@@ -100,7 +102,7 @@ impl Sending {
     /// keeps changing, this fails.
     pub async fn offer(&self, progress: impl FnMut(Progress)) -> Result<Offered> {
         let (parent, name) = self.path.parent().zip(self.path.file_name()).ok_or_else(no_name)?;
-        let feed = self.node.create("parcel", FeedKind::Folder, HashKind::default()).await?;
+        let feed = self.node.create(FEED, FeedKind::Folder, HashKind::default()).await?;
         let folder = feed.folder();
         let commit = folder.commit_only(parent, name.as_bytes(), self.left_out.clone(), progress);
         let committed = commit.await.map_err(|error| self.explain(error))?;
@@ -152,11 +154,15 @@ impl Sending {
     }
 
     fn explain(&self, error: Error) -> Error {
-        if !error.is_out_of_space() {
-            return error;
+        let (message, scratch) = (error.to_string(), self.scratch.path());
+        // The feed means nothing to the user.
+        let cause = message.split_once(&format!("feed {FEED}: ")).map_or(&*message, |(_, it)| it);
+        let mut message = format!("cannot send {}: {cause}", self.path.display());
+        if error.is_out_of_space() {
+            let folder = scratch.parent().unwrap_or(scratch).display();
+            message += &format!("; {folder} has no room for a copy, so set TMPDIR to another disk");
         }
-        let folder = self.scratch.path().parent().unwrap_or(self.scratch.path()).display();
-        error.context(format_args!("{folder} has no room for a copy; set TMPDIR to another disk"))
+        Error::new(error.kind(), message)
     }
 }
 

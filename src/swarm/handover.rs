@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use crate::merkle::Malformed;
 use crate::net::{Connection, Control, Effort, NetError, Receiver, Sender};
@@ -18,8 +18,6 @@ use crate::net::{Connection, Control, Effort, NetError, Receiver, Sender};
 const MOVE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Requests that take longer on the old path are made again.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(120);
-/// The time for the close to get through the relay.
-const LAST_WORDS: Duration = Duration::from_secs(1);
 
 pub(super) struct Handover<'a> {
     connection: &'a Connection,
@@ -74,8 +72,7 @@ impl<'a> Handover<'a> {
             }
         };
         _ = timeout(DRAIN_TIMEOUT, drain).await;
-        let _lease = self.connection.leave_relay();
-        sleep(LAST_WORDS).await;
+        self.connection.leave_relay();
     }
 }
 

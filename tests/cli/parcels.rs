@@ -64,7 +64,12 @@ fn a_directory_keeps_its_modes_and_links_and_leaves_the_home_out() {
     assert_eq!(fs::read_to_string(arrived.join("link")).unwrap(), "content");
     assert_eq!(names(&arrived.join("locked")), ["empty", "file"]);
     assert_eq!(arrived.join("locked").metadata().unwrap().permissions().mode() & 0o777, 0o550);
-    assert!(snapshot(&arrived.join("tmp")).iter().all(|(path, _)| !path.ends_with("secret_key")));
+    assert!(names(&arrived.join("tmp")).is_empty());
+
+    fs::write(arrived.join("locked/file"), "edited").unwrap();
+    to.ok(&format!("get {link} new/place --force"));
+    assert_eq!(fs::read_to_string(arrived.join("link")).unwrap(), "content");
+    assert_eq!(arrived.join("locked").metadata().unwrap().permissions().mode() & 0o777, 0o550);
 }
 
 #[test]
@@ -91,7 +96,7 @@ fn nothing_is_overwritten_unasked_and_no_directory_ever() {
 }
 
 #[test]
-fn force_spares_the_home_and_a_parcel_cannot_pose_as_the_work_of_a_get() {
+fn force_spares_the_home_and_the_work_of_a_get_is_not_sent() {
     let (from, to) = (Host::new(), Host::new());
     let id = to.text("id");
     fs::create_dir_all(from.path("sent/home")).unwrap();
@@ -100,9 +105,8 @@ fn force_spares_the_home_and_a_parcel_cannot_pose_as_the_work_of_a_get() {
     to.fails(&format!("get {link} --force"), 1, "belongs to the home");
     assert_eq!(to.text("id"), id);
 
-    fs::write(from.path(".feedmesh-get-0"), "planted").unwrap();
-    let (_sender, link) = send(&from, ".feedmesh-get-0");
-    to.fails(&format!("get {link}"), 1, "which is reserved");
+    fs::write(from.path(".feedmesh-get-01234567"), "planted").unwrap();
+    from.fails("send .feedmesh-get-01234567 --listen 127.0.0.1:0", 1, "reserved");
 
     // What the refused get has kept holds a key.
     let (_sender, link) = send(&to, ".");

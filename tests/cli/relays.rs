@@ -1,6 +1,6 @@
 //! Relays on loopback, where every punch succeeds. `tests/nat` has those that do not.
 
-use std::net::TcpListener;
+use std::net::{TcpListener, UdpSocket};
 
 use crate::harness::*;
 
@@ -131,6 +131,8 @@ fn a_key_that_the_dht_does_not_know_is_no_empty_feed() {
     let ((_, key), reader) = (Host::with_feed(b"content"), Host::new());
     reader.configure(&format!("[discovery]\ndht = true\ndht_bootstrap = {:?}", dht.bootstrap));
     reader.fails(&format!("cat {key}"), 1, "the DHT knows none");
-    drop(dht);
+    let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let address = silent.local_addr().unwrap();
+    reader.configure(&format!("[discovery]\ndht = true\ndht_bootstrap = [\"{address}\"]"));
     reader.fails(&format!("cat {key}"), 1, "no node of the DHT answers");
 }

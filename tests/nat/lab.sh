@@ -60,10 +60,15 @@ uplink() {
 
 # Needs Debian's vde-switch and vde-wirefilter, and works on a kernel without netem.
 delayed_cable() {
-    ip tuntap add "$1" mode tap
-    ip tuntap add "$2" mode tap
+    local end
+    for end in "$1" "$2"; do
+        ip tuntap add "$end" mode tap
+        # With one hardware address at both ends, no round trip goes to ARP.
+        ip link set "$end" address 02:00:00:00:00:01 arp off
+    done
+    # Both programs end with their input.
     mkfifo "$1.never"
-    vde_switch --nostdin --hub --tap "$2" --sock "$scratch/$1.hub" </dev/null >/dev/null 2>&1 &
+    vde_switch --hub --tap "$2" --sock "$scratch/$1.hub" <>"$1.never" >/dev/null 2>&1 &
     eventually test -S "$1.hub/ctl"
     wirefilter -v "$scratch/$1.hub:tap://$1" -d "$DELAY" <>"$1.never" >/dev/null 2>&1 &
 }
@@ -144,6 +149,7 @@ stop() { stop_daemon "${pid[$1]}"; }
 
 # Makes the site `relay`, and starts a relay there with more lines for its [relay] table.
 # Sets $relay to its address, and $use_relay to the line of config that names it.
+# shellcheck disable=SC2120
 start_relay() {
     site relay public
     relay=$(outside relay):7733

@@ -29,7 +29,7 @@ pub enum Command {
         /// A relay to be found at, for a receiver that cannot dial this host [default: the config's]
         #[arg(long = "relay", value_name = "HOST:PORT")]
         relays: Vec<PeerAddr>,
-        /// The UDP address to listen on [default: every interface, on a free port]
+        /// The UDP address to listen on [default: every interface, on the advertised or a free port]
         #[arg(long, value_name = "HOST:PORT")]
         listen: Option<Address>,
         /// An address for the link, such as that of a forwarded port [default: the interfaces']
@@ -53,11 +53,15 @@ pub enum Command {
 impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
         let (config, runtime) = (load_config(context)?, Runtime::new()?);
-        _ = logging::start(LogFormat::Text, tracing::Level::ERROR);
+        // Whatever the node would log as an error ends the command, which then says it.
+        if std::env::var_os("RUST_LOG").is_some() {
+            _ = logging::start(LogFormat::Text, tracing::Level::ERROR);
+        }
         match self {
             Self::Send { path, relays, listen, advertise } => {
                 let mut options = SendOptions::default();
-                options.listen = listen.unwrap_or(options.listen);
+                let advertised = advertise.first().map(|it| format!("[::]:{}", it.port()).parse());
+                options.listen = listen.or(advertised.transpose()?).unwrap_or(options.listen);
                 options.relays = if relays.is_empty() { config.relays } else { relays };
                 (options.advertise, options.network) = (advertise, config.network);
                 options.private = context.home().into_iter().collect();
@@ -68,9 +72,7 @@ impl Command {
                 (options.force, options.timeout, options.network) =
                     (force, timeout, config.network);
                 options.private = context.home().into_iter().collect();
-                let result = runtime.block_on(get(&mut context.console, &link, &dir, options));
-                runtime.shutdown_background();
-                result
+                runtime.block_on(get(&mut context.console, &link, &dir, options))
             }
         }
     }
@@ -79,7 +81,11 @@ impl Command {
 /// For its relays and its `[network]` table.
 fn load_config(context: &mut Context) -> Result<Config> {
     let Ok(source) = context.config_source(None) else { return Ok(Config::default()) };
-    config_source::load(source.for_command(&mut context.console)?.as_deref())
+    let path = source.for_command(&mut context.console).unwrap_or_else(|error| {
+        context.console.warning(&format!("going on without a config: {error}"));
+        None
+    });
+    config_source::load(path.as_deref())
 }
 
 async fn send(console: &mut Console, path: &Path, options: SendOptions) -> Result<()> {
@@ -144,7 +150,14 @@ async fn watch(console: &mut Console, sending: &Sending, size: u64) {
             console.bar.set(done, Some(size.saturating_mul(peers.len() as u64)));
         } else if sent > sent_before {
             console.restart_bar();
-            console.note(format_args!("sent {}", ByteSize(sent - sent_before)));
+            console.note(match sent - sent_before {
+                bytes if bytes >= size => format!("sent {}", ByteSize(bytes)),
+                bytes => format!(
+                    "sent {} of {}; the receiver has stopped, or had the rest",
+                    ByteSize(bytes),
+                    ByteSize(size)
+                ),
+            });
             sent_before = sent;
         }
         tokio::time::sleep(LOOK_INTERVAL).await;
@@ -153,15 +166,7 @@ async fn watch(console: &mut Console, sending: &Sending, size: u64) {
 
 async fn get(console: &mut Console, link: &Link, dir: &Path, options: GetOptions) -> Result<()> {
     let mut interruptions = Interruptions::listen()?;
-    let received = tokio::select! {
-        received = feedmesh::get(link, dir, options, |progress| console.progress(progress)) => received?,
-        () = interruptions.next() => {
-            let message = format!(
-                "stopped; the same command goes on from what is kept in {}",
-                dir.join(".feedmesh-get-*").display()
-            );
-            return Err(Error::new(ErrorKind::Closed, message));
-        }
-    };
+    let progress = |progress| console.progress(progress);
+    let received = feedmesh::get(link, dir, options, progress, interruptions.next()).await?;
     console.report(&received, |received| Quoted(received.path.as_os_str().as_bytes()).to_string())
 }

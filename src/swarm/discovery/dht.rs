@@ -183,7 +183,7 @@ impl Dht {
     /// A forwarded port may differ from the listener's. A listener on loopback is no use to others.
     fn announced_port(&self) -> Option<u16> {
         let (listener, client) = (self.local.endpoint.local_addr()?, self.client.get()?);
-        let advertised = self.local.config().advertise.first().map(|it| it.host_and_port().1);
+        let advertised = self.local.config().advertise.first().map(|it| it.port());
         let is_reachable = !listener.ip().is_loopback() || client.scope == Scope::Host;
         advertised.or(is_reachable.then_some(listener.port()))
     }

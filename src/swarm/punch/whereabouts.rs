@@ -60,7 +60,7 @@ impl Whereabouts {
         let (endpoint, config) = (&self.local.endpoint, self.local.config());
         let outside = |port: u16| observed.map(|observed| SocketAddr::new(observed.ip(), port));
         let advertised = config.advertise.iter();
-        let advertised = advertised.filter_map(|it| it.literal().or(outside(it.host_and_port().1)));
+        let advertised = advertised.filter_map(|it| it.literal().or(outside(it.port())));
         let forwarded = endpoint.local_addr().and_then(|listener| outside(listener.port()));
         let interfaces = endpoint.local_addr_for(observer).map(addresses_of).unwrap_or_default();
         let moved = observed.and_then(|observed| self.newest_sighting(observed));

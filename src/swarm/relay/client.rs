@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::keeper::{Keeper, Membership, RelayState};
 use crate::names::{Address, NodeId, PeerAddr};
@@ -18,6 +18,8 @@ use crate::tasks::OwnedTask;
 
 /// Longer than a direct dial's, since the relay's welcome may be yet to come.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(6);
+/// A stream outlives its last user by this, so that the close of a connection still gets through.
+const LAST_WORDS: Duration = Duration::from_secs(1);
 
 pub(crate) struct Relays {
     local: Arc<LocalNode>,
@@ -31,7 +33,7 @@ pub(crate) struct RelayLink {
     local: Arc<LocalNode>,
     state: watch::Receiver<RelayState>,
     absent: broadcast::Sender<RawId>,
-    _task: OwnedTask,
+    keeper: Option<OwnedTask>,
 }
 
 impl Relays {
@@ -57,8 +59,8 @@ impl Relays {
             state: sender,
             absent: absent.clone(),
         };
-        let _task = local.tasks.spawn_owned(keeper.run());
-        let link = Arc::new(RelayLink { address: address.clone(), local, state, absent, _task });
+        let keeper = Some(local.tasks.spawn_owned(keeper.run()));
+        let link = Arc::new(RelayLink { address: address.clone(), local, state, absent, keeper });
         links.retain(|_, link| link.strong_count() > 0);
         links.insert(relay, Arc::downgrade(&link));
         link
@@ -126,6 +128,16 @@ impl RelayLink {
     }
 }
 
+impl Drop for RelayLink {
+    fn drop(&mut self) {
+        let keeper = self.keeper.take();
+        self.local.tasks.spawn(async move {
+            let _keeper = keeper;
+            sleep(LAST_WORDS).await;
+        });
+    }
+}
+
 async fn until_away(states: &mut watch::Receiver<RelayState>) -> String {
     loop {
         if let RelayState::Away(reason) = &*states.borrow_and_update() {
@@ -139,7 +151,7 @@ async fn until_away(states: &mut watch::Receiver<RelayState>) -> String {
 
 /// `None` also if neither port is that of `address`, as behind a forwarded port.
 fn other_port(address: &Address, Ports { udp, tcp }: Ports) -> Option<Address> {
-    let other = match address.host_and_port().1 {
+    let other = match address.port() {
         port if port == udp => tcp,
         port if port == tcp => udp,
         _ => return None,

@@ -127,7 +127,7 @@ impl Keeper {
             let mut relay = self.relay.clone();
             if let RelayState::Connected(Membership { ports: Some(ports), .. }) =
                 *self.state.borrow()
-                && relay.address.host_and_port().1 == ports.tcp
+                && relay.address.port() == ports.tcp
             {
                 relay.address = relay.address.with_port(ports.udp);
             }

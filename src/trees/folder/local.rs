@@ -19,6 +19,12 @@ pub(super) const STAGING: &[u8] = b".feedmesh-partial";
 /// Begins the name of the directory of an unfinished `get`, which holds a key.
 pub(crate) const GETTING: &str = ".feedmesh-get-";
 
+/// Whether `name` is [`GETTING`] with the start of a key.
+pub(crate) fn is_getting(name: &[u8]) -> bool {
+    let digits = name.strip_prefix(GETTING.as_bytes()).and_then(|rest| rest.get(..8));
+    digits.is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
+}
+
 /// The first half of a SHA-256, by which the local indexes know content.
 pub(super) type ContentId = [u8; 16];
 

@@ -33,4 +33,4 @@ pub(crate) use checkout::{
 pub(crate) use commit::{Committer, Request as CommitRequest};
 pub(crate) use content::read_content;
 pub(crate) use home_guard::HomeGuard;
-pub(crate) use local::GETTING;
+pub(crate) use local::{GETTING, is_getting};

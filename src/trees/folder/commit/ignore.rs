@@ -13,7 +13,7 @@ use gix_glob::{Pattern, wildmatch};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::text;
-use crate::trees::folder::local::{GETTING, STAGING};
+use crate::trees::folder::local::{STAGING, is_getting};
 use crate::trees::folder::scope;
 
 pub(super) const IGNORE_FILE: &[u8] = b".feedmeshignore";
@@ -119,7 +119,7 @@ impl Rules {
             ignores(Dialect::Git) || ignores(Dialect::Globs)
         };
         let name = scope::split(path).1;
-        if name == STAGING || (is_directory && name.starts_with(GETTING.as_bytes())) || by_last(1) {
+        if name == STAGING || is_getting(name) || by_last(1) {
             Verdict::Ignored
         } else if self.levels().any(|level| level.files.len() > 1) && by_last(usize::MAX) {
             Verdict::IgnoredLately
