@@ -278,6 +278,12 @@ impl Demand {
         }
         let reason = |(address, state): (&PeerAddr, &SourceState)| match state {
             SourceState::Resolving(_) => format!("the resolver does not answer for {address}"),
+            SourceState::Connecting | SourceState::Connected if !address.relays.is_empty() => {
+                format!(
+                    "{address} does not answer, neither there nor at its relay {}",
+                    address.relays[0]
+                )
+            }
             SourceState::Connecting | SourceState::Connected => format!(
                 "{address} does not answer; \
                  check that a daemon listens there and that UDP gets through"

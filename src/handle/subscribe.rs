@@ -7,7 +7,8 @@ use crate::config::Subscription;
 use crate::error::{Error, ErrorKind, Result};
 use crate::home::{Following, Record};
 use crate::merkle::MAX_LENGTH;
-use crate::names::{NodeId, PeerAddr, check_name};
+use crate::names::via::without_relays;
+use crate::names::{Address, NodeId, PeerAddr, check_name};
 
 impl Feed {
     /// Shares this feed only with the nodes in `allowed`, or with any node if that is empty.
@@ -74,11 +75,13 @@ impl Feed {
         Ok(())
     }
 
-    /// Stops dialling a peer for this feed, and changes nothing else. The peer can still connect,
+    /// Stops dialling a peer or a relay for this feed, and changes nothing else. The peer can still connect,
     /// and other peers can name it again. [`Feed::allow`] keeps it out.
     pub async fn remove_peer(&self, peer: PeerAddr) -> Result<()> {
         let (settings, address) = (self.replica.settings(), peer.address);
-        let is_among = |peers: &[PeerAddr]| peers.iter().any(|peer| peer.address == address);
+        let is_among = |peers: &[PeerAddr]| {
+            peers.iter().any(|peer| peer.address == address || peer.relays.contains(&address))
+        };
         let refuse = |message: String| Err(Error::new(ErrorKind::Refused, message));
         if is_among(&self.swarm().local.config().peers) {
             return refuse(format!("the config names {address} for every feed; change it there"));
@@ -92,7 +95,7 @@ impl Feed {
         let remove = move |record: &mut Record| {
             record.peers.retain(|peer| peer.address != removed);
             if let Some(following) = &mut record.subscription {
-                following.peers.retain(|peer| peer.address != removed);
+                following.peers = without_address(&following.peers, &removed);
             }
         };
         self.update(None, remove).await?;
@@ -122,14 +125,9 @@ impl Feed {
         // What has expired would only do so again.
         let mut wanted_back = blocks.up_to(MAX_LENGTH);
         wanted_back.start = wanted_back.start.max(self.replica.expired());
-        let mut peers = self.peers.clone();
+        let peers = self.peers.clone();
         let change = move |record: &mut Record| {
-            let old_peers = record.subscription.take().unwrap_or_default().peers;
-            let kept: Vec<_> =
-                old_peers.into_iter().filter_map(|old| updated(old, &peers)).collect();
-            peers.extend(kept);
-            peers.sort();
-            peers.dedup();
+            let peers = merged(peers, record.subscription.take().unwrap_or_default().peers);
             record.subscription = Some(Following { blocks, peers, max_size });
             record.take_back(wanted_back);
             record.retention = retain.or(record.retention);
@@ -173,15 +171,23 @@ impl Feed {
     }
 }
 
-/// What is left of a peer after a link with the peers `new`. A node's new relays replace its old.
-fn updated(mut old: PeerAddr, new: &[PeerAddr]) -> Option<PeerAddr> {
-    for new in new.iter().filter(|new| !new.relays.is_empty()) {
-        let is_same_node = old.id == new.id;
-        if (is_same_node && !old.is_direct) || (old.id.is_none() && old.has_address_of(new)) {
-            return None;
-        } else if is_same_node {
-            old.relays.clone_from(&new.relays);
-        }
-    }
-    Some(old)
+/// Adds the peers of a link to the `old` ones. Each node keeps its relays behind its new ones.
+fn merged(new: Vec<PeerAddr>, mut old: Vec<PeerAddr>) -> Vec<PeerAddr> {
+    let is_now_pinned = |old: &PeerAddr| {
+        old.id.is_none() && new.iter().any(|new| !new.relays.is_empty() && new.has_address_of(old))
+    };
+    old.retain(|old| !is_now_pinned(old));
+    let (mut peers, relays) = without_relays(&[new, old].concat());
+    peers.sort();
+    peers.dedup();
+    relays.into_iter().for_each(|via| via.add_to(&mut peers));
+    peers
+}
+
+/// `address` may be that of a peer or of a relay.
+fn without_address(peers: &[PeerAddr], address: &Address) -> Vec<PeerAddr> {
+    let (mut peers, relays) = without_relays(peers);
+    peers.retain(|peer| peer.address != *address);
+    relays.into_iter().filter(|via| via.relay != *address).for_each(|via| via.add_to(&mut peers));
+    peers
 }

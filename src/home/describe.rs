@@ -1,10 +1,13 @@
 //! Describes a feed for reports.
 
+use std::collections::BTreeSet;
+
 use super::record::Record;
 use super::replica::Replica;
 use super::settings::Settings;
 use crate::error::Error;
 use crate::names::Interval;
+use crate::names::via::without_relays;
 use crate::report::FeedInfo;
 use crate::runs::Runs;
 
@@ -33,6 +36,8 @@ impl FeedInfo {
 
     pub(crate) fn unopened(settings: &Settings, problem: Option<Error>) -> Self {
         let following = settings.following();
+        let (peers, relays) = without_relays(following.as_ref().map_or(&[], |it| &it.peers));
+        let relays: BTreeSet<_> = relays.into_iter().map(|via| via.relay).collect();
         Self {
             name: settings.name(),
             key: settings.key(),
@@ -57,7 +62,8 @@ impl FeedInfo {
             subscribed: following.is_some(),
             wanted_blocks: following.as_ref().map(|following| following.blocks),
             max_size: following.as_ref().and_then(|following| following.max_size),
-            peers: following.map(|following| following.peers).unwrap_or_default(),
+            relays: relays.into_iter().collect(),
+            peers,
             allow: settings.allowed(),
             paused: false,
             problem: problem.or_else(|| settings.job_failure()).map(|problem| problem.to_string()),

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::address::PeerAddr;
-use super::via::Via;
+use super::via::{Via, without_relays};
 use crate::keys::Key;
 use crate::text::{KEY_LIKE_DIGITS, ParseError, is_invisible, serde_as_text};
 
@@ -53,11 +53,9 @@ impl Link {
 
     /// The link's peers without their relays, and the same peers with nothing but their relays.
     pub fn split_relays(&self) -> (Vec<PeerAddr>, Vec<PeerAddr>) {
-        let direct = self.peers.iter().filter(|peer| peer.is_direct);
-        let direct = direct.map(|peer| PeerAddr { relays: Vec::new(), ..peer.clone() });
-        let mut relayed = Vec::new();
-        Via::all_of(&self.peers).into_iter().for_each(|via| via.add_to(&mut relayed));
-        (direct.collect(), relayed)
+        let ((direct, relays), mut relayed) = (without_relays(&self.peers), Vec::new());
+        relays.into_iter().for_each(|via| via.add_to(&mut relayed));
+        (direct, relayed)
     }
 }
 
@@ -127,7 +125,8 @@ impl FromStr for Link {
         let (mut peers, mut relays) = (Vec::<PeerAddr>::new(), Vec::new());
         for (name, value) in query.split('&').filter_map(|pair| pair.split_once('=')) {
             let value = percent_encoding::percent_decode_str(value).decode_utf8_lossy();
-            match name {
+            // A link may have been copied from the source of a web page.
+            match name.trim_start_matches("amp;") {
                 "peer" => peers.push(value.parse()?),
                 "via" => {
                     let via: Via = value.parse()?;

@@ -62,6 +62,13 @@ impl fmt::Display for Via {
 
 serde_as_text!(Via);
 
+/// The peers that have an address of their own, and apart from them the relays of all.
+pub(crate) fn without_relays(peers: &[PeerAddr]) -> (Vec<PeerAddr>, Vec<Via>) {
+    let direct = peers.iter().filter(|peer| peer.is_direct);
+    let direct = direct.map(|peer| PeerAddr { relays: Vec::new(), ..peer.clone() });
+    (direct.collect(), Via::all_of(peers))
+}
+
 /// Makes a module for `#[serde(flatten, with)]`, which writes a list of peers as two fields.
 macro_rules! two_fields {
     ($module:ident, $via:ident) => {
@@ -79,8 +86,8 @@ macro_rules! two_fields {
             }
 
             pub fn serialize<S: Serializer>(all: &[PeerAddr], to: S) -> Result<S::Ok, S::Error> {
-                let direct = all.iter().filter(|peer| peer.is_direct).cloned().collect();
-                Fields { $module: direct, $via: Via::all_of(all) }.serialize(to)
+                let (direct, relays) = super::without_relays(all);
+                Fields { $module: direct, $via: relays }.serialize(to)
             }
 
             pub fn deserialize<'de, D: Deserializer<'de>>(

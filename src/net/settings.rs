@@ -19,7 +19,7 @@ pub(super) const FIRST_SEND_WINDOW: u64 = 1 << 20;
 pub(super) const STREAM_WINDOW: u32 = 9 << 18;
 /// What a peer may have in flight before it has proven that it knows a feed's key.
 const STRANGER_WINDOW: u32 = 256 << 10;
-const RELAYED_FIRST_WINDOW: u64 = 192 << 10;
+const RELAYED_FIRST_WINDOW: u64 = 128 << 10;
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
 const IDLE_TIMEOUT_MS: u32 = 15_000;
 

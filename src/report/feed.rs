@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Retention;
 use crate::keys::Key;
 use crate::merkle::HashKind;
-use crate::names::{Interval, NodeId, PeerAddr};
+use crate::names::{Address, Interval, NodeId, PeerAddr};
 use crate::trees::versions::FeedKind;
 
 /// The state of a feed on this node.
@@ -72,6 +72,9 @@ pub struct FeedInfo {
     pub wanted_blocks: Option<Interval>,
     /// The peers of the subscription.
     pub peers: Vec<PeerAddr>,
+    /// The relays at which they can be found.
+    #[serde(default)]
+    pub relays: Vec<Address>,
     /// The size cap of the subscription.
     pub max_size: Option<u64>,
     /// If not empty, the only nodes that it is shared with.

@@ -62,6 +62,11 @@ fn adding_peers_loses_no_relay_and_a_new_link_loses_no_address() {
 
     let peers = reader.json("info log")["peers"].to_string();
     assert!(peers.contains(&relay_id) && peers.contains("@127.0.0.1:1\""), "{peers}");
+    let stale = format!("{}@127.0.0.1:2", link.rsplit_once('@').unwrap().0);
+    reader.ok(&format!("subscribe {stale}"));
+    assert_eq!(reader.json("info log")["relays"].as_array().unwrap().len(), 2);
+    reader.ok("peers remove log 127.0.0.1:2");
+    assert_eq!(reader.json("info log")["relays"], serde_json::json!([relay.address]));
     let _daemon = reader.daemon();
     reader.wait_for("log", "held_blocks", 1);
 }
@@ -109,20 +114,16 @@ fn an_allowlist_holds_for_both_ends_and_is_reloaded() {
 
 #[test]
 fn a_tcp_port_that_is_taken_fails_a_job_until_it_is_free() {
-    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = taken.local_addr().unwrap();
-    let (_host, relay) = start_relay(&format!("tcp_listen = \"{address}\""));
+    let ((host, relay), taken) = (start_relay(""), TcpListener::bind("127.0.0.1:0").unwrap());
+    let ((writer, _source, _), address) = (writer_at(&relay), taken.local_addr().unwrap());
+    host.configure(&format!("[relay]\nserve = true\ntcp_listen = \"{address}\""));
+    host.ok("config reload");
     assert_eq!(relay.wait_for_event("job failing")["job"], "relaying");
     assert!(relay.get("/health").starts_with("HTTP/1.1 503"));
-    drop(taken);
-    relay.wait_for_event("job working");
 
-    let (writer, _) = Host::with_feed(b"content");
-    writer.configure(&format!("relays = [\"{}\"]", relay.address));
-    let _daemon = writer.daemon();
-    eventually("the link names both ports", || {
-        writer.text("link log").ends_with(&format!("@{address}"))
-    });
+    drop(taken);
+    let is_named = || writer.text("link log").ends_with(&format!("@{address}"));
+    eventually("the link names both ports", is_named);
 }
 
 #[test]

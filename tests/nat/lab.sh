@@ -127,7 +127,7 @@ site() {
     router "$router" 192.168.1 "$([[ $kind != symmetric ]] || echo fully-random)"
     if [[ $kind == firewall || $kind == no-udp ]]; then
         inside "$router" nft "add rule ip lab arriving iifname wan drop
-            add rule ip lab passing iifname wan ct state new ct status != dnat drop"
+            add rule ip lab passing iifname wan ct state new drop"
     fi
     [[ $kind != no-udp ]] || inside "$router" nft add rule ip lab passing meta l4proto udp drop
     behind "$router" "$name" 192.168.1

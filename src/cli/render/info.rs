@@ -30,6 +30,7 @@ pub fn feed(feed: &FeedInfo) -> String {
         ("wants", feed.wanted_blocks.map(|blocks| wants(blocks, &feed.cleared))),
         ("size cap", feed.max_size.map(size)),
         ("peers", joined(&feed.peers)),
+        ("relays", joined(&feed.relays)),
         ("allowed", joined(&feed.allow)),
         ("path", Some(feed.path.display().to_string())),
         ("problem", feed.problem.clone()),

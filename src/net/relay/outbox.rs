@@ -18,6 +18,8 @@ use super::frame::{Frame, Packets, RawId};
 
 /// A lane whose first packets have waited this long takes no more.
 const MAX_DELAY: Duration = Duration::from_millis(200);
+/// A burst gets past that rule. What is left of it after this long is dropped too.
+const MAX_AGE: Duration = Duration::from_secs(1);
 const MAX_BYTES: usize = 4 << 20;
 /// Once all queues together hold this much, each gets only [`LEAST_BYTES`].
 const MAX_BYTES_OF_ALL: usize = 32 << 20;
@@ -54,11 +56,14 @@ struct Queue {
 
 #[derive(Default)]
 struct Lane {
-    waiting: VecDeque<(Instant, Packets)>,
+    waiting: VecDeque<Waiting>,
     bytes: usize,
     /// What it may still send before its next turn.
     credit: usize,
 }
+
+/// Packets, and when they came.
+type Waiting = (Instant, Packets);
 
 impl Budget {
     /// The bytes of all packets that were dropped.
@@ -115,9 +120,14 @@ impl Outbox {
         if let Some(notice) = queue.notices.pop_front() {
             return Some(notice);
         }
-        let packets = queue.pop()?;
-        self.budget.queued.fetch_sub(cost(&packets), Relaxed);
-        Some(Frame::Packets(packets))
+        loop {
+            let (since, packets) = queue.pop()?;
+            self.budget.queued.fetch_sub(cost(&packets), Relaxed);
+            if since.elapsed() < MAX_AGE {
+                return Some(Frame::Packets(packets));
+            }
+            self.budget.count_dropped(&packets);
+        }
     }
 }
 
@@ -146,7 +156,7 @@ impl Queue {
     }
 
     /// Each turn is worth the same bytes, whatever the size of a lane's frames.
-    fn pop(&mut self) -> Option<Packets> {
+    fn pop(&mut self) -> Option<Waiting> {
         loop {
             let peer = *self.turns.front()?;
             let lane = self.lanes.get_mut(&peer)?;
@@ -166,7 +176,7 @@ impl Queue {
 
     fn drop_from_longest(&mut self) -> Option<Packets> {
         let (&peer, _) = self.lanes.iter().max_by_key(|(_, lane)| lane.bytes)?;
-        let packets = self.take(peer, VecDeque::pop_back)?;
+        let (_, packets) = self.take(peer, VecDeque::pop_back)?;
         if !self.lanes.contains_key(&peer) {
             self.turns.retain(|&other| other != peer);
         }
@@ -177,16 +187,16 @@ impl Queue {
     fn take(
         &mut self,
         peer: RawId,
-        from: impl FnOnce(&mut VecDeque<(Instant, Packets)>) -> Option<(Instant, Packets)>,
-    ) -> Option<Packets> {
+        from: impl FnOnce(&mut VecDeque<Waiting>) -> Option<Waiting>,
+    ) -> Option<Waiting> {
         let lane = self.lanes.get_mut(&peer)?;
-        let (_, packets) = from(&mut lane.waiting)?;
+        let (since, packets) = from(&mut lane.waiting)?;
         lane.bytes -= cost(&packets);
         self.bytes -= cost(&packets);
         if lane.waiting.is_empty() {
             self.lanes.remove(&peer);
         }
-        Some(packets)
+        Some((since, packets))
     }
 }
 
@@ -241,6 +251,11 @@ mod tests {
         outbox.send_packets(packets(1, 100));
         outbox.send_packets(packets(2, 100));
         assert_eq!(drain(&outbox), [1, 2]);
+
+        outbox.send_packets(packets(1, 100));
+        tokio::time::advance(MAX_AGE).await;
+        outbox.send_packets(packets(2, 100));
+        assert_eq!(drain(&outbox), [2]);
     }
 
     #[tokio::test(start_paused = true)]

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use futures_lite::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
 use super::reach::{Goal, OWN_ADDRESS, Ways};
@@ -68,9 +69,14 @@ impl Dials {
             let goal = Goal { address: &address, known_as: known_as.take(), links: &mut links };
             let error = match self.reach(goal).await {
                 Ok(peer) => {
-                    links.clear();
                     let began = Instant::now();
-                    self.offer_feeds(&address, &peer, &wake).await;
+                    // A peer that turns us away at once is dialled through the same streams again.
+                    let release_relays = async {
+                        sleep(HEALTHY_SESSION).await;
+                        links.clear();
+                        std::future::pending().await
+                    };
+                    self.offer_feeds(&address, &peer, &wake).or(release_relays).await;
                     if began.elapsed() >= HEALTHY_SESSION {
                         (backoff, logged) = (Backoff::new(), None);
                     }
@@ -115,7 +121,7 @@ impl Dials {
             // While a retry is due anyway, a burst of refusals need not wake us for each.
             let pause = async {
                 if is_retry_due {
-                    return tokio::time::sleep(backoff.next().max(LEAST_CAP)).await;
+                    return sleep(backoff.next().max(LEAST_CAP)).await;
                 }
                 tokio::select! {
                     () = wake.notified() => {}

@@ -78,10 +78,14 @@ impl Ways {
                 None => self.directly(address, None, resolved).await,
             }
         };
-        first_ok(directly, self.through_relays(address, id, links)).await.map_err(|(a, b)| {
-            let separator = if a.is_empty() || b.is_empty() { "" } else { "; " };
-            a + separator + &b
-        })
+        first_ok(directly, self.through_relays(address, id, links)).await.map_err(
+            |(direct, relayed)| {
+                if direct.is_empty() || relayed.is_empty() {
+                    return direct + &relayed;
+                }
+                format!("{relayed}; directly: {direct}")
+            },
+        )
     }
 
     async fn directly(
@@ -109,7 +113,11 @@ impl Ways {
             return Err(punch_failed(reason));
         }
         let connection = endpoint.connect(Purpose::Session, address, &addresses).await;
-        self.admit(connection.map_err(|error| error.to_string())?)
+        self.admit(connection.map_err(|error| match error {
+            // Two homes often have the same private addresses.
+            NetError::WrongIdentity(id) if id == self.local.id => OWN_ADDRESS.into(),
+            error => error.to_string(),
+        })?)
     }
 
     /// `None` if no peer has offered that. Otherwise this comes before any dial, which would spoil it.

@@ -32,6 +32,7 @@ const LOOKUPS_AT_ONCE: usize = 256;
 const BETWEEN_LOOKUPS: Duration = Duration::from_millis(20);
 /// After this many, a feed that has come meanwhile and lacks a peer gets its turn.
 const LOOKUPS_IN_A_PASS: usize = 50;
+const MOVE_CHECK: Duration = Duration::from_secs(10);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(20);
 /// Once a lookup has found a peer, how long it goes on for others.
 const AFTER_FIRST_FIND: Duration = Duration::from_secs(1);
@@ -51,6 +52,8 @@ struct Client {
     announcer: AsyncDht,
     /// How private the DHT is, and so the addresses that it may name.
     scope: Scope,
+    /// One of the nodes through which it was joined.
+    bootstrap: IpAddr,
 }
 
 /// What is due for one feed, and when.
@@ -124,6 +127,7 @@ impl Dht {
     /// Announces the feeds that this node keeps, and looks for peers of those that have none.
     pub async fn run(self: Arc<Self>) {
         let (mut schedule, mut running) = (HashMap::<DiscoveryKey, Due>::new(), JoinSet::new());
+        let mut place = None;
         loop {
             let (now, mut earlier) = (Instant::now(), std::mem::take(&mut schedule));
             let mut waiting = Vec::new();
@@ -154,8 +158,22 @@ impl Dht {
             }
             let next = schedule.values().map(|due| due.lookup).min();
             let next = next.unwrap_or(now + ANNOUNCE_INTERVAL);
-            _ = timeout_at(next, self.feeds_changed.notified()).await;
+            tokio::select! {
+                _ = timeout_at(next, self.feeds_changed.notified()) => {}
+                () = self.until_moved(&mut place) => schedule.clear(),
+            }
             sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    /// Returns when this host sends from another address than `place`, which it keeps current.
+    async fn until_moved(&self, place: &mut Option<IpAddr>) {
+        loop {
+            let now = self.client.get().and_then(|client| source_for(client.bootstrap));
+            if now.is_some() && std::mem::replace(place, now).is_some_and(|it| Some(it) != now) {
+                return;
+            }
+            sleep(MOVE_CHECK).await;
         }
     }
 
@@ -227,7 +245,7 @@ impl Dht {
             }
             _ => dht.clone(),
         };
-        Ok(Client { dht, announcer, scope })
+        Ok(Client { dht, announcer, scope, bootstrap: nodes[0].ip() })
     }
 
     async fn join_from(&self, ip: Ipv4Addr, nodes: &[SocketAddr]) -> Result<AsyncDht> {

@@ -14,6 +14,12 @@ pub(crate) enum PunchError {
     NoPath { ours: Nat, theirs: Nat },
 }
 
+impl PunchError {
+    pub fn lacks_udp(self) -> bool {
+        matches!(self, Self::NoPath { ours, theirs } if [ours, theirs].contains(&Nat::UdpBlocked))
+    }
+}
+
 fn verdict(ours: Nat, theirs: Nat) -> &'static str {
     let is_either = |kind| ours == kind || theirs == kind;
     if is_either(Nat::UdpBlocked) {

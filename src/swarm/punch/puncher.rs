@@ -72,11 +72,13 @@ impl Puncher {
             _ = conclude(peer, Err(PunchError::ShortLived));
             sleep(hold).await;
         }
-        let (mut pause, mut is_first_of_pair) = (FIRST_PAUSE, true);
+        let (began, mut pause, mut is_first_of_pair) = (Instant::now(), FIRST_PAUSE, true);
         while let Err(error) =
             conclude(peer, self.call(channel.clone(), &self.hints(peer).await).await)
         {
-            if error == PunchError::Declined {
+            // TCP may only have been the first to reach the relay, and UDP follows within seconds.
+            let is_early = error.lacks_udp() && began.elapsed() < 2 * DIAL_TIMEOUT;
+            if error == PunchError::Declined || is_early {
                 sleep(AFTER_DECLINE.mul_f64(1.0 + fastrand::f64())).await;
                 continue;
             }

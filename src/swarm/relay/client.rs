@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
 use tokio::time::{sleep, timeout};
 
-use super::keeper::{Keeper, Membership, RelayState};
+use super::keeper::{Keeper, Membership, OtherPort, RelayState};
 use crate::names::{Address, NodeId, PeerAddr};
-use crate::net::relay::{Budget, Ports, RawId};
+use crate::net::relay::{Budget, RawId};
 use crate::net::{Connection, NetError};
 use crate::swarm::local::LocalNode;
 use crate::swarm::nat::Sighting;
@@ -32,6 +32,7 @@ pub(crate) struct RelayLink {
     pub address: Address,
     local: Arc<LocalNode>,
     state: watch::Receiver<RelayState>,
+    other_port: Arc<Mutex<OtherPort>>,
     absent: broadcast::Sender<RawId>,
     keeper: Option<OwnedTask>,
 }
@@ -52,15 +53,24 @@ impl Relays {
         }
         let (local, absent) = (self.local.clone(), broadcast::Sender::new(64));
         let (sender, state) = watch::channel(RelayState::Connecting);
+        let other_port = Arc::<Mutex<OtherPort>>::default();
         let keeper = Keeper {
             local: local.clone(),
             relay: relay.clone(),
             budget: self.budget.clone(),
             state: sender,
+            other_port: other_port.clone(),
             absent: absent.clone(),
         };
         let keeper = Some(local.tasks.spawn_owned(keeper.run()));
-        let link = Arc::new(RelayLink { address: address.clone(), local, state, absent, keeper });
+        let link = Arc::new(RelayLink {
+            address: address.clone(),
+            local,
+            state,
+            other_port,
+            absent,
+            keeper,
+        });
         links.retain(|_, link| link.strong_count() > 0);
         links.insert(relay, Arc::downgrade(&link));
         link
@@ -68,12 +78,11 @@ impl Relays {
 
     /// Where the relays see this node.
     pub fn sightings(&self) -> Vec<Sighting> {
-        self.memberships().iter().map(|(_, membership)| membership.sighting).collect()
+        self.memberships().map(|membership| membership.sighting).collect()
     }
 
     pub fn sighting_by(&self, relay: NodeId) -> Option<Sighting> {
-        let memberships = self.memberships().into_iter().map(|(_, membership)| membership);
-        let at_relay = memberships.filter(|membership| membership.relay == relay);
+        let at_relay = self.memberships().filter(|membership| membership.relay == relay);
         at_relay.map(|membership| membership.sighting).max_by_key(|it| it.seen_at.is_some())
     }
 
@@ -81,21 +90,20 @@ impl Relays {
     pub fn addresses_for_links(&self) -> Vec<Address> {
         let config = self.local.config();
         let mut addresses: Vec<_> = config.relays.iter().map(|it| it.address.clone()).collect();
-        for (address, membership) in self.memberships() {
-            let other = membership.ports.and_then(|ports| other_port(&address, ports));
-            let is_configured = config.relays.iter().any(|relay| relay.address == address);
-            addresses.extend(other.filter(|other| is_configured && !addresses.contains(other)));
+        for relay in &config.relays {
+            let Some(link) = self.links.lock().get(relay).and_then(Weak::upgrade) else { continue };
+            let OtherPort { udp, tcp } = *link.other_port.lock();
+            addresses.extend(udp.or(tcp).map(|port| relay.address.with_port(port)));
         }
         addresses
     }
 
-    fn memberships(&self) -> Vec<(Address, Membership)> {
+    fn memberships(&self) -> impl Iterator<Item = Membership> {
         let links: Vec<_> = self.links.lock().values().filter_map(Weak::upgrade).collect();
-        let welcomed = links.iter().filter_map(|link| match *link.state.borrow() {
-            RelayState::Connected(it) if it.ports.is_some() => Some((link.address.clone(), it)),
+        links.into_iter().filter_map(|link| match *link.state.borrow() {
+            RelayState::Connected(membership) if membership.is_welcomed => Some(membership),
             _ => None,
-        });
-        welcomed.collect()
+        })
     }
 }
 
@@ -147,14 +155,4 @@ async fn until_away(states: &mut watch::Receiver<RelayState>) -> String {
             return NetError::Closed.to_string();
         }
     }
-}
-
-/// `None` also if neither port is that of `address`, as behind a forwarded port.
-fn other_port(address: &Address, Ports { udp, tcp }: Ports) -> Option<Address> {
-    let other = match address.port() {
-        port if port == udp => tcp,
-        port if port == tcp => udp,
-        _ => return None,
-    };
-    Some(address.with_port(other)).filter(|other| other.has_port() && other != address)
 }

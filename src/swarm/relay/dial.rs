@@ -11,8 +11,9 @@ use crate::net::relay::Carrier;
 use crate::net::{DIAL_TIMEOUT, Endpoint, NetError, Purpose};
 use crate::tasks::first_ok;
 
-/// The head start of UDP, and of each address of a name over the next.
-const HEAD_START: Duration = Duration::from_millis(250);
+/// UDP has this head start, and a round trip less in its handshake.
+const HEAD_START: Duration = Duration::from_millis(100);
+const BETWEEN_ADDRESSES: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 4;
 
 pub(super) async fn dial(endpoint: &Endpoint, relay: &PeerAddr) -> Result<Carrier, String> {
@@ -65,10 +66,10 @@ async fn on_tcp(
     addresses: &[SocketAddr],
 ) -> Result<Carrier, NetError> {
     let mut attempts = JoinSet::new();
-    for (turn, &address) in (1..).zip(addresses.iter().take(MAX_ADDRESSES)) {
+    for (turn, &address) in (0..).zip(addresses.iter().take(MAX_ADDRESSES)) {
         let identity = endpoint.identity().clone();
         attempts.spawn(async move {
-            sleep(HEAD_START * turn).await;
+            sleep(HEAD_START + BETWEEN_ADDRESSES * turn).await;
             let dialled = timeout(DIAL_TIMEOUT, Carrier::dial_tcp(&identity, address)).await;
             dialled.map_err(|_| NetError::NoAnswer)?
         });

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
 use tokio::time::{Instant, sleep};
 use tracing::info;
@@ -16,11 +17,13 @@ use crate::swarm::backoff::{Backoff, HEALTHY_SESSION};
 use crate::swarm::local::LocalNode;
 use crate::swarm::nat::{self, Sighting};
 use crate::swarm::setbacks::Setbacks;
+use crate::tasks::first_ok;
 
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 /// A stream on TCP tries UDP again, at intervals that grow from the first to the last.
 const FIRST_UDP_RETRY: Duration = Duration::from_secs(1);
 const LAST_UDP_RETRY: Duration = Duration::from_secs(120);
+const AFTER_A_REFUSAL: Duration = Duration::from_secs(3);
 /// Two clones would otherwise take each other's place several times a second.
 const AFTER_BEING_REPLACED: Duration = Duration::from_secs(20);
 
@@ -37,8 +40,7 @@ pub(crate) enum RelayState {
 pub(crate) struct Membership {
     pub(super) relay: NodeId,
     pub sighting: Sighting,
-    /// `None` until the relay has welcomed this node.
-    pub ports: Option<Ports>,
+    pub is_welcomed: bool,
 }
 
 pub(super) struct Keeper {
@@ -46,7 +48,16 @@ pub(super) struct Keeper {
     pub relay: PeerAddr,
     pub budget: Arc<Budget>,
     pub state: watch::Sender<RelayState>,
+    /// Where else the relay listens, as it last said.
+    pub other_port: Arc<Mutex<OtherPort>>,
     pub absent: broadcast::Sender<RawId>,
+}
+
+/// A relay's port for the other protocol, if that is not the one that it is named with.
+#[derive(Clone, Copy, Default)]
+pub(super) struct OtherPort {
+    pub udp: Option<u16>,
+    pub tcp: Option<u16>,
 }
 
 /// Why a stream is no longer used.
@@ -63,9 +74,17 @@ impl RelayState {
     pub fn is_settled(&self) -> bool {
         match self {
             Self::Connecting => false,
-            Self::Connected(membership) => membership.ports.is_some(),
+            Self::Connected(membership) => membership.is_welcomed,
             Self::Away(_) => true,
         }
+    }
+}
+
+impl OtherPort {
+    /// There is none if neither of `ports` is the `named` one, as behind a forwarded port.
+    fn of(named: u16, ports: Ports) -> Self {
+        let other = |other, this| (this == named && ![0, named].contains(&other)).then_some(other);
+        Self { udp: other(ports.udp, ports.tcp), tcp: other(ports.tcp, ports.udp) }
     }
 }
 
@@ -80,27 +99,41 @@ impl Keeper {
                     if began.elapsed() >= HEALTHY_SESSION {
                         backoff = Backoff::new();
                     }
-                    let is_replaced = matches!(ending, Ending::Refused(Refusal::Replaced));
-                    (ending.to_string(), is_replaced.then_some(AFTER_BEING_REPLACED))
+                    let least_wait = match ending {
+                        Ending::Refused(Refusal::Replaced) => AFTER_BEING_REPLACED,
+                        Ending::Refused(_) => AFTER_A_REFUSAL,
+                        Ending::Lost(_) => Duration::ZERO,
+                    };
+                    (ending.to_string(), least_wait)
                 }
-                Err(reason) => (reason, None),
+                Err(reason) => (reason, Duration::ZERO),
             };
             let before = self.state.send_replace(RelayState::Away(reason.clone()));
-            if matches!(before, RelayState::Connected(Membership { ports: Some(_), .. })) {
+            if matches!(before, RelayState::Connected(Membership { is_welcomed: true, .. })) {
                 info!(relay = %self.relay.address, reason, "relay left");
             }
-            sleep(backoff.next().max(least_wait.unwrap_or_default())).await;
+            sleep(backoff.next().max(least_wait)).await;
         }
     }
 
     async fn dial(&self, udp: Setbacks) -> Result<Carrier, String> {
-        let (endpoint, relay) = (&self.local.endpoint, &self.relay);
+        let (endpoint, OtherPort { tcp, .. }) = (&self.local.endpoint, *self.other_port.lock());
+        let on_tcp = self.at_port(tcp);
         if !udp.hold().is_zero()
-            && let Ok(carrier) = dial_tcp(endpoint, relay).await
+            && let Ok(carrier) = dial_tcp(endpoint, &on_tcp).await
         {
             return Ok(carrier);
         }
-        dial(endpoint, relay).await
+        let as_named = dial(endpoint, &self.relay);
+        if tcp.is_none() {
+            return as_named.await;
+        }
+        first_ok(as_named, dial_tcp(endpoint, &on_tcp)).await.map_err(|(reason, _)| reason)
+    }
+
+    fn at_port(&self, port: Option<u16>) -> PeerAddr {
+        let address = self.relay.address.with_port(port.unwrap_or(self.relay.address.port()));
+        PeerAddr { address, ..self.relay.clone() }
     }
 
     /// Changes from TCP to UDP when it can, since a punch needs the address that UDP shows.
@@ -124,13 +157,7 @@ impl Keeper {
         loop {
             sleep(interval).await;
             interval = LAST_UDP_RETRY.min(interval * 2);
-            let mut relay = self.relay.clone();
-            if let RelayState::Connected(Membership { ports: Some(ports), .. }) =
-                *self.state.borrow()
-                && relay.address.port() == ports.tcp
-            {
-                relay.address = relay.address.with_port(ports.udp);
-            }
+            let relay = self.at_port(self.other_port.lock().udp);
             if let Ok(carrier) = dial_udp(&self.local.endpoint, &relay).await {
                 return carrier;
             }
@@ -145,7 +172,7 @@ impl Keeper {
         let at = RelayAt { id, address: remote.address() };
         let attachment = self.local.endpoint.tunnel.attach(at, outbox.clone());
         let sighting = Sighting { observer: at.address, seen_at: None };
-        let mut membership = Membership { relay: id, sighting, ports: None };
+        let mut membership = Membership { relay: id, sighting, is_welcomed: false };
         self.state.send_replace(RelayState::Connected(membership));
 
         let read = async {
@@ -158,10 +185,12 @@ impl Keeper {
                         membership.sighting.seen_at = Some(address);
                         self.state.send_replace(RelayState::Connected(membership));
                     }
-                    Frame::Welcome(ports) if membership.ports.is_none() => {
-                        membership.ports = Some(ports);
-                        self.state.send_replace(RelayState::Connected(membership));
-                        self.log_welcome(remote.protocol(), membership.sighting);
+                    Frame::Welcome(ports) => {
+                        *self.other_port.lock() = OtherPort::of(self.relay.address.port(), ports);
+                        if !std::mem::replace(&mut membership.is_welcomed, true) {
+                            self.state.send_replace(RelayState::Connected(membership));
+                            self.log_welcome(remote.protocol(), membership.sighting);
+                        }
                     }
                     _ => {}
                 }

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU16, AtomicU64};
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep, timeout};
@@ -80,7 +81,7 @@ impl RelayServer {
     pub fn apply_config(&self, config: &Config) {
         self.limiter.set_rate(config.relay.limit);
         if !config.relay.serve || config.relay.tcp_listen == TcpListen::Off {
-            self.tcp_port.store(0, Relaxed);
+            self.set_tcp_port(0);
         }
         let mut clients = self.clients.lock();
         for client in clients.all().cloned().collect::<Vec<_>>() {
@@ -101,7 +102,7 @@ impl RelayServer {
         let door = TcpDoor::bind(endpoint.identity(), address)
             .map_err(|error| io::Error::new(error.kind(), format!("{address}: {error}")))?;
         let address = door.address()?;
-        self.tcp_port.store(address.port(), Relaxed);
+        self.set_tcp_port(address.port());
         info!(address = %address, "relaying on TCP");
         Ok(self.local.tasks.spawn_owned(self.clone().accept_on_tcp(door)))
     }
@@ -122,6 +123,17 @@ impl RelayServer {
             Ok((carrier, instance)) => self.admit(carrier, instance).await,
             Err(error) => debug!(error = error.to_string(), "handshake failed"),
         }
+    }
+
+    fn set_tcp_port(&self, port: u16) {
+        if self.tcp_port.swap(port, Relaxed) != port {
+            self.clients.lock().all().for_each(|client| client.outbox.send(self.welcome()));
+        }
+    }
+
+    fn welcome(&self) -> Frame {
+        let udp = self.local.endpoint.local_addr().map_or(0, |address| address.port());
+        Frame::Welcome(Ports { udp, tcp: self.tcp_port.load(Relaxed) })
     }
 
     async fn accept_on_tcp(self: Arc<Self>, door: TcpDoor) {
@@ -213,8 +225,7 @@ impl RelayServer {
             }
         };
         tell_address();
-        let udp = self.local.endpoint.local_addr().map_or(0, |address| address.port());
-        client.outbox.send(Frame::Welcome(Ports { udp, tcp: self.tcp_port.load(Relaxed) }));
+        client.outbox.send(self.welcome());
         loop {
             let frame = reader.next().await?;
             tell_address();
@@ -229,10 +240,16 @@ impl RelayServer {
     }
 
     fn forward(&self, sender: &Client, packets: Packets) {
-        let receiver = self.clients.lock().receiver(packets.peer);
-        match receiver {
-            Some(to) => to.outbox.send_packets(Packets { peer: sender.id.into(), ..packets }),
-            None => sender.outbox.send(Frame::Absent(packets.peer)),
+        let Some(receiver) = self.clients.lock().receiver(packets.peer) else {
+            return sender.outbox.send(Frame::Absent(packets.peer));
+        };
+        let (peer, Packets { stride, data, .. }) = (sender.id.into(), packets);
+        if self.turn(&receiver).is_none() {
+            return receiver.outbox.send_packets(Packets { peer, stride, data });
+        }
+        // At a small share, a whole frame would block the stream for many seconds.
+        for data in data.chunks(stride).map(Bytes::copy_from_slice) {
+            receiver.outbox.send_packets(Packets { peer, stride, data });
         }
     }
 
