@@ -200,7 +200,7 @@ fn open_index(walker: &mut Walker, record: &CheckoutRecord, written: &Written) -
 }
 
 /// The canonical path that `directory` has, or will have once it is made.
-fn resolve(directory: &Path) -> Result<PathBuf> {
+pub(crate) fn resolve(directory: &Path) -> Result<PathBuf> {
     let absolute = std::path::absolute(directory).map_err(Error::io("create", directory))?;
     let mut resolved = PathBuf::new();
     for component in absolute.components() {

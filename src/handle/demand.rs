@@ -296,7 +296,10 @@ impl Demand {
             }
             SourceState::Unreachable(error) => format!("{address} is unreachable: {error}"),
         };
-        let mut reasons: Vec<_> = self.sources.addresses().iter().zip(states).map(reason).collect();
+        let mut peers: Vec<_> = self.sources.addresses().iter().zip(states).collect();
+        // One that has answered is the likelier cause than an address that never worked.
+        peers.sort_by_key(|&(_, state)| *state != SourceState::Heard);
+        let mut reasons: Vec<_> = peers.into_iter().map(reason).collect();
         if reasons.len() > MAX_NAMED_PEERS {
             let others = reasons.split_off(MAX_NAMED_PEERS).len();
             reasons.push(format!("`feedmesh doctor` tells of the other {others} peers"));

@@ -31,6 +31,7 @@ mod watch;
 
 pub use append::Chunking;
 pub use checkout::CheckoutOptions;
+pub(crate) use checkout::resolve;
 pub(crate) use context::Context;
 pub(crate) use demand::Demand;
 pub use feed::Feed;

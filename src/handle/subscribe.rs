@@ -8,7 +8,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::home::{Following, Record};
 use crate::merkle::MAX_LENGTH;
 use crate::names::via::without_relays;
-use crate::names::{Address, NodeId, PeerAddr, check_name};
+use crate::names::{NodeId, PeerAddr, check_name};
 
 impl Feed {
     /// Shares this feed only with the nodes in `allowed`, or with any node if that is empty.
@@ -78,7 +78,7 @@ impl Feed {
     /// Stops dialling a peer or a relay for this feed, and changes nothing else. The peer can still connect,
     /// and other peers can name it again. [`Feed::allow`] keeps it out.
     pub async fn remove_peer(&self, peer: PeerAddr) -> Result<()> {
-        let (settings, address) = (self.replica.settings(), peer.address);
+        let (settings, address) = (self.replica.settings(), peer.address.clone());
         let is_among = |peers: &[PeerAddr]| {
             peers.iter().any(|peer| peer.address == address || peer.relays.contains(&address))
         };
@@ -95,7 +95,7 @@ impl Feed {
         let remove = move |record: &mut Record| {
             record.peers.retain(|peer| peer.address != removed);
             if let Some(following) = &mut record.subscription {
-                following.peers = without_address(&following.peers, &removed);
+                following.peers = without(&following.peers, &peer);
             }
         };
         self.update(None, remove).await?;
@@ -173,10 +173,10 @@ impl Feed {
 
 /// Adds the peers of a link to the `old` ones. Each node keeps its relays behind its new ones.
 fn merged(new: Vec<PeerAddr>, mut old: Vec<PeerAddr>) -> Vec<PeerAddr> {
-    let is_now_pinned = |old: &PeerAddr| {
+    let is_superseded = |old: &PeerAddr| {
         old.id.is_none() && new.iter().any(|new| !new.relays.is_empty() && new.has_address_of(old))
     };
-    old.retain(|old| !is_now_pinned(old));
+    old.retain(|old| !is_superseded(old));
     let (mut peers, relays) = without_relays(&[new, old].concat());
     peers.sort();
     peers.dedup();
@@ -184,10 +184,15 @@ fn merged(new: Vec<PeerAddr>, mut old: Vec<PeerAddr>) -> Vec<PeerAddr> {
     peers
 }
 
-/// `address` may be that of a peer or of a relay.
-fn without_address(peers: &[PeerAddr], address: &Address) -> Vec<PeerAddr> {
-    let (mut peers, relays) = without_relays(peers);
-    peers.retain(|peer| peer.address != *address);
-    relays.into_iter().filter(|via| via.relay != *address).for_each(|via| via.add_to(&mut peers));
+/// `address` may be that of a peer, which goes with its relays, or that of a relay.
+fn without(peers: &[PeerAddr], PeerAddr { address, id, .. }: &PeerAddr) -> Vec<PeerAddr> {
+    let is_meant = |other: Option<NodeId>| id.is_none() || other == *id;
+    let mut peers = peers.to_vec();
+    let is_there = |peer: &PeerAddr| peer.is_direct && peer.address == *address;
+    // Sites that are told apart by their relays may have the same private address.
+    peers.retain(|peer| !(is_there(peer) && (peer.relays.is_empty() || is_meant(peer.id))));
+    let (mut peers, mut relays) = without_relays(&peers);
+    relays.retain(|via| !(via.relay == *address && is_meant(Some(via.id))));
+    relays.into_iter().for_each(|via| via.add_to(&mut peers));
     peers
 }

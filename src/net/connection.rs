@@ -136,9 +136,10 @@ impl Connection {
         stats.fold((0, 0), |sum, path| (sum.0 + path.udp_tx.bytes, sum.1 + path.udp_rx.bytes))
     }
 
-    /// Grows every few seconds for as long as the peer is there, even if it has nothing to say.
+    /// Grows every few seconds for as long as the peer is there, even if it has nothing to say. It
+    /// starts again on a new path.
     pub fn datagrams_received(&self) -> u64 {
-        self.paths().map(|path| path.stats().udp_rx.datagrams).sum()
+        self.quic().stats().udp_rx.datagrams
     }
 
     /// Orders duplicate connections in the same way on both sides. One that began direct is first.

@@ -1,29 +1,25 @@
 //! Explains why a peer cannot be reached, or a feed is not moving.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt::Display;
-use std::sync::Arc;
-use std::time::Duration;
 
 use bytesize::ByteSize;
 use rustix::fs::{StatVfs, StatVfsMountFlags};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout_at};
 
 use super::Node;
+use super::finding::{fault, fine};
+use super::paths::examine_paths;
 use crate::error::Result;
 use crate::handle::{Demand, Feed};
 use crate::home::Replica;
 use crate::jobs::JobView;
 use crate::names::{FeedRef, PeerAddr, Target};
-use crate::report::{Finding, JobKind, Nat, PeerPath};
-use crate::swarm::{RelayLink, RelayState, SourceState};
-use crate::text::Escaped;
+use crate::report::{Finding, JobKind};
+use crate::swarm::SourceState;
 
 const LOW_SPACE: u64 = 64 << 20;
 /// A feed takes about ten.
 const LOW_INODES: u64 = 32;
-const RELAY_PATIENCE: Duration = Duration::from_secs(6);
 const FEEDS_AT_ONCE: usize = 1024;
 
 impl Node {
@@ -41,7 +37,7 @@ impl Node {
             Some(feed) => self.examine_feed(self.feed(feed.with_peers(peers)).await?).await,
             None => self.examine_all(peers).await,
         };
-        checked.extend(self.examine_paths(&relays).await);
+        checked.extend(examine_paths(&self.context.swarm, &relays).await);
         for shared in self.context.swarm.shared_identities().await {
             checked.push(fault(format_args!("identity {:.16}", shared.id), &shared));
         }
@@ -149,42 +145,6 @@ impl Node {
         }
     }
 
-    /// The `relays`, the NAT, and the way to each peer that has begun with a relay.
-    async fn examine_paths(&self, relays: &[Arc<RelayLink>]) -> Vec<Finding> {
-        let (swarm, mut findings) = (&self.context.swarm, Vec::new());
-        let deadline = Instant::now() + RELAY_PATIENCE;
-        for link in relays {
-            let mut states = link.states();
-            _ = timeout_at(deadline, states.wait_for(RelayState::is_settled)).await;
-            findings.push(relay_finding(link, &states.borrow()));
-        }
-        let nat = swarm.puncher.nat();
-        let is_hidden = !matches!(nat, Nat::None | Nat::Unknown);
-        if is_hidden && relays.is_empty() && self.context.config().advertise.is_empty() {
-            let advice =
-                "for others to reach it, set `relays`, or forward a port and set `advertise`";
-            findings.push(fine("nat", format_args!("this host is {nat}; {advice}")));
-        } else if is_hidden || (nat == Nat::None && !relays.is_empty()) {
-            findings.push(fine("nat", format_args!("this host is {nat}")));
-        }
-        findings.extend(swarm.sessions.joined().iter().filter_map(|peer| {
-            peer.connection.first_relay()?;
-            let (subject, address) = (format!("path {}", peer.label()), peer.connection.address());
-            Some(match (peer.path(), peer.punch_error.lock().as_ref()) {
-                (PeerPath::Direct, _) => {
-                    fine(subject, format_args!("direct, punched to {address}"))
-                }
-                (_, None) => {
-                    fine(subject, format_args!("relayed by {address}; no punch has ended yet"))
-                }
-                (_, Some(error)) => {
-                    fine(subject, format_args!("relayed by {address}, since {error}"))
-                }
-            })
-        }));
-        findings
-    }
-
     fn examine_node(&self) -> Vec<Finding> {
         let mut findings = vec![match self.local_addr() {
             None => fault(
@@ -211,22 +171,6 @@ impl Node {
         let disk = rustix::fs::statvfs(self.context.catalog.home().path());
         findings.extend(disk.as_ref().map(disk_finding));
         findings
-    }
-}
-
-fn relay_finding(link: &RelayLink, state: &RelayState) -> Finding {
-    let subject = format!("relay {}", link.address);
-    match state {
-        RelayState::Connected(membership) if state.is_settled() => {
-            match membership.sighting.seen_at {
-                Some(address) => {
-                    fine(subject, format_args!("connected; it sees this host at {address}"))
-                }
-                None => fine(subject, "connected on TCP, since UDP does not get through"),
-            }
-        }
-        RelayState::Away(reason) => fault(subject, reason),
-        _ => fault(subject, "does not answer"),
     }
 }
 
@@ -273,12 +217,4 @@ fn job_finding(job: &JobView, progress: &str) -> Finding {
         Some(cause) => fault(subject, place + &cause),
         None => fine(subject, place + progress),
     }
-}
-
-fn fine(subject: impl Display, detail: impl Display) -> Finding {
-    Finding { ok: true, subject: Escaped(subject).to_string(), detail: Escaped(detail).to_string() }
-}
-
-fn fault(subject: impl Display, detail: impl Display) -> Finding {
-    Finding { ok: false, ..fine(subject, detail) }
 }

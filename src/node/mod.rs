@@ -2,8 +2,10 @@
 
 mod doctor;
 mod feeds;
+mod finding;
 mod import;
 mod lifecycle;
+mod paths;
 mod reload;
 mod status;
 

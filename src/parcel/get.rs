@@ -13,6 +13,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::place::{check_free, merge_into, move_to_free};
+use super::private::check_spared;
 use super::scratch::Scratch;
 use crate::config::{Config, NetworkConfig};
 use crate::error::{Error, ErrorKind, Result};
@@ -35,7 +36,7 @@ pub struct GetOptions {
     pub timeout: Option<Duration>,
     /// As in a [`Config`].
     pub network: NetworkConfig,
-    /// Directories in which nothing is replaced even so, such as a home with its secret keys.
+    /// Directories that are neither changed nor made, such as a home with its secret keys.
     pub private: Vec<PathBuf>,
 }
 
@@ -88,8 +89,10 @@ pub async fn get(
 
     let (from, path) = (job.partial().join(&name), directory.join(name));
     let (to, GetOptions { force, private, .. }) = (path.clone(), options.clone());
-    let place =
-        move || if force { merge_into(&from, &to, &private) } else { move_to_free(&from, &to) };
+    let place = move || {
+        check_spared(&from, &to, &private)?;
+        if force { merge_into(&from, &to) } else { move_to_free(&from, &to) }
+    };
     blocking(place).await.map_err(|error| job.explain(error))?;
     let scratch = job.scratch;
     blocking(move || scratch.remove()).await?;

@@ -5,6 +5,7 @@
 
 mod get;
 mod place;
+mod private;
 mod scratch;
 mod send;
 

@@ -4,10 +4,11 @@ use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustix::fs::{Access, CWD, RenameFlags};
 use rustix::io::Errno;
+use rustix::process::geteuid;
 
 use crate::error::{Error, ErrorKind, Result};
 
@@ -32,33 +33,32 @@ pub(super) fn move_to_free(from: &Path, to: &Path) -> Result<()> {
 }
 
 /// Replaces files and merges directories. It changes nothing if it would have to remove a directory,
-/// to change one of `private`, or to enter one that it cannot move files into.
-pub(super) fn merge_into(from: &Path, to: &Path, private: &[PathBuf]) -> Result<()> {
-    let private: Vec<_> = private.iter().filter_map(|path| path.canonicalize().ok()).collect();
-    let (Some(parent), Some(name)) = (to.parent(), to.file_name()) else { return check_free(to) };
-    let parent = parent.canonicalize().map_err(Error::io("open", parent))?;
-    check_merge(from, &parent.join(name), &private)?;
+/// or to enter one that it cannot move files into.
+pub(super) fn merge_into(from: &Path, to: &Path) -> Result<()> {
+    check_merge(from, to)?;
     merge(from, to)?;
-    flush(&parent)
+    to.parent().map_or(Ok(()), flush)
 }
 
-fn check_merge(from: &Path, to: &Path, private: &[PathBuf]) -> Result<()> {
-    let Some(found) = inspect(to)? else { return Ok(()) };
-    let refuse = |why| Err(Error::new(ErrorKind::Refused, format_args!("{} {why}", to.display())));
-    if private.iter().any(|private| to.starts_with(private)) {
-        return refuse("belongs to the home, which has secret keys; name another directory");
-    }
-    match (is_directory(from)?, found.is_dir()) {
-        (true, true) if from.metadata()?.dev() != found.dev() => {
-            refuse("is on another file system; name a directory on that one")
-        }
-        (true, true) if !may_change(to, &found) => refuse("cannot be written to"),
-        (true, true) => names(from)?
+fn check_merge(from: &Path, to: &Path) -> Result<()> {
+    let Some(found) = inspect(to)?.filter(Metadata::is_dir) else { return Ok(()) };
+    let sent = from.symlink_metadata().map_err(Error::io("inspect", from))?;
+    // Its owner can make it writable, and private.
+    let is_own = found.uid() == geteuid().as_raw() || geteuid().is_root();
+    let obstacle = if !sent.is_dir() {
+        "is a directory, where a file is to go; move it away"
+    } else if sent.dev() != found.dev() {
+        "is on another file system; name a directory on that one"
+    } else if !is_own && rustix::fs::access(to, Access::WRITE_OK | Access::EXEC_OK).is_err() {
+        "cannot be written to"
+    } else if !is_own && opened_up(found.mode(), sent.mode()) != found.mode() {
+        "belongs to another user, and cannot be given the mode that it needs"
+    } else {
+        return names(from)?
             .iter()
-            .try_for_each(|name| check_merge(&from.join(name), &to.join(name), private)),
-        (false, true) => refuse("is a directory, where a file is to go; move it away"),
-        (_, false) => Ok(()),
-    }
+            .try_for_each(|name| check_merge(&from.join(name), &to.join(name)));
+    };
+    Err(Error::new(ErrorKind::Refused, format_args!("{} {obstacle}", to.display())))
 }
 
 fn merge(from: &Path, to: &Path) -> Result<()> {
@@ -73,25 +73,28 @@ fn merge(from: &Path, to: &Path) -> Result<()> {
     rename(from, to, |from, to| fs::rename(from, to))
 }
 
-/// `to` has `mode`. It becomes private if `from` is, since that may be all that guards its files.
+/// `to` has `mode`.
 fn merge_directories(from: &Path, to: &Path, mode: u32) -> Result<()> {
-    let sent = from.metadata()?.permissions().mode();
-    let shut_out = [0o070, 0o007].into_iter().filter(|class| sent & class == 0).sum::<u32>();
+    let sent = from.metadata()?.mode();
     let change = |old: u32, new: u32| {
         let set = || fs::set_permissions(to, PermissionsExt::from_mode(new));
         if old == new { Ok(()) } else { set().map_err(Error::io("change the mode of", to)) }
     };
-    let (narrowed, writable) = (mode & !shut_out, mode & !shut_out | 0o700);
+    let (narrowed, writable) = (narrowed(mode, sent), opened_up(mode, sent));
     change(mode, writable)?;
     make_writable(from).map_err(Error::io("open", from))?;
     let merged = names(from)?.iter().try_for_each(|name| merge(&from.join(name), &to.join(name)));
     merged.and(change(writable, narrowed))
 }
 
-/// Its owner can make it writable.
-fn may_change(directory: &Path, found: &Metadata) -> bool {
-    found.uid() == rustix::process::geteuid().as_raw()
-        || rustix::fs::access(directory, Access::WRITE_OK | Access::EXEC_OK).is_ok()
+/// A directory becomes private if the `sent` one is, since that may be all that guards its files.
+fn narrowed(mode: u32, sent: u32) -> u32 {
+    mode & ![0o070, 0o007].into_iter().filter(|class| sent & class == 0).sum::<u32>()
+}
+
+/// The mode that it has while entries are moved into it.
+fn opened_up(mode: u32, sent: u32) -> u32 {
+    narrowed(mode, sent) | 0o700
 }
 
 fn is_directory(path: &Path) -> Result<bool> {

@@ -40,7 +40,10 @@ impl Scratch {
 
     /// One that is there already is kept.
     pub fn open(path: PathBuf) -> Result<Self> {
-        _ = remove_tree(&name_to_remove(&path));
+        let doomed = name_to_remove(&path);
+        if let Ok(_lock) = lock(&doomed) {
+            _ = remove_tree(&doomed);
+        }
         let is_kept = match DirBuilder::new().mode(0o700).create(&path) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => true,
             made => made.map(|()| false).map_err(Error::io("create", &path))?,

@@ -40,7 +40,7 @@ impl SharedIdentity {
         let (own_count, counts) =
             (count(peer), earlier.iter().map(|other| count(other)).collect::<Vec<_>>());
         let is_alive =
-            |peer: &Peer, before: u64| !peer.connection.is_closed() && count(peer) > before;
+            |peer: &Peer, before: u64| !peer.connection.is_closed() && count(peer) != before;
         let deadline = Instant::now() + PROOF_OF_LIFE;
         while !earlier.is_empty() && Instant::now() < deadline {
             tokio::time::sleep(POLL).await;

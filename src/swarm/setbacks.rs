@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-const YOUNG: Duration = Duration::from_secs(60);
+pub(super) const YOUNG: Duration = Duration::from_secs(60);
 const FIRST_HOLD: Duration = Duration::from_secs(60);
 const LAST_HOLD: Duration = Duration::from_secs(30 * 60);
 
@@ -11,8 +11,13 @@ const LAST_HOLD: Duration = Duration::from_secs(30 * 60);
 pub(super) struct Setbacks(u32);
 
 impl Setbacks {
-    pub fn note_silence(&mut self, lasted: Duration) {
-        self.0 = if lasted < YOUNG { self.0.saturating_add(1) } else { 0 };
+    /// Call this whenever the path has ended, and `is_silent` if that is how.
+    pub fn note_end(&mut self, lasted: Duration, is_silent: bool) {
+        if lasted >= YOUNG {
+            self.0 = 0;
+        } else if is_silent {
+            self.0 = self.0.saturating_add(1);
+        }
     }
 
     /// How long not to take the path. Once may be chance.
@@ -32,7 +37,7 @@ mod tests {
     fn the_hold_grows_with_each_early_death_and_ends_with_a_long_life() {
         let mut setbacks = Setbacks::default();
         let mut after = |seconds| {
-            setbacks.note_silence(Duration::from_secs(seconds));
+            setbacks.note_end(Duration::from_secs(seconds), seconds < 600);
             setbacks.hold().as_secs()
         };
         assert_eq!([after(9), after(9), after(9)], [0, 60, 120]);

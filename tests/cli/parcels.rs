@@ -102,7 +102,13 @@ fn force_spares_the_home_and_the_work_of_a_get_is_not_sent() {
     fs::create_dir_all(from.path("sent/home")).unwrap();
     fs::write(from.path("sent/home/identity"), "other").unwrap();
     let (_sender, link) = send(&from, "sent/home");
-    to.fails(&format!("get {link} --force"), 1, "belongs to the home");
+    to.fails(&format!("get {link} --force"), 1, "would change the home");
+    to.fails(&format!("get {link} home"), 1, "would change the home");
+    let new = Host::new();
+    new.fails(&format!("get {link}"), 1, "would change the home");
+    symlink(to.home(), new.home()).unwrap();
+    new.fails(&format!("get {link} --force"), 1, "would change the home");
+    assert!(new.home().is_symlink());
     assert_eq!(to.text("id"), id);
 
     fs::write(from.path(".feedmesh-get-01234567"), "planted").unwrap();

@@ -23,7 +23,7 @@ use crate::swarm::local::LocalNode;
 use crate::swarm::peer::Peer;
 use crate::swarm::relay::Relays;
 use crate::swarm::sessions::Sessions;
-use crate::swarm::setbacks::Setbacks;
+use crate::swarm::setbacks::{Setbacks, YOUNG};
 
 /// The pauses between pairs of punches grow from the first to the last.
 const FIRST_PAUSE: Duration = Duration::from_secs(60);
@@ -94,16 +94,21 @@ impl Puncher {
     pub async fn until_path_is_lost(&self, connection: &Connection) {
         connection.until_moved().await;
         let (began, mut heard, mut silent_seconds) = (Instant::now(), 0, 0);
+        let mut is_young = true;
         while silent_seconds < SILENT_SECONDS {
             sleep(Duration::from_secs(1)).await;
             let before = std::mem::replace(&mut heard, connection.datagrams_received());
             silent_seconds = if heard == before { silent_seconds + 1 } else { 0 };
+            if is_young && began.elapsed() >= YOUNG {
+                self.setbacks.lock().remove(&connection.id());
+                is_young = false;
+            }
         }
         let mut setbacks = self.setbacks.lock();
         if setbacks.len() >= MAX_SETBACKS {
             setbacks.clear();
         }
-        setbacks.entry(connection.id()).or_default().note_silence(began.elapsed());
+        setbacks.entry(connection.id()).or_default().note_end(began.elapsed(), true);
     }
 
     /// Connects to `other`, who is said to be at `address`, with the help of a peer that both share.

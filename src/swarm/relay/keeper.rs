@@ -142,8 +142,9 @@ impl Keeper {
             let (is_udp, began) = (carrier.remote.is_udp(), Instant::now());
             carrier = tokio::select! {
                 Err(ending) = self.exchange_frames(carrier) => {
-                    if is_udp && matches!(&ending, Ending::Lost(error) if error.is_silence()) {
-                        udp.note_silence(began.elapsed());
+                    if is_udp {
+                        let is_silent = matches!(&ending, Ending::Lost(it) if it.is_silence());
+                        udp.note_end(began.elapsed(), is_silent);
                     }
                     return ending;
                 }

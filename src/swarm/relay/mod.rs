@@ -2,6 +2,7 @@
 
 mod client;
 mod clients;
+mod delivery;
 mod dial;
 mod keeper;
 mod server;

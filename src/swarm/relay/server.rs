@@ -11,20 +11,19 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU16, AtomicU64};
 use std::time::Duration;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, info};
 
 use super::clients::{Client, Clients, descriptors};
+use super::delivery::Delivery;
 use crate::config::{Config, TcpListen};
 use crate::merkle::Malformed;
 use crate::names::NodeId;
+use crate::net::NetError;
 use crate::net::relay::{
     Budget, Carrier, Frame, FrameReader, FrameWriter, Outbox, Packets, Ports, Refusal, TcpDoor,
 };
-use crate::net::{Limiter, NetError};
 use crate::report::RelayStatus;
 use crate::swarm::local::LocalNode;
 use crate::tasks::OwnedTask;
@@ -36,19 +35,14 @@ const FAREWELL: Duration = Duration::from_secs(2);
 const MAX_TCP_HANDSHAKES: usize = 256;
 /// The pause when the process has no descriptor left.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
-/// Under a rate limit the clients take turns, each for this part of a second.
-const TURNS_A_SECOND: u64 = 64;
-/// A client that waits for its turn hears this often that the relay is still there.
-const REASSURANCE: Duration = Duration::from_secs(4);
 const LOGGED_REFUSALS_A_MINUTE: usize = 20;
 
 pub(crate) struct RelayServer {
     local: Arc<LocalNode>,
     clients: Mutex<Clients>,
     budget: Arc<Budget>,
-    limiter: Limiter,
+    delivery: Delivery,
     tcp_port: AtomicU16,
-    forwarded: AtomicU64,
     refusals: AtomicU64,
     logged_refusals: Mutex<Vec<Instant>>,
 }
@@ -59,9 +53,8 @@ impl RelayServer {
             local,
             clients: Mutex::default(),
             budget: Arc::default(),
-            limiter: Limiter::default(),
+            delivery: Delivery::default(),
             tcp_port: AtomicU16::new(0),
-            forwarded: AtomicU64::new(0),
             refusals: AtomicU64::new(0),
             logged_refusals: Mutex::default(),
         })
@@ -71,7 +64,7 @@ impl RelayServer {
     pub fn status(&self) -> Option<RelayStatus> {
         (self.local.config().relay.serve && self.local.is_serving()).then(|| RelayStatus {
             clients: self.clients.lock().count(),
-            bytes_forwarded: self.forwarded.load(Relaxed),
+            bytes_forwarded: self.delivery.forwarded(),
             bytes_dropped: self.budget.dropped(),
             refusals: self.refusals.load(Relaxed),
         })
@@ -79,7 +72,7 @@ impl RelayServer {
 
     /// Applies the limits and the allowlists, also to the clients that are there.
     pub fn apply_config(&self, config: &Config) {
-        self.limiter.set_rate(config.relay.limit);
+        self.delivery.limiter.set_rate(config.relay.limit);
         if !config.relay.serve || config.relay.tcp_listen == TcpListen::Off {
             self.set_tcp_port(0);
         }
@@ -195,9 +188,8 @@ impl RelayServer {
     ) {
         client.remote.trust();
         let ending = tokio::select! {
-            biased;
             Err(error) = self.read_from(&client, &mut reader) => Err(error),
-            written = self.write_to(&client, &mut writer) => written,
+            written = self.delivery.write_to(&client, &mut writer) => written,
         };
         self.clients.lock().remove(&client);
         let reason = match &ending {
@@ -243,85 +235,8 @@ impl RelayServer {
         let Some(receiver) = self.clients.lock().receiver(packets.peer) else {
             return sender.outbox.send(Frame::Absent(packets.peer));
         };
-        let (peer, Packets { stride, data, .. }) = (sender.id.into(), packets);
-        if self.turn(&receiver).is_none() {
-            return receiver.outbox.send_packets(Packets { peer, stride, data });
-        }
-        // At a small share, a whole frame would block the stream for many seconds.
-        for data in data.chunks(stride).map(Bytes::copy_from_slice) {
-            receiver.outbox.send_packets(Packets { peer, stride, data });
-        }
+        self.delivery.enqueue(&receiver, Packets { peer: sender.id.into(), ..packets });
     }
-
-    /// Returns when the client is dismissed, and never in the middle of a frame.
-    async fn write_to(
-        &self,
-        client: &Client,
-        writer: &mut FrameWriter,
-    ) -> Result<Refusal, NetError> {
-        let mut credit = 0;
-        loop {
-            let mut next = tokio::select! {
-                biased;
-                refusal = client.dismissal.wait() => return Ok(*refusal),
-                frame = client.outbox.next() => Some(frame),
-            };
-            while let Some(frame) = next.take() {
-                if let Frame::Packets(packets) = &frame {
-                    let bytes = packets.data.len() as u64;
-                    if credit < bytes && self.turn(client).is_some() {
-                        reassuring(writer, self.earn(client, &mut credit, bytes)).await?;
-                    }
-                    credit = credit.saturating_sub(bytes);
-                    self.forwarded.fetch_add(bytes, Relaxed);
-                }
-                writer.add(frame);
-                if !writer.is_full() && self.turn(client).is_none() {
-                    next = client.outbox.try_next();
-                }
-            }
-            writer.flush().await?;
-        }
-    }
-
-    /// Waits until the rate limits allow `bytes`. Every turn is worth the same, whatever the size of
-    /// a client's frames, and `credit` is what is left of its last.
-    async fn earn(&self, client: &Client, credit: &mut u64, bytes: u64) {
-        while *credit < bytes
-            && let Some(turn) = self.turn(client)
-        {
-            client.limiter.take(turn, false).await;
-            self.limiter.take(turn, false).await;
-            *credit += turn;
-        }
-    }
-
-    /// The bytes of one turn, if there is a limit.
-    fn turn(&self, client: &Client) -> Option<u64> {
-        let rate = self.limiter.rate().into_iter().chain(client.limiter.rate()).min()?;
-        Some((rate / TURNS_A_SECOND).clamp(1 << 10, 64 << 10))
-    }
-}
-
-/// Pings a client for as long as `wait` takes. That goes on even if a write stalls, since others
-/// queue behind it.
-async fn reassuring(
-    writer: &mut FrameWriter,
-    wait: impl Future<Output = ()>,
-) -> Result<(), NetError> {
-    let is_over = SetOnce::new();
-    let wait = async {
-        wait.await;
-        _ = is_over.set(());
-    };
-    let ping = async {
-        while timeout(REASSURANCE, is_over.wait()).await.is_err() {
-            writer.add(Frame::Ping);
-            writer.flush().await?;
-        }
-        Ok(())
-    };
-    tokio::join!(wait, ping).1
 }
 
 fn check_welcome(config: &Config, id: NodeId) -> Result<(), Refusal> {
