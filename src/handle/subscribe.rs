@@ -7,7 +7,7 @@ use crate::config::Subscription;
 use crate::error::{Error, ErrorKind, Result};
 use crate::home::{Following, Record};
 use crate::merkle::MAX_LENGTH;
-use crate::names::via::without_relays;
+use crate::names::via::{with_relays, without_relays};
 use crate::names::{NodeId, PeerAddr, check_name};
 
 impl Feed {
@@ -180,8 +180,7 @@ fn merged(new: Vec<PeerAddr>, mut old: Vec<PeerAddr>) -> Vec<PeerAddr> {
     let (mut peers, relays) = without_relays(&[new, old].concat());
     peers.sort();
     peers.dedup();
-    relays.into_iter().for_each(|via| via.add_to(&mut peers));
-    peers
+    with_relays(peers, relays)
 }
 
 /// `address` may be that of a peer, which goes with its relays, or that of a relay.
@@ -191,8 +190,7 @@ fn without(peers: &[PeerAddr], PeerAddr { address, id, .. }: &PeerAddr) -> Vec<P
     let is_there = |peer: &PeerAddr| peer.is_direct && peer.address == *address;
     // Sites that are told apart by their relays may have the same private address.
     peers.retain(|peer| !(is_there(peer) && (peer.relays.is_empty() || is_meant(peer.id))));
-    let (mut peers, mut relays) = without_relays(&peers);
+    let (peers, mut relays) = without_relays(&peers);
     relays.retain(|via| !(via.relay == *address && is_meant(Some(via.id))));
-    relays.into_iter().for_each(|via| via.add_to(&mut peers));
-    peers
+    with_relays(peers, relays)
 }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::address::PeerAddr;
-use super::via::{Via, without_relays};
+use super::via::{Via, with_relays, without_relays};
 use crate::keys::Key;
 use crate::text::{KEY_LIKE_DIGITS, ParseError, is_invisible, serde_as_text};
 
@@ -53,9 +53,8 @@ impl Link {
 
     /// The link's peers without their relays, and the same peers with nothing but their relays.
     pub fn split_relays(&self) -> (Vec<PeerAddr>, Vec<PeerAddr>) {
-        let ((direct, relays), mut relayed) = (without_relays(&self.peers), Vec::new());
-        relays.into_iter().for_each(|via| via.add_to(&mut relayed));
-        (direct, relayed)
+        let (direct, relays) = without_relays(&self.peers);
+        (direct, with_relays(Vec::new(), relays))
     }
 }
 
@@ -137,8 +136,7 @@ impl FromStr for Link {
                 _ => {}
             }
         }
-        relays.into_iter().for_each(|via| via.add_to(&mut peers));
-        Ok(Self { key, peers })
+        Ok(Self { key, peers: with_relays(peers, relays) })
     }
 }
 

@@ -69,6 +69,12 @@ pub(crate) fn without_relays(peers: &[PeerAddr]) -> (Vec<PeerAddr>, Vec<Via>) {
     (direct.collect(), Via::all_of(peers))
 }
 
+/// Undoes [`without_relays`].
+pub(crate) fn with_relays(mut peers: Vec<PeerAddr>, relays: Vec<Via>) -> Vec<PeerAddr> {
+    relays.into_iter().for_each(|via| via.add_to(&mut peers));
+    peers
+}
+
 /// Makes a module for `#[serde(flatten, with)]`, which writes a list of peers as two fields.
 macro_rules! two_fields {
     ($module:ident, $via:ident) => {
@@ -93,9 +99,8 @@ macro_rules! two_fields {
             pub fn deserialize<'de, D: Deserializer<'de>>(
                 from: D,
             ) -> Result<Vec<PeerAddr>, D::Error> {
-                let Fields { $module: mut all, $via: relays } = Fields::deserialize(from)?;
-                relays.into_iter().for_each(|via| via.add_to(&mut all));
-                Ok(all)
+                let Fields { $module: direct, $via: relays } = Fields::deserialize(from)?;
+                Ok(super::with_relays(direct, relays))
             }
         }
     };

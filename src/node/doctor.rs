@@ -30,9 +30,7 @@ impl Node {
         feed: Option<FeedRef>,
         peers: Vec<PeerAddr>,
     ) -> Result<Vec<Finding>> {
-        let config = self.context.config();
-        let relays = config.relays.iter().map(|it| self.context.swarm.relays.link(&it.address));
-        let relays: Vec<_> = relays.collect();
+        let relays = self.context.swarm.relays.configured();
         let mut checked = match feed {
             Some(feed) => self.examine_feed(self.feed(feed.with_peers(peers)).await?).await,
             None => self.examine_all(peers).await,

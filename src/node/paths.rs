@@ -1,25 +1,16 @@
 //! What the doctor says of relays, of the NAT, and of punches.
 
 use std::sync::Arc;
-use std::time::Duration;
-
-use tokio::time::{Instant, timeout_at};
 
 use super::finding::{fault, fine};
 use crate::report::{Finding, Nat, PeerPath};
 use crate::swarm::{RelayLink, RelayState, Swarm};
 
-const RELAY_PATIENCE: Duration = Duration::from_secs(6);
-
 /// The `relays`, the NAT, and the way to each peer that has begun with a relay.
 pub(super) async fn examine_paths(swarm: &Swarm, relays: &[Arc<RelayLink>]) -> Vec<Finding> {
-    let mut findings = Vec::new();
-    let deadline = Instant::now() + RELAY_PATIENCE;
-    for link in relays {
-        let mut states = link.states();
-        _ = timeout_at(deadline, states.wait_for(RelayState::is_settled)).await;
-        findings.push(relay_finding(link, &states.borrow()));
-    }
+    RelayLink::until_settled(relays).await;
+    let mut findings: Vec<_> =
+        relays.iter().map(|link| relay_finding(link, &link.states().borrow())).collect();
     let nat = swarm.puncher.nat();
     let is_hidden = !matches!(nat, Nat::None | Nat::Unknown);
     if is_hidden && relays.is_empty() && swarm.local.config().advertise.is_empty() {

@@ -4,10 +4,8 @@ use std::fs;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use serde::Serialize;
-use tokio::time::{Instant, timeout_at};
 
 use super::scratch::Scratch;
 use crate::config::{Config, NetworkConfig};
@@ -17,13 +15,12 @@ use crate::names::via::MAX_RELAYS;
 use crate::names::{Address, Link, PeerAddr};
 use crate::node::Node;
 use crate::report::{PeerInfo, Progress};
-use crate::swarm::RelayState;
+use crate::swarm::{RelayLink, RelayState};
 use crate::trees::versions::FeedKind;
 
 const FEED: &str = "parcel";
 /// The receiver may be behind any of them.
 const INTERFACES_IN_LINK: usize = 4;
-const RELAY_PATIENCE: Duration = Duration::from_secs(6);
 
 /// How [`Sending`] can be reached.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -111,7 +108,7 @@ impl Sending {
                 format!("{} has gone, or has a name that is reserved", self.path.display());
             return Err(Error::new(ErrorKind::Refused, message));
         }
-        self.wait_for_relays().await;
+        RelayLink::until_settled(&self.node.swarm().relays.configured()).await;
         let link = feed.link_with_interfaces(INTERFACES_IN_LINK);
         Ok(Offered { link, bytes: committed.bytes, skipped: committed.skipped })
     }
@@ -128,11 +125,10 @@ impl Sending {
 
     /// The relays at which this sender cannot be found now, each with the reason.
     pub fn unreachable_relays(&self) -> Vec<(Address, String)> {
-        let (swarm, mut unreachable) = (self.node.swarm(), Vec::new());
-        for relay in &swarm.local.config().relays {
-            if let RelayState::Away(reason) = &*swarm.relays.link(&relay.address).states().borrow()
-            {
-                unreachable.push((relay.address.clone(), reason.clone()));
+        let mut unreachable = Vec::new();
+        for link in self.node.swarm().relays.configured() {
+            if let RelayState::Away(reason) = &*link.states().borrow() {
+                unreachable.push((link.address.clone(), reason.clone()));
             }
         }
         unreachable
@@ -143,14 +139,6 @@ impl Sending {
         // What cannot be flushed is about to be removed.
         _ = self.node.shutdown().await;
         self.scratch.remove()
-    }
-
-    async fn wait_for_relays(&self) {
-        let (swarm, deadline) = (self.node.swarm(), Instant::now() + RELAY_PATIENCE);
-        for relay in &swarm.local.config().relays {
-            let mut states = swarm.relays.link(&relay.address).states();
-            _ = timeout_at(deadline, states.wait_for(RelayState::is_settled)).await;
-        }
     }
 
     fn explain(&self, error: Error) -> Error {

@@ -88,7 +88,7 @@ impl ControlReader<'_> {
 
     async fn follow_move(&mut self) -> Result<(), NetError> {
         let Handover { connection, old_receiver, changed, .. } = self.handover;
-        if connection.relay().is_none() && !connection.has_moved() {
+        if connection.first_relay().is_none() {
             return Err(Malformed("move: the connection is not relayed").into());
         }
         timeout(MOVE_TIMEOUT, connection.until_moved()).await.map_err(|_| NetError::Stalled)?;

@@ -202,10 +202,14 @@ fn report_later_commit(console: &mut Console, result: Value) -> Result<()> {
     report_commit(console, &done)
 }
 
-fn report_commit(console: &mut Console, done: &Committed) -> Result<()> {
-    for path in &done.skipped {
+pub(super) fn warn_of_skipped(console: &mut Console, skipped: &[String]) {
+    for path in skipped {
         console.warning(&format!("left out {path}, which is a socket, a pipe or a device"));
     }
+}
+
+fn report_commit(console: &mut Console, done: &Committed) -> Result<()> {
+    warn_of_skipped(console, &done.skipped);
     console.report(done, |done| match done.changes {
         0 => format!("version {}: no changes", done.commit.version),
         changes => format!(

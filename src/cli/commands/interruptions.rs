@@ -5,17 +5,39 @@ use std::io;
 use signal_hook::consts::SIGHUP;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-pub struct Interruptions {
+/// SIGTERM and SIGINT.
+pub struct StopSignals {
     terminate: Signal,
     interrupt: Signal,
+}
+
+impl StopSignals {
+    pub fn listen() -> io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
+    }
+
+    /// Returns the signal's name.
+    pub async fn next(&mut self) -> &'static str {
+        tokio::select! {
+            _ = self.terminate.recv() => "SIGTERM",
+            _ = self.interrupt.recv() => "SIGINT",
+        }
+    }
+}
+
+/// Those, and SIGHUP unless it is ignored.
+pub struct Interruptions {
+    stop: StopSignals,
     hangup: Option<Signal>,
 }
 
 impl Interruptions {
     pub fn listen() -> io::Result<Self> {
         Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
+            stop: StopSignals::listen()?,
             hangup: (!is_ignored(SIGHUP)).then(|| signal(SignalKind::hangup())).transpose()?,
         })
     }
@@ -23,8 +45,7 @@ impl Interruptions {
     pub async fn next(&mut self) {
         let hangup = async { self.hangup.as_mut()?.recv().await };
         tokio::select! {
-            _ = self.terminate.recv() => {}
-            _ = self.interrupt.recv() => {}
+            _ = self.stop.next() => {}
             Some(()) = hangup => {}
         }
     }

@@ -12,6 +12,7 @@ use feedmesh::{
 };
 use tokio::runtime::Runtime;
 
+use super::folder::warn_of_skipped;
 use super::interruptions::Interruptions;
 use crate::cli::console::Console;
 use crate::cli::context::Context;
@@ -113,9 +114,7 @@ async fn send(console: &mut Console, path: &Path, options: SendOptions) -> Resul
 async fn offer(console: &mut Console, sending: &Sending) -> Result<u64> {
     let offered = sending.offer(|progress| console.progress(progress)).await?;
     console.report(&offered, |offered| offered.link.to_string())?;
-    for path in &offered.skipped {
-        console.warning(&format!("left out {path}, which is a socket, a pipe or a device"));
-    }
+    warn_of_skipped(console, &offered.skipped);
     console.note(format_args!(
         "serving {} until Ctrl-C; on the other host, run\n  feedmesh get '{}'",
         ByteSize(offered.bytes),

@@ -63,7 +63,7 @@ impl Ways {
     async fn try_all(&self, goal: Goal<'_>, resolved: impl FnOnce()) -> Result<Arc<Peer>, String> {
         let Goal { address, known_as, links } = goal;
         let Some(id) = address.id else { return self.directly(address, known_as, resolved).await };
-        if let Some(peer) = self.sessions.lock().find_peer(|connection| connection.id() == id) {
+        if let Some(peer) = self.session_with(id) {
             return Ok(peer);
         }
         let punch_error = match self.by_introduction(address, id).await {
@@ -155,10 +155,14 @@ impl Ways {
         *links = relays.iter().map(|relay| self.relays.link(relay)).collect();
         // A node with several addresses has a dial for each, and needs one connection.
         let _turn = self.relay_turns.take(id).await;
-        if let Some(peer) = self.sessions.lock().find_peer(|connection| connection.id() == id) {
+        if let Some(peer) = self.session_with(id) {
             return Ok(peer);
         }
         self.admit(relayed::connect(links, id).await?)
+    }
+
+    fn session_with(&self, id: NodeId) -> Option<Arc<Peer>> {
+        self.sessions.lock().find_peer(|connection| connection.id() == id)
     }
 
     fn admit(&self, connection: Connection) -> Result<Arc<Peer>, String> {

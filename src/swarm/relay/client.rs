@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::keeper::{Keeper, Membership, OtherPort, RelayState};
 use crate::names::{Address, NodeId, PeerAddr};
@@ -18,6 +18,7 @@ use crate::tasks::OwnedTask;
 
 /// Longer than a direct dial's, since the relay's welcome may be yet to come.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(6);
+const SETTLING: Duration = Duration::from_secs(6);
 /// A stream outlives its last user by this, so that the close of a connection still gets through.
 const LAST_WORDS: Duration = Duration::from_secs(1);
 
@@ -76,6 +77,11 @@ impl Relays {
         link
     }
 
+    /// The relays of the config.
+    pub fn configured(&self) -> Vec<Arc<RelayLink>> {
+        self.local.config().relays.iter().map(|relay| self.link(&relay.address)).collect()
+    }
+
     /// Where the relays see this node.
     pub fn sightings(&self) -> Vec<Sighting> {
         self.memberships().map(|membership| membership.sighting).collect()
@@ -108,6 +114,14 @@ impl Relays {
 }
 
 impl RelayLink {
+    /// Waits a few seconds for each of `links` to welcome this node, or to fail to.
+    pub async fn until_settled(links: &[Arc<Self>]) {
+        let deadline = Instant::now() + SETTLING;
+        for link in links {
+            _ = timeout_at(deadline, link.states().wait_for(RelayState::is_settled)).await;
+        }
+    }
+
     pub fn states(&self) -> watch::Receiver<RelayState> {
         self.state.clone()
     }
