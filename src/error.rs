@@ -50,6 +50,8 @@ pub enum ErrorKind {
     Unavailable,
     /// Data from a disk, a file or a peer does not match its signed hashes.
     Verification,
+    /// The feed is encrypted, and its read key is missing or wrong.
+    ReadKey,
     /// The writer has signed two histories.
     Forked,
     /// A feed's files are missing, truncated, or of an unknown format.

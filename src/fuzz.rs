@@ -131,7 +131,7 @@ pub fn proof(input: &[u8]) {
     let writer = &FIXTURE.writer.1;
     let slices = [2..6, 6..11]
         .map(|blocks| proof_file::write_slice(&writer.read(blocks, u64::MAX).unwrap()).concat());
-    let valid = [proof_file::write_claim(2..11), slices.concat()].concat();
+    let valid = [proof_file::write_claim(2..11, false), slices.concat()].concat();
     for bytes in [[&valid[..16], input].concat(), edited(valid, input)] {
         let Ok(mut checker) = Checker::new(&bytes[..], writer.key()) else { continue };
         while let Ok(Some(slice)) = checker.next_slice() {
@@ -260,7 +260,7 @@ pub fn trees(input: &[u8]) {
         let bytes = edited(valid, input);
         if let Ok(mut checker) = Checker::new(&bytes[..], store.key())
             && let Claim::Evidence(claim) = checker.claim
-            && let Ok(checked) = question::check(&mut checker, claim, MAX_EVIDENCE)
+            && let Ok(checked) = question::check(&mut checker, claim, None, MAX_EVIDENCE)
         {
             assert_eq!((checked.question, checked.answered), (question.clone(), truth));
         }

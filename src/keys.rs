@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 use crate::text::{ParseError, serde_as_text};
 
-/// A feed's ed25519 public key. It names the feed, verifies it, and grants the right to read it.
+/// A feed's ed25519 public key. It names the feed, verifies it, and grants the right to fetch it.
 ///
 /// It is written as 64 hex digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -102,8 +102,12 @@ impl SecretKey {
 /// Random bytes from the operating system.
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect("the operating system provides random numbers");
+    fill_randomly(&mut bytes);
     bytes
+}
+
+pub(crate) fn fill_randomly(bytes: &mut [u8]) {
+    getrandom::fill(bytes).expect("the operating system provides random numbers");
 }
 
 impl fmt::Display for Key {

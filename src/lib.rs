@@ -73,17 +73,17 @@ mod text;
 mod trees;
 
 pub use config::{
-    Compression, Config, Congestion, ControlConfig, DiscoveryConfig, LogConfig, LogFormat,
-    MetricsConfig, NetworkConfig, RelayConfig, Retention, Subscription, TcpListen,
+    Compression, Config, Congestion, ControlConfig, DiscoveryConfig, GatewayConfig, LogConfig,
+    LogFormat, MetricsConfig, NetworkConfig, RelayConfig, Retention, Subscription, TcpListen,
 };
 pub use error::{Error, ErrorKind, Result};
 pub use handle::{
-    CheckoutOptions, Chunk, Chunking, Feed, Folder, FolderClaim, Items, Listed, Map, Proven,
-    Reader, Selection, Skipped, check_proof,
+    CheckoutOptions, Chunk, Chunking, Feed, Folder, FolderClaim, FolderFile, Items, Listed, Map,
+    Proven, Reader, Selection, Skipped, check_encrypted_proof, check_proof,
 };
 pub use keys::Key;
 pub use merkle::{HashKind, MAX_BLOCK_SIZE};
-pub use names::{Address, FeedRef, Interval, Link, NodeId, PeerAddr, Span, parse_size};
+pub use names::{Address, FeedRef, Interval, Link, NodeId, PeerAddr, ReadKey, Span, parse_size};
 pub use node::Node;
 pub use parcel::{GetOptions, Offered, Received, SendOptions, Sending, get};
 pub use report::{

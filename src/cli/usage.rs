@@ -22,7 +22,9 @@ fn shorten_keys(mut text: &str) -> String {
     while let Some(start) = text.find(|c: char| c.is_ascii_hexdigit()) {
         let (word, rest) = text[start..].split_at(hex_word_length(&text[start..]));
         shortened += &text[..start];
-        if word.bytes().filter(u8::is_ascii_hexdigit).count() >= LEAST_KEY_DIGITS {
+        if shortened.ends_with("read=") {
+            shortened.push('*');
+        } else if word.bytes().filter(u8::is_ascii_hexdigit).count() >= LEAST_KEY_DIGITS {
             shortened.extend(word.chars().take(SHOWN_DIGITS).chain(['*']));
         } else {
             shortened += word;
@@ -39,7 +41,7 @@ fn hex_word_length(text: &str) -> usize {
     for (at, c) in text.char_indices() {
         if c.is_ascii_hexdigit() {
             length = at + 1;
-        } else if !c.is_alphanumeric() && (at > length || "'\":?@".contains(c)) {
+        } else if !c.is_alphanumeric() && (at > length || "'\":?@&=".contains(c)) {
             break;
         }
     }
@@ -57,6 +59,8 @@ mod tests {
             let text = format!("value 'feedmesh://{half}{typo}{half}?peer=a:0' for '<FEED>'");
             assert_eq!(shorten_keys(&text), "value 'feedmesh://1a2b3c4d*?peer=a:0' for '<FEED>'");
         }
+        let text = format!("value 'feedmesh://{half}{half}?peer=a&read={half}O{half}' for");
+        assert_eq!(shorten_keys(&text), "value 'feedmesh://1a2b3c4d*?peer=a&read=*' for");
         let plain = "invalid value '[2001:db8:85a3:8d3:1319:8a2e:370:7348]:0' for '--peer'";
         assert_eq!(shorten_keys(plain), plain);
     }

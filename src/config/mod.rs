@@ -1,12 +1,14 @@
 //! A node's settings, and the file that holds them.
 
 mod file;
+mod gateway;
 mod relay;
 mod retention;
 mod settings;
 mod subscription;
 mod values;
 
+pub use gateway::GatewayConfig;
 pub use relay::{RelayConfig, TcpListen};
 pub use retention::Retention;
 pub use settings::{

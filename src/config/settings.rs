@@ -7,9 +7,9 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::{RelayConfig, Retention, Subscription};
+use super::{GatewayConfig, RelayConfig, Retention, Subscription};
 use crate::keys::Key;
-use crate::names::{Address, FeedRef, Link, NodeId, PeerAddr, Target};
+use crate::names::{Address, FeedRef, Link, NodeId, PeerAddr, ReadKey, Target};
 
 /// A node's settings. The fields are the keys of `config/feedmesh.toml`, which documents them.
 ///
@@ -39,6 +39,8 @@ pub struct Config {
     pub discovery: DiscoveryConfig,
     /// The `[metrics]` table. The daemon applies it.
     pub metrics: MetricsConfig,
+    /// The `[gateway]` table. The daemon applies it.
+    pub gateway: GatewayConfig,
     /// The `[control]` table. The daemon applies it.
     pub control: ControlConfig,
     /// The `[log]` table. The daemon applies it; the library only emits `tracing` events.
@@ -61,6 +63,9 @@ pub(crate) struct ShipConfig {
     /// The file, as an absolute path.
     #[serde(deserialize_with = "super::values::absolute")]
     pub file: PathBuf,
+    /// Whether the log must be encrypted.
+    #[serde(default)]
+    pub encrypt: bool,
     #[serde(default, deserialize_with = "super::retention::table")]
     pub retain: Option<Retention>,
 }
@@ -75,6 +80,9 @@ pub(crate) struct PublishConfig {
     /// The directory, as an absolute path.
     #[serde(deserialize_with = "super::values::absolute")]
     pub dir: PathBuf,
+    /// Whether the folder feed must be encrypted.
+    #[serde(default)]
+    pub encrypt: bool,
     #[serde(default, deserialize_with = "super::retention::table")]
     pub retain: Option<Retention>,
 }
@@ -135,7 +143,7 @@ pub struct DiscoveryConfig {
     pub lan: bool,
 }
 
-/// The daemon's HTTP routes for metrics and health.
+/// The daemon's HTTP routes for metrics, health and the status page.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -196,6 +204,7 @@ impl Config {
     /// Whether any table relies on a feed having this local name.
     pub(crate) fn uses_name(&self, name: &str) -> bool {
         self.subscriptions.iter().any(|(_, wanted)| wanted.name.as_deref() == Some(name))
+            || self.gateway.feeds.contains(name)
             || self.ship.iter().any(|ship| ship.name == name)
             || self.publish.iter().any(|publish| publish.name == name)
             || self.mirror.iter().any(|mirror| mirror.feed.target == Target::Name(name.into()))
@@ -215,6 +224,23 @@ impl Config {
             .chain(published.filter_map(|table| table.retain))
             .chain(mirrored.filter_map(|table| table.retain))
             .next()
+    }
+
+    /// The read keys in the links of subscriptions and mirrors.
+    pub(crate) fn read_keys(&self) -> HashMap<Key, ReadKey> {
+        let subscribed =
+            self.subscriptions.iter().filter_map(|(link, _)| Some((link.key, link.read_key?)));
+        let mirrored = self.mirror.iter().filter_map(|mirror| match mirror.feed.target {
+            Target::Key(key) => Some((key, mirror.feed.read_key?)),
+            Target::Name(_) => None,
+        });
+        subscribed.chain(mirrored).collect()
+    }
+
+    /// Whether any table that ships or publishes to the feed `name` wants it encrypted.
+    pub(crate) fn encrypts(&self, name: &str) -> bool {
+        self.ship.iter().any(|table| table.encrypt && table.name == name)
+            || self.publish.iter().any(|table| table.encrypt && table.name == name)
     }
 
     pub(crate) fn admits(&self, id: NodeId) -> bool {
@@ -249,6 +275,7 @@ impl Default for Config {
             network: NetworkConfig::default(),
             discovery: DiscoveryConfig::default(),
             metrics: MetricsConfig::default(),
+            gateway: GatewayConfig::default(),
             control: ControlConfig::default(),
             log: LogConfig::default(),
             subscriptions: Vec::new(),

@@ -97,7 +97,8 @@ pub(super) fn subscriptions<'de, D: Deserializer<'de>>(
             }) {
                 return Err(de::Error::custom("an earlier subscription has the same feed or name"));
             }
-            let link = Link::new(table.feed.key, table.feed.peers.into_iter().chain(table.peers));
+            let mut link = table.feed;
+            link.peers.extend(table.peers);
             let max_size = Some(table.max_size).filter(|&size| size > 0);
             let Table { name, allow, retain, .. } = table;
             Ok((link, Subscription { name, blocks, max_size, allow, retain }))

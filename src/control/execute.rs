@@ -94,7 +94,10 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
             value(wait(node, target, replicas, is_resumed, output).await?)
         }
         Request::Peers => value(node.peers()),
-        Request::Create { name, kind, hash, format, reads_format_2 } => {
+        Request::Create { name, kind, hash, encrypt: true, .. } => {
+            value(node.create_encrypted(&name, kind, hash).await?.info())
+        }
+        Request::Create { name, kind, hash, format, reads_format_2, encrypt: false } => {
             let needs_first = kind == FeedKind::Folder && !reads_format_2;
             let feed = match format.or(needs_first.then_some(1)) {
                 Some(format) => node.create_in_format(&name, kind, hash, format).await?,
@@ -144,7 +147,15 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
             value(node.import(folder, &prefix, &name, progress).await?)
         }
         Request::Export { feed, folder, with_secret, view: _ } => {
-            value(node.feed(feed).await?.export(folder, with_secret, progress).await?)
+            let feed = node.feed(feed).await?;
+            feed.export(folder, with_secret, progress).await?;
+            if feed.link().read_key.is_some() && !with_secret {
+                let advice = "keep the link, or use --with-secret";
+                output
+                    .warn(format!("the export is encrypted, and has no read key; {advice}"))
+                    .await;
+            }
+            value(())
         }
     }
 }

@@ -53,6 +53,8 @@ pub enum Request {
         /// A client that does not say so could not check the proofs of such a folder.
         #[serde(default)]
         reads_format_2: bool,
+        #[serde(default)]
+        encrypt: bool,
     },
     /// Data frames follow, and then an empty one. Without that, nothing is appended.
     Append {
@@ -299,6 +301,9 @@ pub enum Reply {
     /// Sent first. The request that follows will not be dropped without a last reply.
     Ready {
         version: u32,
+        /// A node that does not say so would ignore `encrypt`, and any read key.
+        #[serde(default)]
+        encrypts: bool,
     },
     Progress(Progress),
     Warning(String),

@@ -92,6 +92,11 @@ impl Request {
         }
     }
 
+    pub fn needs_encryption(&self) -> bool {
+        matches!(self, Self::Create { encrypt: true, .. })
+            || self.feed().is_some_and(|feed| feed.read_key().is_some())
+    }
+
     pub fn timeout(&self) -> Option<Duration> {
         self.target()?.timeout
     }

@@ -173,7 +173,7 @@ impl Server {
     async fn converse(&self, stream: UnixStream) -> io::Result<()> {
         let denial_hint = self.denial_hint(&stream);
         let (mut input, mut output) = stream.into_split();
-        output.write_all(&frame::json(&Reply::Ready { version: VERSION })?).await?;
+        output.write_all(&frame::json(&Reply::Ready { version: VERSION, encrypts: true })?).await?;
         let body = read_frame(&mut input, Tag::Json).await?;
 
         let (sender, receiver) = mpsc::channel(2);

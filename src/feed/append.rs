@@ -5,6 +5,7 @@ use std::panic::resume_unwind;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, ScopedJoinHandle};
 
+use super::cipher::{Cipher, CipherError};
 use super::store::Secret;
 use super::{MAX_PUSH_BYTES, Store};
 use crate::error::{Error, ErrorKind};
@@ -21,6 +22,7 @@ const FLUSH_BYTES: u64 = 16 << 20;
 /// If it is dropped, the next checkpoint or append removes what it wrote.
 pub(crate) struct Append {
     files: Files,
+    cipher: Option<Cipher>,
     frontier: Frontier,
     heads: Vec<Head>,
     /// All that was written, if that was one small batch.
@@ -63,6 +65,8 @@ pub(crate) enum AppendError {
     #[error("a feed holds at most {MAX_LENGTH} blocks")]
     TooLong,
     #[error(transparent)]
+    Cipher(#[from] CipherError),
+    #[error(transparent)]
     Storage(#[from] StorageError),
 }
 
@@ -102,6 +106,7 @@ impl Store {
         let files = Files { store: self.clone(), start, failed_flushes, data, tree };
         Ok(Append {
             files,
+            cipher: None,
             frontier,
             heads: Vec::new(),
             only_batch: None,
@@ -128,11 +133,18 @@ impl Append {
         self.frontier.length()
     }
 
+    /// Has all blocks encrypted, if there is a `cipher`.
+    pub fn encrypting(self, cipher: Option<Cipher>) -> Self {
+        Self { cipher, ..self }
+    }
+
     /// Hashes and writes `blocks`. A failure ends the append.
     pub fn write(mut self, blocks: &Blocks) -> Result<Self, AppendError> {
-        let (first, is_small) = (self.length(), blocks.data().len() as u64 <= MAX_PUSH_BYTES);
+        let first = self.length();
+        let blocks = stored_form(self.cipher.as_ref(), first, blocks.clone())?;
+        let is_small = blocks.data().len() as u64 <= MAX_PUSH_BYTES;
         self.only_batch = (is_small && first == self.files.start).then(|| blocks.clone());
-        let hashed = Hashed::new(&mut self.frontier, blocks.clone())?;
+        let hashed = Hashed::new(&mut self.frontier, blocks)?;
         self.files.write(&hashed)?;
         // The disk then works on both files at once, and while the head is signed.
         self.files.data.start_writeback(hashed.bytes);
@@ -146,12 +158,13 @@ impl Append {
         batches: impl Iterator<Item = Result<Blocks, E>>,
     ) -> Result<Self, E> {
         self.only_batch = None;
-        let Self { files, frontier, .. } = &mut self;
+        let Self { files, cipher, frontier, .. } = &mut self;
         thread::scope(|scope| {
             let (sender, hashed) = mpsc::sync_channel(HASHED_BATCHES);
             let writer = scope.spawn(|| files.write_all(hashed));
             for blocks in batches {
-                if sender.send(Hashed::new(frontier, blocks?)?).is_err() {
+                let blocks = stored_form(cipher.as_ref(), frontier.length(), blocks?)?;
+                if sender.send(Hashed::new(frontier, blocks)?).is_err() {
                     break;
                 }
             }
@@ -293,6 +306,13 @@ impl Drop for Files {
     }
 }
 
+fn stored_form(cipher: Option<&Cipher>, first: u64, blocks: Blocks) -> Result<Blocks, AppendError> {
+    match cipher {
+        Some(cipher) => Ok(cipher.encrypt(first, &blocks)?),
+        None => Ok(blocks),
+    }
+}
+
 fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| resume_unwind(panic))
 }
@@ -305,6 +325,7 @@ impl From<AppendError> for Error {
             AppendError::Forked => ErrorKind::Forked,
             AppendError::HeadDamaged => ErrorKind::Verification,
             AppendError::TooLong => ErrorKind::TooLarge,
+            AppendError::Cipher(error) => return error.into(),
             AppendError::Storage(error) => return error.into(),
         };
         Self::new(kind, error)

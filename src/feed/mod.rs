@@ -16,6 +16,7 @@ mod accept;
 mod append;
 mod audit;
 mod checkpoint;
+pub(crate) mod cipher;
 mod clear;
 mod copy;
 mod handover;

@@ -54,18 +54,20 @@ pub(crate) struct Checker<R> {
     input: R,
     verifier: Verifier,
     pub claim: Claim,
+    /// Whether the file says that its blocks are encrypted. No signature covers that.
+    pub is_encrypted: bool,
     /// The blocks that are claimed and not yet proven.
     remaining: Range<u64>,
     previous: Option<ProvenNodes>,
 }
 
 /// The start of a file that proves `blocks`. Their slices follow in order.
-pub(crate) fn write_claim(blocks: Range<u64>) -> Vec<u8> {
-    start(Kind::Blocks(blocks.into()))
+pub(crate) fn write_claim(blocks: Range<u64>, encrypted: bool) -> Vec<u8> {
+    start(proto::Claim { kind: Some(Kind::Blocks(blocks.into())), encrypted })
 }
 
 pub(crate) fn write_evidence(evidence: proto::Evidence) -> Vec<u8> {
-    start(Kind::Evidence(evidence))
+    start(proto::Claim { kind: Some(Kind::Evidence(evidence)), encrypted: false })
 }
 
 pub(crate) fn write_slice(slice: &Slice) -> [Bytes; 2] {
@@ -73,7 +75,7 @@ pub(crate) fn write_slice(slice: &Slice) -> [Bytes; 2] {
 }
 
 pub(crate) fn write_fork(fork: &Fork) -> Vec<u8> {
-    start(Kind::Fork(fork.into()))
+    start(proto::Claim { kind: Some(Kind::Fork(fork.into())), encrypted: false })
 }
 
 pub(super) fn read_fork(bytes: &[u8], key: Key) -> Option<Fork> {
@@ -93,19 +95,20 @@ impl<R: Read> Checker<R> {
             _ => return Err(CheckError::NotAProof),
         }
         let verifier = Verifier::new(key);
-        let (claim, remaining) = match read_record::<proto::Claim>(&mut input)?.kind {
+        let proto::Claim { kind, encrypted: is_encrypted } = read_record(&mut input)?;
+        let (claim, remaining) = match kind {
             Some(Kind::Blocks(range)) if range.start < range.end => {
                 (Claim::Blocks(range.into()), range.into())
             }
-            Some(Kind::Fork(fork)) => {
+            Some(Kind::Fork(fork)) if !is_encrypted => {
                 let fork = fork.try_into()?;
                 verifier.fork(&fork)?;
                 (Claim::Fork(Box::new(fork)), 0..0)
             }
-            Some(Kind::Evidence(evidence)) => (Claim::Evidence(evidence), 0..0),
+            Some(Kind::Evidence(evidence)) if !is_encrypted => (Claim::Evidence(evidence), 0..0),
             _ => return Err(Malformed("claim").into()),
         };
-        Ok(Self { input, verifier, claim, remaining, previous: None })
+        Ok(Self { input, verifier, claim, is_encrypted, remaining, previous: None })
     }
 
     /// The next of the claimed blocks, verified.
@@ -158,8 +161,8 @@ impl<R: Read> Checker<R> {
     }
 }
 
-fn start(kind: Kind) -> Vec<u8> {
-    [MAGIC, &[VERSION][..], &proto::frame(&proto::Claim { kind: Some(kind) })].concat()
+fn start(claim: proto::Claim) -> Vec<u8> {
+    [MAGIC, &[VERSION][..], &proto::frame(&claim)].concat()
 }
 
 fn read_frame(input: &mut impl Read, limit: usize) -> Result<Vec<u8>, CheckError> {

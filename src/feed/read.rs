@@ -149,20 +149,32 @@ impl Store {
 
     /// Finds the block that holds `byte`.
     pub fn seek(&self, byte: u64) -> Result<Seek, StorageError> {
+        self.seek_without(byte, |_| 0)
+    }
+
+    /// Like [`Self::seek`], where the `overhead` of each run of blocks does not count.
+    pub fn seek_without(
+        &self,
+        byte: u64,
+        overhead: fn(Range<u64>) -> u64,
+    ) -> Result<Seek, StorageError> {
         let tree = TreeFile::open(&self.folder, Mode::Read)?;
+        let size = |index: NodeIndex| {
+            tree.node(index).map(|node| node.size.saturating_sub(overhead(index.blocks())))
+        };
         let length = self.summary().length;
         let (mut blocks, mut offset) = (0..length, 0u64);
         for depth in (0..u64::BITS - length.leading_zeros()).rev() {
             let index = NodeIndex::new(depth, blocks.start >> depth);
             if self.state.lock().holds(index) {
-                match offset.saturating_add(tree.node(index)?.size) {
+                match offset.saturating_add(size(index)?) {
                     end if end <= byte => (blocks.start, offset) = (index.blocks().end, end),
                     _ => blocks.end = index.blocks().end,
                 }
             }
         }
         let found = self.held(|held| held.contains(blocks.start))
-            && byte - offset < tree.node(NodeIndex::leaf(blocks.start))?.size;
+            && byte - offset < size(NodeIndex::leaf(blocks.start))?;
         Ok(if found { Seek::Held(blocks.start) } else { Seek::Among(blocks) })
     }
 

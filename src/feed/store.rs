@@ -9,6 +9,7 @@ use super::state::{Changes, Summary};
 use crate::feed::state::State;
 use crate::keys::{Key, SecretKey};
 use crate::merkle::{Fork, Verifier};
+use crate::names::ReadKey;
 use crate::runs::Runs;
 use crate::storage::journal::Record;
 use crate::storage::{Folder, Mode, Name, StorageError};
@@ -107,6 +108,11 @@ impl Store {
             }
         }
         Ok(size)
+    }
+
+    /// On the writer, the read key that the feed has if it is encrypted.
+    pub fn own_read_key(&self) -> Option<ReadKey> {
+        self.secret().map(ReadKey::derive)
     }
 
     pub(super) fn secret(&self) -> Option<&SecretKey> {

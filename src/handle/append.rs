@@ -9,16 +9,17 @@ use tokio::sync::mpsc;
 
 use super::Feed;
 use crate::error::{Error, ErrorKind, Result};
+use crate::feed::cipher::CipherError;
 use crate::home::Replica;
 use crate::merkle::{Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, Time};
-use crate::trees::versions::FeedKind;
+use crate::trees::versions::{FeedKind, Header};
 
 /// About how much of a stream is hashed and written at a time.
 const BATCH_BYTES: usize = 1 << 20;
 /// Keeps reading and hashing from waiting for each other at every batch.
 const QUEUED_BATCHES: usize = 2;
 
-/// How a stream is cut into blocks.
+/// How a stream is cut into blocks. In an encrypted feed, the largest is 40 bytes smaller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -33,6 +34,8 @@ pub enum Chunking {
 struct Splitter<R> {
     input: R,
     chunking: Chunking,
+    /// The most bytes in a block.
+    limit: usize,
     buffer: BytesMut,
     /// Lines that have left the buffer, and did not fit into the last batch.
     lines: Bytes,
@@ -80,18 +83,26 @@ impl Feed {
     pub(super) fn check_plain(&self, blocks: &Blocks) -> Result<()> {
         self.replica.store().check_writable()?;
         let first = blocks.iter().next().filter(|_| self.replica.store().summary().length == 0);
-        let message = match (self.replica.kind(), first.map(FeedKind::of)) {
-            (None | Some(FeedKind::Log), None | Some(FeedKind::Log)) => return Ok(()),
+        let message = match (self.replica.kind(), first.map(Header::of)) {
+            (None | Some(FeedKind::Log), None | Some(Header::PLAIN_LOG)) => return Ok(()),
             (Some(kind), _) => {
                 format!("it is a {kind} feed, which takes commits and not plain blocks")
             }
-            (None, _) => "a log cannot start with the 16 bytes that mark a map or a folder".into(),
+            (None, _) => {
+                "a log cannot start with the 16 bytes that mark a map, a folder or encryption"
+                    .into()
+            }
         };
         Err(Error::new(ErrorKind::WrongKind, message))
     }
 
     async fn append_batch(&self, blocks: Blocks) -> Result<Range<u64>> {
         self.check_plain(&blocks)?;
+        // The batch may share its commit with others, which must not fail with it.
+        let limit = self.largest_block();
+        if let Some(block) = blocks.iter().find(|block| block.len() > limit) {
+            return Err(CipherError::TooLarge(block.len()).into());
+        }
         self.hear_peers_before_first_append().await;
         let mut receiver = self.replica.appends().push(blocks);
         // Whoever gets the turn commits for all who wait, so another may do it for us.
@@ -124,7 +135,8 @@ impl Feed {
         }
         self.check_plain(&Blocks::default())?;
         let (buffer, lines) = Default::default();
-        let mut splitter = Splitter { input, chunking, buffer, lines, at_end: false };
+        let limit = self.largest_block();
+        let mut splitter = Splitter { input, chunking, limit, buffer, lines, at_end: false };
         let first = splitter.next().await?;
         if splitter.is_done() {
             return self.append_batch(first).await;
@@ -191,6 +203,7 @@ impl<R: AsyncRead + Unpin> Splitter<R> {
     async fn next(&mut self) -> Result<Blocks> {
         match self.chunking {
             Chunking::Size(size) => {
+                let size = size.min(self.limit);
                 let count = (BATCH_BYTES / size).clamp(1, MAX_SLICE_BLOCKS as usize);
                 self.fill(count * size).await?;
                 Ok(Blocks::chunked(self.buffer.split().freeze(), size))
@@ -208,7 +221,7 @@ impl<R: AsyncRead + Unpin> Splitter<R> {
             self.lines = self.buffer.split_to(ended).freeze();
             wanted = (self.buffer.len() * 2).min(MAX_BLOCK_SIZE);
         }
-        Ok(Blocks::take_lines(&mut self.lines, 2 * BATCH_BYTES as u64))
+        Ok(Blocks::take_lines(&mut self.lines, 2 * BATCH_BYTES as u64).limited_to(self.limit))
     }
 
     async fn fill(&mut self, length: usize) -> Result<()> {

@@ -8,7 +8,8 @@ use super::feed::Feed;
 use super::progress::metered;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Meter;
-use crate::home::{Replica, write_gone};
+use crate::home::{Replica, write_gone, write_read_key};
+use crate::names::ReadKey;
 use crate::report::Progress;
 use crate::storage::{Folder, OsFolder, sync_folder};
 
@@ -18,6 +19,9 @@ impl Feed {
     ///
     /// Hypercore 9 opens the export of a BLAKE2b feed. With `with_secret`, the copy can be
     /// appended to: use only one of the two copies afterwards, or the feed forks.
+    ///
+    /// An encrypted feed stays encrypted. Its read key is written only `with_secret`, which a copy
+    /// that has no other key may then ask for too.
     pub async fn export(
         &self,
         folder: impl AsRef<Path>,
@@ -27,13 +31,21 @@ impl Feed {
         let meter = Arc::<Meter>::default();
         let work = self.run({
             let (folder, meter) = (folder.as_ref().to_owned(), meter.clone());
-            move |replica| export(replica, &folder, with_secret, &meter)
+            let read_key = self.known_read_key().filter(|_| with_secret);
+            let with_secret = with_secret && (read_key.is_none() || self.info().writable);
+            move |replica| export(replica, &folder, with_secret, read_key, &meter)
         });
         metered(work, &meter, self.replica.closing(), progress).await.map_err(self.failed("export"))
     }
 }
 
-fn export(replica: &Replica, folder: &Path, with_secret: bool, meter: &Meter) -> Result<()> {
+fn export(
+    replica: &Replica,
+    folder: &Path,
+    with_secret: bool,
+    read_key: Option<ReadKey>,
+    meter: &Meter,
+) -> Result<()> {
     let folder = std::path::absolute(folder).map_err(Error::io("create", folder))?;
     if fs::read_dir(&folder).is_ok_and(|mut entries| entries.next().is_some()) || folder.is_file() {
         let message = format!("{} is not an empty folder; choose a new one", folder.display());
@@ -48,6 +60,7 @@ fn export(replica: &Replica, folder: &Path, with_secret: bool, meter: &Meter) ->
             .map_err(Error::io("create a folder in", parent))?;
         let target = Folder::new(OsFolder::new(staged.path(), ""));
         replica.store().export(&target, with_secret, meter)?;
+        read_key.map_or(Ok(()), |read_key| write_read_key(staged.path(), read_key))?;
         let mut gone = replica.gone().get();
         gone.insert(0..replica.start());
         let pruned = replica.settings().read(|record| record.pruned.clone());

@@ -12,11 +12,11 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::home::{FeedEntry, Record, Replica};
 use crate::keys::{Key, SecretKey};
 use crate::merkle::HashKind;
-use crate::names::{FeedRef, PeerAddr, Target, check_name};
+use crate::names::{FeedRef, PeerAddr, ReadKey, Target, check_name};
 use crate::report::FeedInfo;
 use crate::swarm::Swarm;
 use crate::tasks::first_ok;
-use crate::trees::versions::FeedKind;
+use crate::trees::versions::{FeedKind, Header};
 
 /// A signed, append-only sequence of blocks, and the peers to fetch it from.
 ///
@@ -27,6 +27,8 @@ pub struct Feed {
     pub(crate) replica: Arc<Replica>,
     /// The peers that were named with the feed.
     pub(crate) peers: Vec<PeerAddr>,
+    /// The read key that came with the feed. Only a subscription stores it.
+    pub(crate) read_key: Option<ReadKey>,
     pub(crate) timeout: Option<Duration>,
     lease: Arc<Lease>,
 }
@@ -69,27 +71,21 @@ impl Feed {
     pub(crate) async fn create(
         context: &Context,
         name: &str,
-        kind: FeedKind,
+        header: Header,
         hash: HashKind,
-        format: Option<u8>,
     ) -> Result<Self> {
         check_name(name)?;
+        let Header { kind, is_encrypted, .. } = header;
         if kind == FeedKind::Unknown {
             return Err(Error::new(
                 ErrorKind::InvalidInput,
                 "a new feed is a log, a map or a folder",
             ));
         }
-        if let Some(format) = format.filter(|format| kind.header(*format).is_none()) {
-            let message = format!("a {kind} feed has no format {format}; a folder has 1 and 2");
-            return Err(Error::new(ErrorKind::InvalidInput, message));
-        }
-        let format = format.or(kind.newest_format().map(|format| format as u8));
         let secret = SecretKey::generate();
         let key = secret.key();
-        let record = Record { name: Some(name.to_owned()), kind, format, ..Record::default() };
-        context.catalog.create(key, Some(secret), hash, record).await?;
-        info!(feed = name, kind = %kind, "feed created");
+        context.catalog.create(key, Some(secret), hash, header, Some(name.to_owned())).await?;
+        info!(feed = name, kind = %kind, encrypted = is_encrypted.then_some(true), "feed created");
         Self::open(context, key.into(), IfMissing::Fail).await
     }
 
@@ -118,7 +114,7 @@ impl Feed {
         loop {
             let entry = match (catalog.find(&feed.target), &feed.target) {
                 (Err(_), &Target::Key(key)) if if_missing == IfMissing::AddCopy => {
-                    match catalog.create(key, None, HashKind::default(), Record::default()).await {
+                    match catalog.add_copy(key).await {
                         Err(error) if error.kind() != ErrorKind::AlreadyExists => {
                             return Err(error);
                         }
@@ -131,13 +127,31 @@ impl Feed {
             let lease = Arc::new(Lease { context: context.clone(), entry });
             match catalog.open(&lease.entry).await {
                 Ok(replica) => {
-                    return Ok(Self { replica, peers: feed.peers, timeout: None, lease });
+                    let FeedRef { peers, read_key, .. } = feed;
+                    let feed = Self { replica, peers, read_key, timeout: None, lease };
+                    return feed.check_given_read_key().map(|()| feed);
                 }
                 // It was being removed just now.
                 Err(_) if !catalog.contains(&lease.entry) => {}
                 Err(error) => return Err(error),
             }
         }
+    }
+
+    fn check_given_read_key(&self) -> Result<()> {
+        let Some(given) = self.read_key else { return Ok(()) };
+        let is_plain = self.replica.kind().is_some() && !self.replica.is_encrypted();
+        let problem = if !given.belongs_to(self.key()) {
+            "it is that of another feed"
+        } else if is_plain {
+            "the feed is not encrypted"
+        } else if self.replica.read_key().is_some_and(|own| own != given) {
+            "this home has another"
+        } else {
+            return Ok(());
+        };
+        let message = format!("the read key for feed {} is wrong: {problem}", self.replica.label());
+        Err(Error::new(ErrorKind::ReadKey, message))
     }
 
     pub(crate) fn swarm(&self) -> &Arc<Swarm> {
@@ -199,7 +213,7 @@ impl fmt::Debug for Feed {
 
 impl From<&Feed> for FeedRef {
     fn from(feed: &Feed) -> Self {
-        Self::from(feed.key()).with_peers(feed.peers.clone())
+        Self { read_key: feed.read_key, ..Self::from(feed.key()).with_peers(feed.peers.clone()) }
     }
 }
 

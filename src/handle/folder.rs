@@ -228,7 +228,7 @@ impl Folder {
         proof.await.map_err(self.0.feed.failed("prove"))
     }
 
-    async fn item(&self, path: &[u8]) -> Result<Option<Item>> {
+    pub(super) async fn item(&self, path: &[u8]) -> Result<Option<Item>> {
         match self.0.ask(Topic::Path(checked(path)?)).await?.reply {
             Reply::Entry(item) => Ok(item),
             _ => unreachable!("a path has an entry for its answer"),

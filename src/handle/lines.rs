@@ -40,7 +40,9 @@ impl Feed {
 
     /// How much disk space one commit of lines may take.
     pub(super) fn room_for_lines(&self) -> u64 {
-        self.replica.largest_step().map_or(LARGEST_COMMIT, |step| step.min(LARGEST_COMMIT))
+        let room = self.replica.largest_step().unwrap_or(LARGEST_COMMIT).min(LARGEST_COMMIT);
+        // A line takes at least 80 bytes for the tree, and encryption adds 40.
+        if self.replica.is_encrypted() { room / 3 * 2 } else { room }
     }
 
     pub(super) async fn turn_for_lines(&self) -> Result<Turn> {
@@ -83,7 +85,7 @@ impl Feed {
                 let reached = reached.and_then(|value| value.try_into().ok());
                 let unseen = end.saturating_sub(reached.map_or(0, u64::from_be_bytes));
                 let mut rest = lines.slice(lines.len().saturating_sub(unseen as usize)..);
-                let blocks = Blocks::take_lines(&mut rest, room);
+                let blocks = Blocks::take_lines(&mut rest, room).limited_to(feed.largest_block());
                 if blocks.count() == 0 {
                     return Ok((append.commit()?.end, rest));
                 }

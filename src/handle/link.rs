@@ -12,6 +12,7 @@ impl Feed {
     ///
     /// It names the config's `advertise` addresses, or else the listening address. For a wildcard
     /// address, that is the one of the default route. It also names the config's `relays`.
+    /// It has the read key of an encrypted feed, if that is known here.
     pub fn link(&self) -> Link {
         self.link_with_interfaces(1)
     }
@@ -21,6 +22,7 @@ impl Feed {
         let (id, relays) = (self.swarm().local.id, self.swarm().relays.addresses_for_links());
         let direct = self.own_addresses(interfaces).into_iter().filter(Address::has_port);
         let mut link = Link::new(self.key(), direct);
+        link.read_key = self.known_read_key();
         for relay in relays {
             link.peers.iter_mut().for_each(|peer: &mut PeerAddr| peer.id = Some(id));
             Via { id, relay }.add_to(&mut link.peers);

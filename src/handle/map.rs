@@ -19,6 +19,7 @@ use crate::trees::versions::{BlockSource, Commit, FeedKind, Version};
 const LOAD_PIECE: usize = 64 << 10;
 
 /// A versioned map from keys of up to 4 KiB to values of up to 16 MiB, kept in a feed.
+/// In an encrypted feed, the largest value is 40 bytes smaller.
 ///
 /// A read that the local copy cannot answer is one request to a peer, whose answer is verified
 /// up to the writer's signature. Get a map from [`Feed::map`].
@@ -54,7 +55,13 @@ impl Map {
     /// The keys that start with `prefix`, in byte order and all of one version. A peer is asked
     /// for them a page at a time.
     pub fn keys(&self, prefix: impl AsRef<[u8]>) -> Items<Vec<u8>> {
-        let mut page = KeyPage { prefix: prefix.as_ref().into(), after: None, limit: 128 };
+        self.keys_after(prefix, None)
+    }
+
+    /// Like [`Map::keys`], for those that come `after` a key.
+    pub fn keys_after(&self, prefix: impl AsRef<[u8]>, after: Option<&[u8]>) -> Items<Vec<u8>> {
+        let after = after.map(Vec::from);
+        let mut page = KeyPage { prefix: prefix.as_ref().into(), after, limit: 128 };
         self.0.produce(|mut map, outlet| async move {
             let _pin = map.pin();
             loop {

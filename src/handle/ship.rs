@@ -200,6 +200,8 @@ impl Shipper {
         self.feed.check_plain(&batch.blocks)?;
         let (producer, expected) = (self.producer, cursor.committed.clone());
         let Batch { blocks, position } = batch.clone();
+        let blocks = blocks.limited_to(self.feed.largest_block());
+        let count = blocks.count();
         let write = move |append: Append, reached| {
             if reached != expected {
                 return Ok(append.commit().map(|_| false)?);
@@ -212,7 +214,7 @@ impl Shipper {
             return Ok(Round::More);
         }
         (cursor.committed, cursor.batch) = (Some(batch.position), None);
-        self.total.blocks += batch.blocks.count();
+        self.total.blocks += count;
         self.total.bytes += batch.blocks.data().len() as u64;
         let now = Instant::now();
         let earliest = now.checked_sub(BURST).unwrap_or(now);

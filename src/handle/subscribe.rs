@@ -5,7 +5,7 @@ use tracing::info;
 use super::feed::Feed;
 use crate::config::Subscription;
 use crate::error::{Error, ErrorKind, Result};
-use crate::home::{Following, Record};
+use crate::home::{Following, Record, Replica};
 use crate::merkle::MAX_LENGTH;
 use crate::names::via::{with_relays, without_relays};
 use crate::names::{NodeId, PeerAddr, check_name};
@@ -113,7 +113,7 @@ impl Feed {
             (declared.following.blocks, declared.following.max_size) == (blocks, max_size)
         });
         if is_as_declared && name.is_none() && allow.is_empty() && retain.is_none() {
-            return Ok(());
+            return self.store_read_key().await;
         }
         settings.check_not_declared()?;
         if let Some(name) = &name {
@@ -138,6 +138,7 @@ impl Feed {
                 record.allow = allow;
             }
         };
+        self.store_read_key().await?;
         self.update(name, change).await?;
         let peers = settings.following().map_or(0, |following| following.peers.len());
         info!(feed = settings.label(), blocks = %blocks, max_size, peers, "subscribed");
@@ -154,6 +155,14 @@ impl Feed {
         info!(feed = self.replica.label(), "unsubscribed");
         self.swarm().upkeep.resume(&self.replica);
         Ok(())
+    }
+
+    async fn store_read_key(&self) -> Result<()> {
+        let Some(read_key) = self.read_key else { return Ok(()) };
+        let store = move |replica: &Replica| {
+            replica.settings().read_keys().store(replica.settings().folder(), read_key)
+        };
+        self.run(store).await
     }
 
     /// At the next start, the config would undo a new name, or make a new feed under the old one.

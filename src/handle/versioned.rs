@@ -65,14 +65,7 @@ impl Versioned {
                 Err(TreeError::NoSuchVersion { .. }) if self.peers.get().is_none() => {}
                 result => return Ok(result?),
             }
-            let demand = self.connect().await?;
-            match self
-                .feed
-                .swarm()
-                .fetcher
-                .ask(&self.feed.replica, &question, demand.patience())
-                .await
-            {
+            match self.ask_peers(&question).await? {
                 Some(answered) => Ok(answered),
                 None => {
                     self.feed.walk(move |walker| Ok(question::evaluate(walker, &question)?)).await
@@ -211,7 +204,7 @@ impl Versioned {
             _ if self.feed.replica.store().summary().length == 0 => {
                 Err(Error::new(ErrorKind::Unavailable, "no version of it is known yet"))
             }
-            _ => Ok(()),
+            _ => self.feed.check_can_read(self.feed.cipher().as_ref()),
         }
     }
 
@@ -227,11 +220,22 @@ impl Versioned {
         self.peers.get_or_try_init(connect).await
     }
 
+    /// A question and its answer are in the clear, and a peer may be blind. So none is asked about
+    /// an encrypted feed.
+    async fn ask_peers(&self, question: &Question) -> Result<Option<Answered>> {
+        let patience = self.connect().await?.patience();
+        if self.feed.is_encrypted() {
+            return Ok(None);
+        }
+        Ok(self.feed.swarm().fetcher.ask(&self.feed.replica, question, patience).await)
+    }
+
     /// With nothing held and one peer, no other head can matter. The question then goes out with
     /// the offer of the feed, which saves a round trip.
     async fn ask_early(&self, question: &Question) -> Option<Answered> {
         let replica = &self.feed.replica;
-        if replica.store().summary().length > 0 || self.feed.all_peers().len() != 1 {
+        let is_new = replica.store().summary().length == 0;
+        if !is_new || self.feed.all_peers().len() != 1 || self.feed.is_encrypted() {
             return None;
         }
         let demand = Demand::new(&self.feed);
@@ -239,12 +243,12 @@ impl Versioned {
     }
 
     async fn ask_held(&self, question: &Question) -> Result<Result<Answered, TreeError>> {
-        let question = question.clone();
+        let (question, cipher) = (question.clone(), self.feed.cipher());
         self.feed
             .swarm()
             .upkeep
             .run(&self.feed.replica, move |replica| {
-                question::evaluate(&mut Held::new(replica.store()), &question)
+                question::evaluate(&mut Held::new(replica.store()).decrypting(cipher), &question)
             })
             .await
     }

@@ -17,9 +17,9 @@ use super::demand::{Demand, none_gone};
 use super::pending::PendingCommit;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::ReadError;
+use crate::feed::cipher::{Cipher, tree_blocks};
 use crate::home::Pin;
 use crate::merkle::Slice;
-use crate::names::Span;
 use crate::replication::Want;
 use crate::runs::Runs;
 use crate::swarm::Wanting;
@@ -34,6 +34,7 @@ const LONG_WAIT: Duration = Duration::from_secs(5);
 /// A feed as it was when a walk began. Its methods block.
 pub(crate) struct Walker {
     pub feed: Feed,
+    cipher: Option<Cipher>,
     length: u64,
     /// Keeps the versions that the walk has met from being pruned.
     pub pin: Option<Pin>,
@@ -77,6 +78,7 @@ impl Feed {
         let length = self.replica.store().summary().length;
         let mut walker = Walker {
             feed: self.clone(),
+            cipher: self.cipher(),
             length,
             pin: Some(self.replica.pins().pin(length.saturating_sub(1))),
             oldest_commit: length.saturating_sub(1),
@@ -152,7 +154,7 @@ impl Walker {
             self.feed.swarm().upkeep.spread_changes(&self.feed.replica);
             let feed = self.feed.clone();
             let fetch =
-                async { feed.start_read(Span::blocks(index..index + 1)).await?.next_slice().await };
+                async { feed.read_stored((index..index + 1).into()).await?.next_slice().await };
             let fetched =
                 self.wait_unless_pruned(&(index..index + 1).into(), async |_| fetch.await);
             result =
@@ -179,12 +181,10 @@ impl Walker {
                 let slice = self.read(index, if_missing, |feed| {
                     feed.replica.store().read(index..index + count, u64::MAX)
                 })?;
-                let data = slice.blocks.data();
+                self.feed.check_can_read(self.cipher.as_ref())?;
+                let blocks = tree_blocks(self.cipher.as_ref(), index, &slice.blocks);
                 self.recent.truncate(CACHED_READS - 1);
-                self.recent.push_back((
-                    index,
-                    slice.blocks.iter().map(|block| data.slice_ref(block)).collect(),
-                ));
+                self.recent.push_back((index, blocks.map_err(Error::from)?));
                 self.recent.len() - 1
             }
         };

@@ -10,17 +10,19 @@ use tracing::warn;
 
 use super::folder::Home;
 use super::index::{FeedEntry, Index, Slot};
+use super::read_key::write_read_key;
 use super::record::Record;
 use super::replica::Replica;
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
+use crate::feed::cipher::HEADER_SIZE;
 use crate::feed::{IfPinned, Store};
 use crate::keys::{Key, SecretKey};
 use crate::merkle::{Blocks, HashKind};
-use crate::names::Target;
+use crate::names::{ReadKey, Target};
 use crate::storage::{Folder, OsFolder};
 use crate::tasks::Tasks;
-use crate::trees::versions::HEADER_SIZE;
+use crate::trees::versions::Header;
 
 pub(crate) struct Catalog {
     home: Arc<Home>,
@@ -99,6 +101,7 @@ impl Catalog {
             let store = open_store(&settings).map_err(|error| {
                 error.context(format_args!("cannot open {}", settings.folder().display()))
             })?;
+            settings.read_keys().load(settings.folder(), settings.key());
             let replica = Replica::new(store, settings, home, closing);
             // On a failure, the next checkpoint tries again.
             _ = replica.finish_clearing(IfPinned::Wait);
@@ -123,24 +126,34 @@ impl Catalog {
         key: Key,
         secret: Option<SecretKey>,
         hash: HashKind,
-        record: Record,
+        header: Header,
+        name: Option<String>,
     ) -> Result<()> {
-        let (home, header) =
-            (self.home.clone(), record.format.and_then(|format| record.kind.header(format)));
+        let home = self.home.clone();
         let stage = move || {
             let staged = home.stage()?;
             let folder = Folder::new(OsFolder::new(staged.path(), ""));
             Store::create(&folder, &key, secret.as_ref(), hash)?;
-            if let Some(header) = header {
+            if let Some(secret) = secret.filter(|_| header.is_encrypted) {
+                write_read_key(staged.path(), ReadKey::derive(&secret))?;
+            }
+            if let Some(block) = header.to_block() {
                 let store = Arc::new(Store::open(folder)?);
-                let header = Blocks::chunked(header.into(), HEADER_SIZE);
-                store.begin_append()?.write(&header)?.commit()?;
+                let block = Blocks::chunked(block.into(), HEADER_SIZE);
+                store.begin_append()?.write(&block)?.commit()?;
                 store.checkpoint()?;
             }
             Ok::<_, Error>(staged)
         };
         let staged = self.tasks.blocking(stage).await??;
+        let mut record = Record { name, ..Record::default() };
+        record.set_header(header);
         self.install(staged, key, record).await
+    }
+
+    /// Adds an empty copy of a feed, to fetch into.
+    pub async fn add_copy(self: &Arc<Self>, key: Key) -> Result<()> {
+        self.create(key, None, HashKind::default(), Header::PLAIN_LOG, None).await
     }
 
     /// Makes a feed that was written into a staging folder part of the home.

@@ -20,7 +20,9 @@ impl FeedInfo {
         Self {
             hash: summary.kind,
             length: summary.length,
-            byte_length: summary.byte_length,
+            byte_length: replica.content_length(summary),
+            encrypted: replica.is_encrypted(),
+            blind: replica.is_blind(),
             held_blocks: replica.store().held(|held| held.count()),
             held: replica.store().held(first_ranges),
             start: replica.start(),
@@ -41,7 +43,9 @@ impl FeedInfo {
         Self {
             name: settings.name(),
             key: settings.key(),
-            kind: settings.read(|record| record.kind),
+            kind: settings.read(Record::kind),
+            encrypted: settings.read(Record::is_encrypted),
+            blind: false,
             format: settings.read(Record::format),
             hash: None,
             length: 0,

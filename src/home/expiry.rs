@@ -40,7 +40,10 @@ impl Replica {
     /// Fails if `retention` does not fit the feed's kind.
     pub fn check_can_expire(&self, retention: Retention) -> Result<()> {
         let is_known = self.kind().is_some() || self.store().is_writable();
-        let message = if self.has_versions() {
+        let message = if self.has_versions() && self.is_blind() {
+            "without the read key, a mirror cannot tell which blocks a version needs; \
+             a size cap bounds it"
+        } else if self.has_versions() {
             return Ok(());
         } else if !self.is_log() {
             "it is of a kind that needs a newer feedmesh"
@@ -165,7 +168,8 @@ impl Replica {
     fn move_start(&self, start: u64) -> Result<bool> {
         // An answer may have brought blocks that expired while it was on its way.
         let (expired, store) = (self.expired(), self.store());
-        if start <= expired && store.held(|held| held.count_within(0..expired)) == 0 {
+        let first = u64::from(self.has_header());
+        if start <= expired && store.held(|held| held.count_within(first..expired)) == 0 {
             return Ok(false);
         }
         let blocks = 0..start.max(expired).min(store.summary().length);

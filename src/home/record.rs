@@ -15,7 +15,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::merkle::MAX_LENGTH;
 use crate::names::{Interval, NodeId, PeerAddr};
 use crate::runs::Runs;
-use crate::trees::versions::FeedKind;
+use crate::trees::versions::{FeedKind, Header};
 
 const FILE: &str = "feed.json";
 const VERSION: u32 = 1;
@@ -24,8 +24,13 @@ const VERSION: u32 = 1;
 #[serde(default)]
 pub(crate) struct Record {
     pub name: Option<String>,
-    /// What block 0 said, so that it is known without that block.
-    pub kind: FeedKind,
+    /// What block 0 said, so that it is known without that block. Use [`Self::kind`].
+    #[serde(rename = "kind")]
+    pub plain_kind: FeedKind,
+    /// The kind of an encrypted feed. `plain_kind` is then unknown, so that a release without
+    /// encryption takes the feed for what it is to that release.
+    #[serde(rename = "encrypted", skip_serializing_if = "Option::is_none")]
+    pub encrypted_kind: Option<FeedKind>,
     /// The version of that kind's format. A map or a folder without one has the first.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub format: Option<u8>,
@@ -133,8 +138,22 @@ impl Record {
         }
     }
 
+    pub fn kind(&self) -> FeedKind {
+        self.encrypted_kind.unwrap_or(self.plain_kind)
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.encrypted_kind.is_some()
+    }
+
+    pub fn set_header(&mut self, Header { kind, format, is_encrypted }: Header) {
+        self.plain_kind = if is_encrypted { FeedKind::Unknown } else { kind };
+        self.encrypted_kind = is_encrypted.then_some(kind);
+        self.format = format.map(|format| format as u8);
+    }
+
     pub fn format(&self) -> Option<u8> {
-        self.kind.newest_format().map(|_| self.format.unwrap_or(1))
+        self.kind().newest_format().map(|_| self.format.unwrap_or(1))
     }
 
     /// The blocks that were cleared, have expired or were pruned.
@@ -160,9 +179,12 @@ impl Record {
     }
 
     /// Has the space of `blocks` freed. Unless they are cleared or pruned, they stay wanted.
+    ///
+    /// The header of an encrypted feed stays. Nothing else tells a new copy that it needs a key.
     pub fn begin_clearing(&mut self, blocks: &Runs) {
         self.damaged = without(&self.damaged, blocks);
-        self.clearing = with(&self.clearing, blocks);
+        let first = u64::from(self.is_encrypted());
+        self.clearing = with(&self.clearing, &blocks.within(first..MAX_LENGTH).collect());
     }
 
     /// Takes `blocks` off the list of those to be freed.

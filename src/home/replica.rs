@@ -1,8 +1,8 @@
 //! An open feed, with what the node keeps beside it in memory.
 
 use std::path::PathBuf;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -27,7 +27,7 @@ use crate::keys::DiscoveryKey;
 use crate::merkle::{MAX_LENGTH, ProofError, Time};
 use crate::names::{Interval, PeerAddr};
 use crate::runs::Runs;
-use crate::trees::versions::{FeedKind, HEADER_SIZE};
+use crate::trees::versions::{FeedKind, Header};
 
 pub(crate) struct Replica {
     id: DiscoveryKey,
@@ -62,6 +62,8 @@ pub(crate) struct Replica {
     /// Held while versions are pruned.
     pruning: tokio::sync::Mutex<Pruning>,
     is_suspended: AtomicBool,
+    /// The bytes that readers have found room for, and are fetching.
+    reserved: Arc<AtomicU64>,
 }
 
 #[derive(Default)]
@@ -108,8 +110,9 @@ impl Replica {
         closing: CancellationToken,
     ) -> Self {
         let record = settings.read(Record::clone);
-        let damaged: Runs = record.damaged.into_iter().collect();
-        let kind = match record.kind {
+        let damaged: Runs = record.damaged.iter().cloned().collect();
+        let kind = match record.kind() {
+            kind if record.is_encrypted() => OnceLock::from(kind),
             kind @ (FeedKind::Kv | FeedKind::Folder) => OnceLock::from(kind),
             _ => OnceLock::new(),
         };
@@ -137,6 +140,7 @@ impl Replica {
             pins: Pins::default(),
             pruning: Default::default(),
             is_suspended: AtomicBool::new(false),
+            reserved: Arc::default(),
         }
     }
 
@@ -183,6 +187,10 @@ impl Replica {
 
     pub fn arrivals(&self) -> &Arrivals {
         &self.arrivals
+    }
+
+    pub(super) fn reserved(&self) -> &Arc<AtomicU64> {
+        &self.reserved
     }
 
     pub fn pins(&self) -> &Pins {
@@ -255,15 +263,10 @@ impl Replica {
     pub fn learn_kind(&self) {
         if self.kind().is_none()
             && self.store.first_gap(0..1).is_none()
-            && let Ok(header) = self.store.first_block(HEADER_SIZE)
+            && let Ok(header) = Header::read(&self.store)
         {
-            let (kind, format) =
-                FeedKind::with_format(header.as_ref().map_or(&[], |header| header.blocks.data()));
-            // On a failure it is read again after the next start.
-            _ = self.settings.update(|record| {
-                (record.kind, record.format) = (kind, format.map(|format| format as u8));
-            });
-            _ = self.kind.set(kind);
+            self.settings.note_header(header);
+            _ = self.kind.set(header.kind);
         }
     }
 
@@ -274,7 +277,7 @@ impl Replica {
 
     /// Whether the feed is not known to be a map or a folder.
     pub fn is_log(&self) -> bool {
-        self.kind().unwrap_or_else(|| self.settings.read(|record| record.kind)) == FeedKind::Log
+        self.kind().unwrap_or_else(|| self.settings.read(Record::kind)) == FeedKind::Log
     }
 
     /// Whether the feed is known to be a map or a folder of a format that this version can read.
@@ -284,8 +287,8 @@ impl Replica {
 
     /// Whether the feed exists only because someone began to read it, and nothing is kept of it.
     pub fn is_provisional(&self) -> bool {
-        // Block 0 of a map or a folder comes unasked.
-        let holds_nothing = || self.store.held(|held| held.end() <= u64::from(!self.is_log()));
+        // A header comes unasked.
+        let holds_nothing = || self.store.held(|held| held.end() <= u64::from(self.has_header()));
         let is_empty =
             self.store.summary().length == 0 || (self.is_passing.load(SeqCst) && holds_nothing());
         is_empty
@@ -309,7 +312,12 @@ impl Replica {
     pub fn start(&self) -> u64 {
         let mut lacking = self.settings.read(Record::cleared);
         lacking.insert_all(&self.gone.get());
-        self.store.held(|held| lacking.without(held)).first_absent()
+        let mut lacking = self.store.held(|held| lacking.without(held));
+        // The header of an encrypted feed outlasts the blocks behind it.
+        if lacking.contains(1) && self.settings.read(Record::is_encrypted) {
+            lacking.insert(0..1);
+        }
+        lacking.first_absent()
     }
 
     /// The blocks below this have expired. Reading them does not store them again.
@@ -426,7 +434,7 @@ impl Replica {
             let owe = |record: &mut Record| {
                 let owed = record.owed.get_or_insert(ours..shown);
                 owed.end = owed.end.max(shown);
-                record.restored = record.kind == FeedKind::Folder;
+                record.restored = record.kind() == FeedKind::Folder;
             };
             self.settings.update(owe).map_err(NotStored::Unwritten)?;
         }
@@ -446,7 +454,7 @@ impl Replica {
             self.store.checkpoint()?;
             self.settings.update(|record| record.owed = None)?;
         }
-        Ok(self.store.begin_append()?)
+        Ok(self.store.begin_append()?.encrypting(self.cipher()))
     }
 
     /// A writer's own blocks that a peer has shown it, and that it has yet to fetch back.

@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::read_key::ReadKeys;
 use super::record::{Following, Record};
 use super::spare::Spare;
 use crate::config::Retention;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::Key;
 use crate::names::NodeId;
+use crate::trees::versions::Header;
 
 /// A `[[subscription]]` of the config. It overrules the record, and is never written.
 #[derive(Clone, Debug, PartialEq)]
@@ -24,6 +26,7 @@ pub(crate) struct Settings {
     key: Key,
     folder: PathBuf,
     spare: Arc<Spare>,
+    read_keys: ReadKeys,
     declared: Mutex<Option<Declared>>,
     /// The `retain` of a table of the config.
     declared_retention: Mutex<Option<Retention>>,
@@ -40,6 +43,7 @@ impl Settings {
             key,
             folder,
             spare,
+            read_keys: ReadKeys::default(),
             declared: Mutex::new(None),
             declared_retention: Mutex::new(None),
             job_failure: Mutex::new(None),
@@ -54,6 +58,10 @@ impl Settings {
 
     pub fn folder(&self) -> &Path {
         &self.folder
+    }
+
+    pub fn read_keys(&self) -> &ReadKeys {
+        &self.read_keys
     }
 
     pub fn declared(&self) -> Option<Declared> {
@@ -117,6 +125,15 @@ impl Settings {
             *self.record.lock() = record;
         }
         Ok(())
+    }
+
+    /// Records what block 0 says. That holds even if it cannot be written: the block is then read
+    /// again after the next start. Blocks.
+    pub fn note_header(&self, header: Header) {
+        if self.update(|record| record.set_header(header)).is_err() {
+            let _updating = self.updating.lock();
+            self.record.lock().set_header(header);
+        }
     }
 
     pub fn name(&self) -> Option<String> {

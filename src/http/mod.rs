@@ -1,8 +1,8 @@
-//! The daemon's HTTP routes: `/metrics` for Prometheus, and `/health`.
+//! The daemon's two HTTP ports: one to monitor it, and the gateway to its feeds.
+//!
+//! They are never one port. A browser then keeps the scripts in a feed away from the status page.
 
-mod health;
-mod metrics;
-mod routes;
+mod activity;
+pub mod gateway;
+pub mod monitor;
 mod server;
-
-pub use server::{bind, serve};

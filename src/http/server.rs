@@ -1,111 +1,160 @@
-//! Accepts HTTP clients, and answers one request for each.
+//! Accepts HTTP clients for a router, and keeps slow or idle ones from holding up the others.
 
-use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use feedmesh::{Error, ErrorKind, Node, Result};
+use axum::Router;
+use feedmesh::{Error, ErrorKind, Result};
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use parking_lot::Mutex;
+use hyper_util::service::TowerToHyperService;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinHandle;
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::routes::respond;
+use super::activity::{Activity, Awaiting, WatchedBody, WatchedStream};
 
-/// One more client than this takes the place of another.
-const MAX_CLIENTS: usize = 32;
-/// A client keeps its place this long, so that a flood behind it cannot push it out unread.
+/// A new client keeps its place this long, so that a flood behind it cannot push it out unread.
 const LEAST_STAY: Duration = Duration::from_millis(20);
-const HEADER_TIMEOUT: Duration = Duration::from_secs(3);
-const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Bounds the head of a request, and what is queued for a client here and in the kernel.
+const BUFFER: usize = 256 << 10;
+/// Finds out that a client which only listens has vanished.
+const KEEPALIVE: Duration = Duration::from_secs(60);
+
+pub struct Server {
+    listener: TcpListener,
+    router: Router,
+    limits: Limits,
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// One more client than this takes the place of another.
+    pub clients: usize,
+    /// Whether a connection may carry more than one request.
+    pub keeps_alive: bool,
+    /// A client is closed that has not sent a whole request after this long.
+    pub for_request: Duration,
+    /// A client is closed that takes nothing for this long.
+    pub for_reader: Duration,
+    /// A client that takes nothing keeps its place this long, even if others need it.
+    pub reader_stays: Duration,
+    /// The same for a client that waits for the node.
+    pub asker_stays: Duration,
+}
 
 struct Client {
-    since: Instant,
-    stage: Arc<Mutex<Stage>>,
-    task: JoinHandle<()>,
+    activity: Activity,
+    task: AbortOnDropHandle<()>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    ReadingRequest,
-    MakingPage,
-    SendingPage,
-}
+impl Server {
+    /// `what` names the routes in the log and in an error.
+    pub async fn bind(
+        what: &str,
+        address: SocketAddr,
+        router: Router,
+        limits: Limits,
+    ) -> Result<Self> {
+        let listener = TcpListener::bind(address).await.map_err(|error| {
+            Error::new(ErrorKind::Io, format_args!("cannot serve {what} on {address}: {error}"))
+        })?;
+        tracing::info!(address = %listener.local_addr()?, "serving {what}");
+        Ok(Self { listener, router, limits })
+    }
 
-pub async fn bind(address: SocketAddr) -> Result<TcpListener> {
-    let listener = TcpListener::bind(address).await;
-    let listener = listener.map_err(|error| {
-        Error::new(ErrorKind::Io, format_args!("cannot serve metrics on {address}: {error}"))
-    })?;
-    tracing::info!(address = %listener.local_addr()?, "serving metrics");
-    Ok(listener)
-}
-
-pub async fn serve(listener: TcpListener, node: Node) {
-    let mut clients = VecDeque::new();
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) => {
-                make_room(&mut clients).await;
-                clients.push_back(Client::serve(stream, node.clone()));
+    /// Dropping this future closes every connection.
+    pub async fn serve(self) {
+        let mut clients = Vec::new();
+        loop {
+            match self.listener.accept().await {
+                Ok((stream, _)) => {
+                    self.make_room(&mut clients).await;
+                    let activity = Activity::new();
+                    let stream = WatchedStream { stream, activity: activity.clone() };
+                    let task = tokio::spawn(converse(stream, self.router.clone(), self.limits));
+                    clients.push(Client { activity, task: AbortOnDropHandle::new(task) });
+                }
+                Err(_) => sleep(Duration::from_millis(250)).await,
             }
-            Err(_) => tokio::time::sleep(Duration::from_millis(250)).await,
         }
     }
-}
 
-/// Closes the oldest client that is slow to ask, or else the oldest that is slow to read.
-async fn make_room(clients: &mut VecDeque<Client>) {
-    loop {
-        clients.retain(|client| !client.task.is_finished());
-        if clients.len() < MAX_CLIENTS {
-            return;
-        }
-        let oldest_in = |stage| clients.iter().position(|client| client.lingers_in(stage));
-        let slowest = oldest_in(Stage::ReadingRequest).or_else(|| oldest_in(Stage::SendingPage));
-        match slowest.and_then(|at| clients.remove(at)) {
-            Some(client) => client.close().await,
-            None => tokio::time::sleep(LEAST_STAY / 4).await,
+    /// Closes the client that is slowest to ask, or else to read, or else has had nothing longest.
+    async fn make_room(&self, clients: &mut Vec<Client>) {
+        let Limits { reader_stays, asker_stays, .. } = self.limits;
+        loop {
+            clients.retain(|client| !client.task.is_finished());
+            if clients.len() < self.limits.clients {
+                return;
+            }
+            // One that has only just come may yet turn out to be idle.
+            let slowest = match longest_wait(clients, Awaiting::Request) {
+                Some((waited, at)) => (waited >= LEAST_STAY).then_some(at),
+                None => [(Awaiting::Reader, reader_stays), (Awaiting::Answer, asker_stays)]
+                    .into_iter()
+                    .find_map(|(what, stays)| {
+                        longest_wait(clients, what).filter(|it| it.0 >= stays)
+                    })
+                    .map(|(_, at)| at),
+            };
+            match slowest {
+                Some(at) => clients.swap_remove(at).close().await,
+                None => sleep(LEAST_STAY / 4).await,
+            }
         }
     }
 }
 
 impl Client {
-    fn serve(stream: TcpStream, node: Node) -> Self {
-        let stage = Arc::new(Mutex::new(Stage::ReadingRequest));
-        let service = hyper::service::service_fn({
-            let stage = stage.clone();
-            move |request| {
-                let (node, stage) = (node.clone(), stage.clone());
-                let path = request.uri().path().to_owned();
-                async move {
-                    *stage.lock() = Stage::MakingPage;
-                    let response = respond(&node, &path).await;
-                    *stage.lock() = Stage::SendingPage;
-                    Ok::<_, Infallible>(response)
-                }
-            }
-        });
-        let connection = http1::Builder::new()
-            .keep_alive(false)
-            .timer(TokioTimer::new())
-            .header_read_timeout(HEADER_TIMEOUT)
-            .serve_connection(TokioIo::new(stream), service);
-        let task =
-            tokio::spawn(async { _ = tokio::time::timeout(CLIENT_TIMEOUT, connection).await });
-        Self { since: Instant::now(), stage, task }
-    }
-
-    fn lingers_in(&self, stage: Stage) -> bool {
-        *self.stage.lock() == stage && self.since.elapsed() >= LEAST_STAY
-    }
-
     /// Returns once its descriptor is free.
     async fn close(self) {
         self.task.abort();
         _ = self.task.await;
     }
+}
+
+/// The longest wait for `what`, and the position of that client.
+fn longest_wait(clients: &[Client], what: Awaiting) -> Option<(Duration, usize)> {
+    let waits = clients.iter().map(|client| client.activity.waited_for(what));
+    waits.enumerate().filter_map(|(at, waited)| Some((waited?, at))).max()
+}
+
+async fn converse(stream: WatchedStream, router: Router, limits: Limits) {
+    // A socket without these still works.
+    _ = tune(&stream.stream);
+    let (activity, routes) = (stream.activity.clone(), TowerToHyperService::new(router));
+    let service = service_fn(|request| {
+        activity.begin_answer();
+        let (activity, response) = (activity.clone(), routes.call(request));
+        async { Ok::<_, Infallible>(response.await?.map(|body| WatchedBody { body, activity })) }
+    });
+    let connection = http1::Builder::new()
+        .keep_alive(limits.keeps_alive)
+        .max_buf_size(BUFFER)
+        .timer(TokioTimer::new())
+        .header_read_timeout(limits.for_request)
+        .serve_connection(TokioIo::new(stream), service);
+    let stalled = async {
+        let waited = || activity.waited_for(Awaiting::Reader).unwrap_or_default();
+        while let Some(rest) = limits.for_reader.checked_sub(waited()) {
+            sleep(rest).await;
+        }
+    };
+    tokio::select! {
+        _ = connection => {}
+        () = stalled => {}
+    }
+}
+
+fn tune(stream: &TcpStream) -> std::io::Result<()> {
+    let socket = SockRef::from(stream);
+    socket.set_tcp_nodelay(true)?;
+    // With megabytes queued in the kernel, a slow client would look like one that has stopped.
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_notsent_lowat(BUFFER as u32)?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))
 }

@@ -5,12 +5,13 @@ use std::collections::HashMap;
 use tokio::task::JoinSet;
 use tracing::info;
 
+use super::feeds::declare_read_key;
 use crate::config::{Config, Subscription};
 use crate::error::{Error, ErrorKind, Result};
 use crate::handle::{Context, Feed, IfMissing};
 use crate::home::{Declared, FeedObserver, Following};
 use crate::keys::Key;
-use crate::names::{Link, Target};
+use crate::names::{FeedRef, Link, Target};
 
 const DECLARATIONS_AT_ONCE: usize = 32;
 
@@ -27,11 +28,13 @@ pub(super) async fn declare_all(context: &Context) -> Result<Vec<Unapplied>> {
     let config = context.config();
     let declared: HashMap<_, _> =
         config.subscriptions.iter().map(|(link, wanted)| (link.key, wanted.retain)).collect();
+    let read_keys = config.read_keys();
     for entry in context.catalog.entries() {
         let (settings, subscribed) = (entry.settings(), declared.get(&entry.settings().key()));
         if subscribed.is_none() {
             settings.declare(None);
         }
+        settings.read_keys().declare(read_keys.get(&settings.key()).copied());
         let of_job = config.retention_of(settings.key(), settings.name().as_deref());
         settings.declare_retention(of_job.or(subscribed.copied().flatten()));
     }
@@ -66,7 +69,9 @@ pub(super) async fn declare(
     // Before the feed is opened, so that it is never served without its allowlist.
     let known = context.catalog.find(&Target::Key(link.key));
     let mut is_new = known.is_ok_and(|entry| entry.settings().declare(declared.clone()));
-    let feed = Feed::open(context, link.key.into(), IfMissing::AddCopy).await?;
+    let named = FeedRef { read_key: link.read_key, ..link.key.into() };
+    let feed = Feed::open(context, named, IfMissing::AddCopy).await?;
+    declare_read_key(&feed);
     let settings = feed.replica.settings();
     is_new |= settings.declare(declared);
     if settings.declared_retention().is_none() {

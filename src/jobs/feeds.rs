@@ -5,13 +5,25 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::handle::{Context, Feed, IfMissing};
 use crate::home::FeedObserver;
 use crate::merkle::HashKind;
-use crate::trees::versions::FeedKind;
+use crate::trees::versions::{FeedKind, Header};
 
 pub(super) async fn open_or_create(context: &Context, name: &str, kind: FeedKind) -> Result<Feed> {
+    let must_encrypt = context.config().encrypts(name);
+    let header = if must_encrypt {
+        Header::encrypted(kind)
+    } else {
+        Header::plain(kind, kind.newest_format())
+    };
     let feed = match context.catalog.named(name) {
         Some(entry) => Feed::open(context, entry.settings().key().into(), IfMissing::Fail).await?,
-        None => Feed::create(context, name, kind, HashKind::default(), None).await?,
+        None => Feed::create(context, name, header, HashKind::default()).await?,
     };
+    if must_encrypt && !feed.replica.is_encrypted() {
+        let message = format!(
+            "the config has `encrypt`, but feed {name} was created without it; use a new name"
+        );
+        return Err(Error::new(ErrorKind::Refused, message));
+    }
     declare_retention(context, &feed);
     Ok(feed)
 }
@@ -23,6 +35,13 @@ pub(super) fn declare_retention(context: &Context, feed: &Feed) {
     if retention.is_some() && settings.declare_retention(retention) {
         context.swarm.reconfigured(&feed.replica);
         feed.replica.notify();
+    }
+}
+
+/// Has the node use the read key that came with a link of the config.
+pub(super) fn declare_read_key(feed: &Feed) {
+    if feed.read_key.is_some() {
+        feed.replica.settings().read_keys().declare(feed.read_key);
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tracing::{info, warn};
 
 use super::condition::{Condition, Obstacle};
-use super::feeds::{declare_retention, is_reopened, open_or_create, removed};
+use super::feeds::{declare_read_key, declare_retention, is_reopened, open_or_create, removed};
 use super::retry::Work;
 use crate::config::{MirrorConfig, PublishConfig};
 use crate::error::{Error, ErrorKind, Result};
@@ -128,6 +128,7 @@ impl Mirroring {
             Some(open) => open,
             None => {
                 let feed = Feed::open(&self.context, feed.clone(), IfMissing::AddCopy).await?;
+                declare_read_key(&feed);
                 declare_retention(&self.context, &feed);
                 let options = CheckoutOptions { path: path.clone().into(), force: false };
                 let mirror = Mirror::new(feed.folder(), dir.clone(), options);

@@ -72,6 +72,27 @@ impl Blocks {
         Self { sizes: self.sizes, data: self.data.slice(offset as usize..end as usize) }
     }
 
+    /// Splits each block that is over `limit` bytes.
+    pub fn limited_to(self, limit: usize) -> Self {
+        if self.data.len() <= limit {
+            return self;
+        }
+        let mut sizes = Vec::with_capacity(self.sizes.len() + 1);
+        for mut size in self.sizes {
+            while size as usize > limit {
+                sizes.push(limit as u32);
+                size -= limit as u32;
+            }
+            sizes.push(size);
+        }
+        Self { sizes, data: self.data }
+    }
+
+    /// Each block on its own, without a copy.
+    pub fn split(&self) -> impl Iterator<Item = Bytes> {
+        self.iter().map(|block| self.data.slice_ref(block))
+    }
+
     pub fn count(&self) -> u64 {
         self.sizes.len() as u64
     }

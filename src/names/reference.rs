@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use super::address::PeerAddr;
+use super::read_key::ReadKey;
 use super::via::{Via, with_relays, without_relays};
 use crate::keys::Key;
 use crate::text::{KEY_LIKE_DIGITS, ParseError, is_invisible, serde_as_text};
@@ -17,7 +18,8 @@ const MAX_PREFIX: usize = 59;
 /// A feed's key, and peers that have the feed: `feedmesh://KEY?peer=HOST:PORT&peer=…`.
 ///
 /// `&via=ID@HOST:PORT` says that the peers before it are the node `ID`, which can also be found at
-/// that relay. Whoever has a link can read the feed.
+/// that relay. Whoever has a link can read the feed, unless that is encrypted and the link is
+/// blind: it then lacks `&read=KEY`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Link {
@@ -25,6 +27,8 @@ pub struct Link {
     pub key: Key,
     /// Where to ask for the feed.
     pub peers: Vec<PeerAddr>,
+    /// What decrypts the feed, if it is encrypted. Take it out to get a link for a blind mirror.
+    pub read_key: Option<ReadKey>,
 }
 
 /// Names a feed, and optionally peers to fetch it from.
@@ -36,6 +40,8 @@ pub struct FeedRef {
     pub(crate) target: Target,
     #[serde(flatten, with = "super::via::peers")]
     pub(crate) peers: Vec<PeerAddr>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) read_key: Option<ReadKey>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,7 +54,7 @@ pub(crate) enum Target {
 impl Link {
     /// A link to the feed `key` at `peers`.
     pub fn new(key: Key, peers: impl IntoIterator<Item = impl Into<PeerAddr>>) -> Self {
-        Self { key, peers: peers.into_iter().map(Into::into).collect() }
+        Self { key, peers: peers.into_iter().map(Into::into).collect(), read_key: None }
     }
 
     /// The link's peers without their relays, and the same peers with nothing but their relays.
@@ -77,6 +83,15 @@ impl FeedRef {
     /// The peers that were named with the feed.
     pub fn peers(&self) -> &[PeerAddr] {
         &self.peers
+    }
+
+    /// The read key, if the feed was given by a link that has one.
+    pub fn read_key(&self) -> Option<ReadKey> {
+        self.read_key
+    }
+
+    fn to(target: Target) -> Self {
+        Self { target, peers: Vec::new(), read_key: None }
     }
 }
 
@@ -122,6 +137,7 @@ impl FromStr for Link {
         let (key, query) = rest.split_once('?').unwrap_or((rest, ""));
         let key = key.trim_end_matches('/').parse()?;
         let (mut peers, mut relays) = (Vec::<PeerAddr>::new(), Vec::new());
+        let mut read_key = None;
         for (name, value) in query.split('&').filter_map(|pair| pair.split_once('=')) {
             let value = percent_encoding::percent_decode_str(value).decode_utf8_lossy();
             // A link may have been copied from the source of a web page.
@@ -132,11 +148,12 @@ impl FromStr for Link {
                     peers.iter_mut().for_each(|peer| _ = peer.id.get_or_insert(via.id));
                     relays.push(via);
                 }
+                "read" => read_key = Some(ReadKey::parse(&value, key)?),
                 // Skipped, so that later versions can add some.
                 _ => {}
             }
         }
-        Ok(Self { key, peers: with_relays(peers, relays) })
+        Ok(Self { key, peers: with_relays(peers, relays), read_key })
     }
 }
 
@@ -152,6 +169,7 @@ impl fmt::Display for Link {
             parameters.extend(relays.iter().map(|via| format!("via={via}")));
         }
         parameters.extend(others.iter().map(|peer| format!("peer={peer}")));
+        parameters.extend(self.read_key.map(|key| format!("read={}", key.to_hex())));
         let separator = if parameters.is_empty() { "" } else { "?" };
         write!(f, "feedmesh://{}{separator}{}", self.key, parameters.join("&"))
     }
@@ -167,25 +185,25 @@ impl FromStr for FeedRef {
         let is_prefix =
             text.len() <= MAX_PREFIX && text.bytes().all(|byte| byte.is_ascii_hexdigit());
         if is_prefix && !text.is_empty() {
-            return Ok(Self { target: Target::Name(text.to_owned()), peers: Vec::new() });
+            return Ok(Self::to(Target::Name(text.to_owned())));
         }
         if text.contains("://") || resembles_key(text.split('?').next().unwrap_or(text)) {
             return text.parse::<Link>().map(Self::from);
         }
         check_name(text)?;
-        Ok(Self { target: Target::Name(text.to_owned()), peers: Vec::new() })
+        Ok(Self::to(Target::Name(text.to_owned())))
     }
 }
 
 impl From<Link> for FeedRef {
     fn from(link: Link) -> Self {
-        Self { target: Target::Key(link.key), peers: link.peers }
+        Self { target: Target::Key(link.key), peers: link.peers, read_key: link.read_key }
     }
 }
 
 impl From<Key> for FeedRef {
     fn from(key: Key) -> Self {
-        Self { target: Target::Key(key), peers: Vec::new() }
+        Self::to(Target::Key(key))
     }
 }
 

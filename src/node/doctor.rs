@@ -48,6 +48,7 @@ impl Node {
 
     async fn examine_all(&self, peers: Vec<PeerAddr>) -> Vec<Finding> {
         let (mut findings, mut checks) = (Vec::new(), JoinSet::new());
+        findings.extend(self.examine_gateway().await);
         // A mirror's feed is not listed until something of it has arrived.
         let jobs = self.jobs.views().await;
         let listed = self
@@ -82,6 +83,24 @@ impl Node {
                 if job.kind == JobKind::Relaying { "listens on TCP" } else { "joined" },
             )
         }));
+        findings
+    }
+
+    /// The feeds that the gateway is to serve, and cannot.
+    async fn examine_gateway(&self) -> Vec<Finding> {
+        let (config, catalog) = (self.context.config(), &self.context.catalog);
+        let mut findings = Vec::new();
+        for name in &config.gateway.feeds {
+            let problem = match catalog.named(name) {
+                _ if config.gateway.listen.is_none() => "`gateway.listen` is not set",
+                None => "this home has no feed of that name",
+                Some(entry) if catalog.open(&entry).await.is_ok_and(|it| it.is_blind()) => {
+                    "it is encrypted, and this home has no read key for it"
+                }
+                Some(_) => continue,
+            };
+            findings.push(fault("gateway", format_args!("cannot serve feed {name}: {problem}")));
+        }
         findings
     }
 

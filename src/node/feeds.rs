@@ -9,7 +9,7 @@ use crate::handle::{Feed, IfMissing};
 use crate::merkle::HashKind;
 use crate::names::{FeedRef, check_name};
 use crate::report::FeedInfo;
-use crate::trees::versions::FeedKind;
+use crate::trees::versions::{FeedKind, Format, Header};
 
 /// With fewer digits, a name such as `2024` that is gone already could hit another feed.
 const LEAST_PREFIX_TO_REMOVE: usize = 8;
@@ -17,7 +17,20 @@ const LEAST_PREFIX_TO_REMOVE: usize = 8;
 impl Node {
     /// Creates an empty feed with a new key.
     pub async fn create(&self, name: &str, kind: FeedKind, hash: HashKind) -> Result<Feed> {
-        Feed::create(&self.context, name, kind, hash, None).await
+        Feed::create(&self.context, name, Header::plain(kind, kind.newest_format()), hash).await
+    }
+
+    /// Like [`Node::create`], for a feed that only those with its [`ReadKey`](crate::ReadKey) can
+    /// read. Any other node can still store, verify and serve it.
+    ///
+    /// Block 0 is its header, so the first block that is appended to a log has the index 1.
+    pub async fn create_encrypted(
+        &self,
+        name: &str,
+        kind: FeedKind,
+        hash: HashKind,
+    ) -> Result<Feed> {
+        Feed::create(&self.context, name, Header::encrypted(kind), hash).await
     }
 
     /// Like [`Node::create`], for a map or a folder in a given version of its format. Nodes of
@@ -29,13 +42,19 @@ impl Node {
         hash: HashKind,
         format: u8,
     ) -> Result<Feed> {
-        Feed::create(&self.context, name, kind, hash, Some(format)).await
+        let header = Header::plain(kind, Format::of(format));
+        if header.to_block().is_none() {
+            let message = format!("a {kind} feed has no format {format}; a folder has 1 and 2");
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        Feed::create(&self.context, name, header, hash).await
     }
 
     /// A handle to a feed in this home, or to one that can be fetched from the peers that are
     /// named with it, are in the config, or are on the DHT if that is switched on.
     ///
     /// What is fetched stays in the home. A feed of which nothing arrives leaves no trace.
+    /// The read key of a link serves this handle alone, and is not stored.
     pub async fn feed(&self, feed: impl Into<FeedRef>) -> Result<Feed> {
         Feed::find(&self.context, feed.into()).await
     }
@@ -49,7 +68,7 @@ impl Node {
     ///
     /// Subscribing again replaces the choice of blocks and the size cap, adds the new peers to
     /// the old, and wants cleared blocks back. On a feed's writer, a subscription offers the
-    /// feed to its peers.
+    /// feed to its peers. The read key of a link is stored in the home.
     pub async fn subscribe(
         &self,
         feed: impl Into<FeedRef>,

@@ -10,20 +10,20 @@ use super::Node;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::{Import, Meter, Store};
 use crate::handle::metered;
-use crate::home::{Record, read_gone};
+use crate::home::{Record, read_gone, read_read_key, write_read_key};
 use crate::names::check_name;
 use crate::replication::MAX_GONE_RUNS;
 use crate::report::{Imported, Progress};
 use crate::runs::Runs;
 use crate::storage::{Folder, OsFolder};
-use crate::trees::versions::{FeedKind, HEADER_SIZE};
+use crate::trees::versions::Header;
 
 impl Node {
     /// Verifies a feed that Hypercore 7 to 9, Dat or [`Feed::export`](crate::Feed::export) wrote, and copies it into
     /// the home. `folder` is only read. `prefix` stands before its file names, as in `metadata.`.
     ///
     /// Only what the hashes prove is copied, whatever the bitfield claims. The feed is writable
-    /// if its secret key is in the folder.
+    /// if its secret key is in the folder, and an encrypted one is blind unless either key is.
     pub async fn import(
         &self,
         folder: impl AsRef<Path>,
@@ -42,11 +42,13 @@ impl Node {
             move || {
                 check_layout(&folder, &prefix)?;
                 let gone = read_gone(&folder, &prefix)?;
-                let import = Import::open(Folder::new(OsFolder::new(folder, &prefix)))?;
+                let import = Import::open(Folder::new(OsFolder::new(&folder, &prefix)))?;
+                let read_key = read_read_key(&folder, &prefix, import.key)?;
                 catalog.check_is_new(import.key, Some(&name))?;
                 let staged = catalog.home().stage()?;
                 let target = Folder::new(OsFolder::new(staged.path(), ""));
                 let unproven = import.copy_to(&target, &meter)?;
+                read_key.map_or(Ok(()), |read_key| write_read_key(staged.path(), read_key))?;
 
                 let record = Record { name: Some(name), ..given_up(&Store::open(target)?, &gone)? };
                 Ok((staged, import.key, record, unproven.count()))
@@ -72,10 +74,8 @@ fn given_up(store: &Store, gone: &Runs) -> Result<Record> {
     let (mut record, length) = (Record::default(), store.summary().length);
     let lacking: Runs = store.held(|held| held.gaps(0..length).collect());
     let gone = lacking.shared_with(gone);
-    let header = if lacking.contains(0) { None } else { store.first_block(HEADER_SIZE)? };
-    let (_, format) =
-        FeedKind::with_format(header.as_ref().map_or(&[], |header| header.blocks.data()));
-    match (store.is_writable(), format.is_some()) {
+    let has_versions = !lacking.contains(0) && Header::read(store)?.format.is_some();
+    match (store.is_writable(), has_versions) {
         (true, true) => record.pruned.blocks = gone.into(),
         (false, true) => record.pruned.missed = gone.into(),
         (false, false) => record.gone = gone.iter().take(MAX_GONE_RUNS).collect(),

@@ -1,11 +1,18 @@
 //! Switches a running node to another config.
 
+use std::sync::Arc;
+
 use super::Node;
 use crate::config::Config;
 use crate::error::Result;
 use crate::jobs::log_declarations;
 
 impl Node {
+    /// The config that is in force.
+    pub fn config(&self) -> Arc<Config> {
+        self.context.config()
+    }
+
     /// Switches to `config`, or fails and keeps the old one.
     ///
     /// Returns the keys that differ and take effect only at the next start: those of the
@@ -49,6 +56,8 @@ fn keep_fixed_keys(new: &mut Config, old: &Config) -> Vec<&'static str> {
             keep(&mut discovery.dht_bootstrap, &old.discovery.dht_bootstrap),
         ),
         ("metrics", keep(&mut new.metrics, &old.metrics)),
+        ("gateway.listen", keep(&mut new.gateway.listen, &old.gateway.listen)),
+        ("gateway.max_clients", keep(&mut new.gateway.max_clients, &old.gateway.max_clients)),
         ("control", keep(&mut new.control, &old.control)),
         ("log.format", keep(&mut new.log.format, &old.log.format)),
     ];

@@ -99,7 +99,7 @@ impl Sending {
     /// keeps changing, this fails.
     pub async fn offer(&self, progress: impl FnMut(Progress)) -> Result<Offered> {
         let (parent, name) = self.path.parent().zip(self.path.file_name()).ok_or_else(no_name)?;
-        let feed = self.node.create(FEED, FeedKind::Folder, HashKind::default()).await?;
+        let feed = self.node.create_encrypted(FEED, FeedKind::Folder, HashKind::default()).await?;
         let folder = feed.folder();
         let commit = folder.commit_only(parent, name.as_bytes(), self.left_out.clone(), progress);
         let committed = commit.await.map_err(|error| self.explain(error))?;

@@ -24,11 +24,17 @@ pub struct FeedInfo {
     /// The version of that kind's format, for a map or a folder.
     #[serde(default)]
     pub format: Option<u8>,
+    /// Whether it is known to be encrypted.
+    #[serde(default)]
+    pub encrypted: bool,
+    /// Whether it is encrypted, and this node has no read key for it.
+    #[serde(default)]
+    pub blind: bool,
     /// Its hash function, once a head is known.
     pub hash: Option<HashKind>,
     /// The blocks under the newest verified head.
     pub length: u64,
-    /// The bytes in those blocks.
+    /// The bytes in those blocks, without what encryption has added.
     pub byte_length: u64,
     /// How many of those blocks are here.
     pub held_blocks: u64,

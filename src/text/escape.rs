@@ -20,11 +20,11 @@ impl<T: fmt::Display> fmt::Display for Escaped<T> {
 /// Cuts each word with `digits` or more hex digits to its first eight characters and a `*`.
 ///
 /// Whoever sees a feed's key can read the feed. What is left names it to a command, and in a path
-/// it is a pattern that a shell completes.
+/// it is a pattern that a shell completes. Nothing is left of a read key.
 pub(crate) fn shorten_keys(text: &str, digits: usize) -> String {
     let mut shortened = String::with_capacity(text.len());
     let is_in_word = |c: char| c.is_ascii_alphanumeric();
-    for piece in text.split_inclusive(|c| !is_in_word(c)) {
+    for piece in without_read_keys(text).split_inclusive(|c| !is_in_word(c)) {
         let word = piece.trim_end_matches(|c| !is_in_word(c));
         if word.bytes().filter(u8::is_ascii_hexdigit).count() >= digits.max(SHOWN_DIGITS + 1) {
             shortened.extend([&word[..SHOWN_DIGITS], "*", &piece[word.len()..]]);
@@ -33,6 +33,18 @@ pub(crate) fn shorten_keys(text: &str, digits: usize) -> String {
         }
     }
     shortened
+}
+
+/// Puts a `*` in place of whatever follows `read=` in a link.
+fn without_read_keys(text: &str) -> String {
+    let mut parts = text.split("read=");
+    let mut rest = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let key_length = part.find(['&', '"', '\'']).unwrap_or(part.len());
+        let is_key = part.bytes().take(SHOWN_DIGITS).filter(u8::is_ascii_hexdigit).count() > 6;
+        rest.extend(if is_key { ["read=*", &part[key_length..]] } else { ["read=", part] });
+    }
+    rest
 }
 
 /// Displays a key or a path so that it stays on one line and cannot drive a terminal.
@@ -92,6 +104,8 @@ mod tests {
         for (text, shown) in [
             (format!("/home/feeds/{key}/data: é"), "/home/feeds/01234567*/data: é"),
             (format!("feedmesh://{typo}?peer=a"), "feedmesh://01234567*?peer=a"),
+            (format!("\"x://a?read={typo}&b\""), "\"x://a?read=*&b\""),
+            ("thread=main".into(), "thread=main"),
             (key[1..].to_owned(), "12345678*"),
             (format!("commit {}", &key[..40]), "commit 0123456789abcdef0123456789abcdef01234567"),
         ] {

@@ -11,16 +11,23 @@ const PART_OF_A_KEY: usize = 20;
 
 /// A key, link, address, range or size that could not be understood.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("invalid {what} \"{}\": {reason}", Escaped(.text))]
+#[error("invalid {what}{shown}: {reason}")]
 pub struct ParseError {
     what: &'static str,
-    text: String,
+    /// The text in quotes behind a space, or nothing.
+    shown: String,
     reason: String,
 }
 
 impl ParseError {
     pub(crate) fn new(what: &'static str, text: &str, reason: impl fmt::Display) -> Self {
-        Self { what, text: shorten_keys(text, PART_OF_A_KEY), reason: reason.to_string() }
+        let shown = format!(" \"{}\"", Escaped(shorten_keys(text, PART_OF_A_KEY)));
+        Self { what, shown, reason: reason.to_string() }
+    }
+
+    /// For a text of which nothing may be repeated.
+    pub(crate) fn secret(what: &'static str, reason: &str) -> Self {
+        Self { what, shown: String::new(), reason: reason.into() }
     }
 }
 

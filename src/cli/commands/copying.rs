@@ -28,7 +28,7 @@ pub enum Command {
         feed: FeedRef,
         /// A folder that is missing or empty
         dir: PathBuf,
-        /// Include the secret key. Append to only one of the two copies afterwards
+        /// Include the secret key and the read key, as far as they are here. Append to only one of the two copies afterwards
         #[arg(long)]
         with_secret: bool,
     },

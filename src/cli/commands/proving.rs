@@ -5,7 +5,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
-use feedmesh::{Interval, Key, Link, Result};
+use feedmesh::{Interval, Link, Proven, Result};
 use serde_json::json;
 
 use crate::cli::console::Console;
@@ -31,7 +31,7 @@ pub enum Command {
     CheckProof {
         /// The proof file, or - for stdin
         file: PathBuf,
-        /// The key of the feed, or a link to it
+        /// The key of the feed, or a link to it. An encrypted feed needs the link with its read key
         #[arg(long)]
         key: Link,
     },
@@ -49,17 +49,17 @@ impl Command {
             Self::Prove { source, blocks, output } => {
                 context.save(Request::Prove { target: source.into(), blocks }, &output)
             }
-            Self::CheckProof { file, key } => check_proof(&file, key.key, &mut context.console),
+            Self::CheckProof { file, key } => check_proof(&file, &key, &mut context.console),
         }
     }
 }
 
-fn check_proof(path: &Path, key: Key, console: &mut Console) -> Result<()> {
+fn check_proof(path: &Path, link: &Link, console: &mut Console) -> Result<()> {
     let mut input = open_input(path)?;
     let proven = if input.0.stream_position().is_ok() {
-        feedmesh::check_proof(input.0, key, &mut *console)?
+        check(input.0, link, console)?
     } else {
-        feedmesh::check_proof(Spool { input, copy: tempfile::tempfile()? }, key, &mut *console)?
+        check(Spool { input, copy: tempfile::tempfile()? }, link, console)?
     };
     console.note(if console.json {
         json!(proven).to_string()
@@ -67,6 +67,13 @@ fn check_proof(path: &Path, key: Key, console: &mut Console) -> Result<()> {
         format!("verified {proven}")
     });
     Ok(())
+}
+
+fn check(proof: impl Read + Seek, link: &Link, console: &mut Console) -> Result<Proven> {
+    match link.read_key {
+        Some(read_key) => feedmesh::check_encrypted_proof(proof, link.key, read_key, console),
+        None => feedmesh::check_proof(proof, link.key, console),
+    }
 }
 
 impl<R: Read> Read for Spool<R> {

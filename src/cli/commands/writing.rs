@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 use feedmesh::{
-    Chunking, FeedInfo, FeedKind, FeedRef, HashKind, Link, MAX_BLOCK_SIZE, PeerAddr, Result,
-    Status, parse_size,
+    Chunking, Error, ErrorKind, FeedInfo, FeedKind, FeedRef, HashKind, Key, Link, MAX_BLOCK_SIZE,
+    PeerAddr, Result, Status, parse_size,
 };
 use serde_json::json;
 
 use super::append;
 use crate::cli::context::Context;
-use crate::control::{Observer, Request};
+use crate::control::{Observer, Request, Target};
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
@@ -27,6 +27,9 @@ pub enum Command {
         /// 1 for a folder that every release can read. It stores changed files whole, and no modes
         #[arg(long, value_name = "N")]
         format: Option<u8>,
+        /// Let only those read it who have its read key. Any other node can be a blind mirror
+        #[arg(long, conflicts_with = "format")]
+        encrypt: bool,
     },
     /// Append a file or stdin. Exit code 0 means that it is durable
     Append {
@@ -48,15 +51,19 @@ pub enum Command {
         /// Add this node's identity, so that no other is accepted at its address
         #[arg(long)]
         pin: bool,
+        /// Leave out the read key of an encrypted feed, for a mirror that must not read it
+        #[arg(long)]
+        blind: bool,
     },
 }
 
 impl Command {
     pub fn run(self, context: &mut Context) -> Result<()> {
         match self {
-            Self::Create { name, hash, kind, format } => {
+            Self::Create { name, hash, kind, format, encrypt } => {
                 context.make_home_if_missing();
-                let request = Request::Create { name, kind, hash, format, reads_format_2: true };
+                let request =
+                    Request::Create { name, kind, hash, format, reads_format_2: true, encrypt };
                 let feed: FeedInfo = context.call(request)?;
                 if kind == FeedKind::Folder && feed.format.is_none() && format != Some(1) {
                     context.console.warning(
@@ -70,19 +77,7 @@ impl Command {
                 let chunking = if lines { Chunking::Lines } else { Chunking::Size(chunk_size) };
                 append::run(feed, file.as_deref(), chunking, context)
             }
-            Self::Link { feed, peers, pin } => {
-                let own: Link = context.call(Request::Link(feed))?;
-                let relays =
-                    own.peers.first().map(|peer| peer.relays().to_vec()).unwrap_or_default();
-                let (link, peers) = if peers.is_empty() && !pin {
-                    (own.to_string(), own.split_relays().0)
-                } else {
-                    changed_link(context, &own, peers, pin)?
-                };
-                let report =
-                    json!({ "link": link, "key": own.key, "peers": peers, "relays": relays });
-                context.console.report(&report, |_| link)
-            }
+            Self::Link { feed, peers, pin, blind } => link(context, feed, peers, pin, blind),
         }
     }
 }
@@ -93,21 +88,40 @@ fn chunk_size(text: &str) -> Result<usize, String> {
     size.ok_or_else(|| "a chunk has 1 byte to 16 MiB".into())
 }
 
-/// The link with other `peers`, or with this node's identity pinned, and the peers that it names.
-/// Its relays come first, where they say nothing about who those peers are.
-fn changed_link(
+fn link(
     context: &mut Context,
-    own: &Link,
-    mut peers: Vec<PeerAddr>,
+    feed: FeedRef,
+    peers: Vec<PeerAddr>,
     pin: bool,
-) -> Result<(String, Vec<PeerAddr>)> {
-    let (direct, relayed) = own.split_relays();
-    if peers.is_empty() {
-        peers = direct;
+    blind: bool,
+) -> Result<()> {
+    let mut link: Link = context.call(Request::Link(feed))?;
+    if blind && link.read_key.take().is_none() {
+        check_encrypted(context, link.key)?;
     }
+    let relays = link.peers.first().map(|peer| peer.relays().to_vec()).unwrap_or_default();
+    let (direct, relayed) = link.split_relays();
+    let is_changed = !peers.is_empty() || pin;
+    let mut peers = if peers.is_empty() { direct } else { peers };
     if pin {
         let Status { id, .. } = context.call(Request::Status)?;
         peers = peers.into_iter().map(|peer| peer.with_id(id)).collect();
     }
-    Ok((Link::new(own.key, [relayed, peers.clone()].concat()).to_string(), peers))
+    if is_changed {
+        // The relays come first, where they say nothing about who these peers are.
+        link.peers = [relayed, peers.clone()].concat();
+    }
+    let report = json!({ "link": link, "key": link.key, "peers": peers, "relays": relays });
+    context.console.report(&report, |_| link.to_string())
+}
+
+/// Whoever asks for a blind link must not get one that can read.
+fn check_encrypted(context: &mut Context, key: Key) -> Result<()> {
+    let info: FeedInfo = context.call(Request::Info(Target { feed: key.into(), timeout: None }))?;
+    if info.encrypted {
+        return Ok(());
+    }
+    let message = "the feed is not known to be encrypted, so any link may read it; \
+                   a blind mirror needs a feed from `create --encrypt`";
+    Err(Error::new(ErrorKind::Refused, message))
 }

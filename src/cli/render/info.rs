@@ -13,6 +13,7 @@ pub fn feed(feed: &FeedInfo) -> String {
         ("key", Some(feed.key.to_string())),
         ("kind", Some(feed.kind.to_string())),
         ("format", feed.format.map(|format| format.to_string())),
+        ("encrypted", feed.encrypted.then(|| encryption(feed).into())),
         ("hash", feed.hash.map(|hash| hash.to_string())),
         ("state", Some(state(feed).into())),
         ("length", Some(format!("{} blocks", feed.length))),
@@ -35,6 +36,14 @@ pub fn feed(feed: &FeedInfo) -> String {
         ("path", Some(feed.path.display().to_string())),
         ("problem", feed.problem.clone()),
     ])
+}
+
+fn encryption(feed: &FeedInfo) -> &'static str {
+    if feed.blind {
+        "yes; this copy is blind, and cannot read it"
+    } else {
+        "yes; the read key is here"
+    }
 }
 
 fn held(feed: &FeedInfo) -> String {

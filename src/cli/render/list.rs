@@ -12,7 +12,7 @@ pub fn feeds(feeds: &[FeedInfo]) -> String {
     let rows = feeds.iter().map(|feed| {
         [
             or_dash(feed.name.as_ref()),
-            feed.kind.to_string(),
+            kind(feed),
             state(feed).into(),
             format!("{}/{}", feed.held_blocks, feed.length),
             size(feed.byte_length),
@@ -20,6 +20,14 @@ pub fn feeds(feeds: &[FeedInfo]) -> String {
         ]
     });
     table(["NAME", "KIND", "STATE", "BLOCKS", "SIZE", "KEY"], rows)
+}
+
+fn kind(feed: &FeedInfo) -> String {
+    match feed {
+        FeedInfo { blind: true, kind, .. } => format!("{kind},blind"),
+        FeedInfo { encrypted: true, kind, .. } => format!("{kind},encrypted"),
+        FeedInfo { kind, .. } => kind.to_string(),
+    }
 }
 
 fn are_keys_distinct(feeds: &[FeedInfo], digits: usize) -> bool {

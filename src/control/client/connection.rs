@@ -21,6 +21,7 @@ pub struct Connection {
     stream: BufReader<UnixStream>,
     other_end: OtherEnd,
     is_greeted: bool,
+    encrypts: bool,
 }
 
 pub enum OtherEnd {
@@ -55,10 +56,11 @@ impl Connection {
         waiter: &mut Waiter<'_>,
     ) -> Result<Option<Self>> {
         stream.set_nonblocking(true)?;
-        let mut connection = Self { stream: BufReader::new(stream), other_end, is_greeted: false };
+        let mut connection =
+            Self { stream: BufReader::new(stream), other_end, is_greeted: false, encrypts: false };
         match connection.receive(waiter)? {
-            Some(Frame::Reply(Reply::Ready { version: VERSION })) => {
-                Ok(Some(Self { is_greeted: true, ..connection }))
+            Some(Frame::Reply(Reply::Ready { version: VERSION, encrypts })) => {
+                Ok(Some(Self { is_greeted: true, encrypts, ..connection }))
             }
             Some(_) => Err(other_version()),
             None => Ok(None),
@@ -67,6 +69,11 @@ impl Connection {
 
     /// Returns whether the node took it. If it did not, its reply may say why.
     pub fn send(&mut self, request: &Request, waiter: &mut Waiter<'_>) -> Result<bool> {
+        if request.needs_encryption() && !self.encrypts {
+            let message =
+                "the daemon is older than this command, and knows no encryption; restart it";
+            return Err(Error::new(ErrorKind::Refused, message));
+        }
         self.write_all(&frame::json(request)?, waiter)
     }
 

@@ -180,7 +180,7 @@ fn check(bytes: &[u8]) -> Result<Vec<u8>, CheckError> {
 }
 
 fn proof(parts: [(&Copy, Range<u64>); 2]) -> Vec<u8> {
-    let claim = proof_file::write_claim(parts[0].1.start..parts[1].1.end);
+    let claim = proof_file::write_claim(parts[0].1.start..parts[1].1.end, false);
     let slices = parts.map(|(copy, blocks)| {
         proof_file::write_slice(&copy.store.read(blocks, u64::MAX).unwrap()).concat()
     });

@@ -2,6 +2,7 @@
 
 mod crash;
 mod damage;
+mod encryption;
 mod expiry;
 mod files;
 mod marks;

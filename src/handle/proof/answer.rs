@@ -7,25 +7,32 @@ use serde::ser::{SerializeMap, Serializer};
 use sha2::{Digest, Sha256};
 
 use super::Proven;
-use super::proven::{invalid, rejected};
+use super::proven::{invalid, rejected, unreadable};
 use crate::error::Result;
+use crate::feed::cipher::Cipher;
 use crate::feed::proof_file::Checker;
 use crate::proto;
 use crate::proto::question::Topic;
 use crate::text::{Quoted, serialize_bytes};
 use crate::trees::directory::{FileEntry, Item};
 use crate::trees::question::{self, Answered, EvidenceError, MAX_PROOF_FILE, Reply};
+use crate::trees::witness::TreeError;
 
 pub(crate) fn check(
     mut checker: Checker<impl Read>,
     claim: proto::Evidence,
+    cipher: Option<&Cipher>,
     content: impl Write,
 ) -> Result<Proven> {
-    let checked =
-        question::check(&mut checker, claim, MAX_PROOF_FILE).map_err(|error| match error {
+    let checked = question::check(&mut checker, claim, cipher, MAX_PROOF_FILE).map_err(
+        |error| match error {
             EvidenceError::File(error) => invalid(error),
+            EvidenceError::Tree(TreeError::Source(error)) => {
+                unreadable(TreeError::Source(error).into())
+            }
             EvidenceError::Tree(error) => rejected(error),
-        })?;
+        },
+    )?;
     let Answered { commit, reply } = checked.answered;
     let mut rest = checker.into_input();
     let mut content = BufWriter::new(content);

@@ -5,29 +5,31 @@ use std::io::{BufReader, Read, Seek, SeekFrom, Write};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::answer;
-use super::proven::{Proven, invalid};
+use super::proven::{Proven, invalid, unreadable};
 use crate::error::{Error, ErrorKind, Result};
+use crate::feed::cipher::{Cipher, CipherError, content_offset};
 use crate::feed::proof_file::{self, Checker, Claim};
 use crate::handle::Feed;
 use crate::keys::Key;
-use crate::names::{Interval, Span};
+use crate::names::{Interval, ReadKey, Span};
 
 impl Feed {
     /// Writes `blocks` with their proofs and signed head, for [`check_proof`]. Missing blocks
-    /// are fetched.
+    /// are fetched. Encrypted blocks stay so, and need no read key here.
     pub async fn prove(
         &self,
         blocks: impl Into<Interval>,
         mut output: impl AsyncWrite + Unpin,
     ) -> Result<()> {
-        let mut reader = self.read(Span::Blocks(blocks.into())).await?;
+        let reader = self.read_stored(blocks.into()).await.map_err(self.failed("read"))?;
+        let mut reader = reader.logging_skips();
         let (Span::Blocks(blocks) | Span::Bytes(blocks)) = reader.remaining();
         let write = async {
             let blocks = Some(blocks.up_to(u64::MAX)).filter(|blocks| !blocks.is_empty());
             let blocks = blocks
                 .ok_or_else(|| Error::new(ErrorKind::OutOfRange, "the range holds no block"))?;
-            output.write_all(&proof_file::write_claim(blocks)).await?;
-            while let Some((slice, _)) = reader.next_slice().await? {
+            output.write_all(&proof_file::write_claim(blocks, self.is_encrypted())).await?;
+            while let Some(slice) = reader.next_slice().await? {
                 for part in proof_file::write_slice(&slice) {
                     output.write_all(&part).await?;
                 }
@@ -41,23 +43,57 @@ impl Feed {
 /// Checks a proof file against a feed's `key`, offline, and writes what it proves to `content`.
 ///
 /// The proof is read twice, so that nothing is written unless all of it verifies. This blocks.
-pub fn check_proof(mut proof: impl Read + Seek, key: Key, content: impl Write) -> Result<Proven> {
-    let start = proof.stream_position()?;
-    check(&mut proof, key, std::io::sink())?;
-    proof.seek(SeekFrom::Start(start))?;
-    check(&mut proof, key, content)
+pub fn check_proof(proof: impl Read + Seek, key: Key, content: impl Write) -> Result<Proven> {
+    check_twice(proof, key, None, content)
 }
 
-fn check(proof: impl Read, key: Key, mut content: impl Write) -> Result<Proven> {
+/// Like [`check_proof`], for an encrypted feed.
+pub fn check_encrypted_proof(
+    proof: impl Read + Seek,
+    key: Key,
+    read_key: ReadKey,
+    content: impl Write,
+) -> Result<Proven> {
+    check_twice(proof, key, Some(&Cipher::new(key, read_key)), content)
+}
+
+fn check_twice(
+    mut proof: impl Read + Seek,
+    key: Key,
+    cipher: Option<&Cipher>,
+    content: impl Write,
+) -> Result<Proven> {
+    let start = proof.stream_position()?;
+    check(&mut proof, key, cipher, std::io::sink())?;
+    proof.seek(SeekFrom::Start(start))?;
+    check(&mut proof, key, cipher, content)
+}
+
+fn check(
+    proof: impl Read,
+    key: Key,
+    cipher: Option<&Cipher>,
+    mut content: impl Write,
+) -> Result<Proven> {
     let mut checker = Checker::new(BufReader::new(proof), key).map_err(invalid)?;
     if let Claim::Evidence(claim) = checker.claim {
-        return answer::check(checker, claim, content);
+        return answer::check(checker, claim, cipher, content);
     }
     let (mut bytes, mut length) = (None, 0);
     while let Some(slice) = checker.next_slice().map_err(invalid)? {
-        bytes.get_or_insert(slice.byte_range()).end = slice.byte_range().end;
+        let (first, mut place) = (slice.range().start, slice.byte_range());
+        let blocks = match cipher {
+            Some(cipher) => {
+                place = content_offset(first, place.start)
+                    ..content_offset(slice.range().end, place.end);
+                cipher.decrypt(first, &slice.blocks).map_err(|error| unreadable(error.into()))?
+            }
+            None if checker.is_encrypted => return Err(unreadable(CipherError::MissingKey.into())),
+            None => slice.blocks,
+        };
+        bytes.get_or_insert(place.clone()).end = place.end;
         length = slice.path.length.max(length);
-        content.write_all(slice.blocks.data())?;
+        content.write_all(blocks.data())?;
     }
     content.flush()?;
     Ok(match checker.claim {

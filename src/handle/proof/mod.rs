@@ -4,5 +4,5 @@ mod answer;
 mod blocks;
 mod proven;
 
-pub use blocks::check_proof;
+pub use blocks::{check_encrypted_proof, check_proof};
 pub use proven::Proven;

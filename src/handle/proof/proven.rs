@@ -101,6 +101,11 @@ pub(super) fn invalid(error: CheckError) -> Error {
     }
 }
 
+/// For a read key that is missing or wrong, which says nothing against the proof.
+pub(super) fn unreadable(error: Error) -> Error {
+    error.context("cannot read the feed in this proof")
+}
+
 pub(super) fn rejected(reason: impl fmt::Display) -> Error {
     Error::new(
         ErrorKind::Verification,

@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::handle::Feed;
 use crate::handle::demand::rest_after;
 use crate::handle::walk::Walker;
+use crate::home::{Backlog, Replica};
 use crate::runs::Runs;
 use crate::trees::reach::reachable;
 use crate::trees::versions::Version;
@@ -21,6 +22,22 @@ impl Feed {
     pub(in crate::handle) fn has_missed_more_than(&self, before: &Arc<Runs>) -> bool {
         let now = self.missed();
         !Arc::ptr_eq(&now, before) && !now.without(before).is_empty()
+    }
+
+    /// Without the read key, no version can be looked into. All that the peers lack before their
+    /// horizon then counts as pruned, and no retention applies.
+    pub(super) async fn prune_blindly(&self) -> Result<Backlog> {
+        let feed = self.clone();
+        let note = move |replica: &Replica| {
+            let horizon = feed.swarm().sessions.peers_horizon(replica.id());
+            note_missed(&feed, replica.missing().within(0..horizon).collect())
+        };
+        self.run(note).await?;
+        let retention = self.replica.settings().retention();
+        if retention.is_limited() {
+            self.replica.check_can_expire(retention)?;
+        }
+        Ok(Backlog::None)
     }
 
     /// Looks into what the peers prune, until that adds to the blocks that were missed `before`.
@@ -52,7 +69,13 @@ pub(super) fn do_without_what_peers_pruned(walker: &mut Walker, newest: &Version
     let oldest = newest.clone().oldest(walker, from, |_, _| Ok(true))?;
     let needed = reachable(walker, &[&oldest, newest])?;
     let unneeded = replica.missing().within(0..oldest.block).collect::<Runs>().without(&needed);
-    let mut missed = sessions.unavailable(replica.id(), unneeded);
+    note_missed(&feed, unneeded)
+}
+
+/// Notes as missed those of the `unneeded` blocks that no peer has. Blocks.
+fn note_missed(feed: &Feed, unneeded: Runs) -> Result<()> {
+    let replica = &feed.replica;
+    let mut missed = feed.swarm().sessions.unavailable(replica.id(), unneeded);
     missed.insert_all(&replica.dispensable());
     let missed = replica.store().held(|held| missed.without(held));
     replica.settings().update(|record| record.pruned.missed = missed.into())?;

@@ -48,6 +48,9 @@ impl Feed {
         if !is_wanted {
             return Ok(Backlog::None);
         }
+        if self.replica.is_blind() {
+            return self.prune_blindly().await;
+        }
         let pruned = self.prune_once(&mut pruning, Unfinished::Finish).await;
         if self.may_make_room(&mut pruning, pruned.is_err()) {
             return self.prune_without_room(&mut pruning).await;

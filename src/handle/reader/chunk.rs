@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::merkle::{Blocks, Slice};
+use crate::merkle::Blocks;
 
-/// Neighbouring blocks, verified against the writer's signature.
+/// Neighbouring blocks, verified against the writer's signature, and decrypted if need be.
 ///
 /// In a span of bytes, the first and the last block are cut to the span.
 #[derive(Clone, Debug)]
@@ -37,10 +37,9 @@ impl Chunk {
         self.blocks.iter()
     }
 
-    /// The part of `slice` that has the feed's `bytes`.
-    pub(super) fn new(slice: Slice, bytes: Range<u64>) -> Self {
-        let (first_block, skipped) = (slice.range().start, bytes.start - slice.byte_range().start);
-        let blocks = slice.blocks.cut(skipped, bytes.end - bytes.start);
+    /// The part of the blocks from `first_block` on that has the `bytes`. They start at `offset`.
+    pub(super) fn new(first_block: u64, offset: u64, blocks: Blocks, bytes: Range<u64>) -> Self {
+        let blocks = blocks.cut(bytes.start - offset, bytes.end - bytes.start);
         Self { first_block, byte_offset: bytes.start, blocks }
     }
 }

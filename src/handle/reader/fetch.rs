@@ -76,6 +76,9 @@ impl Reader {
     /// Finds the block that holds the first of `bytes`. If that takes a request, and no block
     /// of `bytes` is held, the answer brings as many of them as fit.
     pub(super) async fn locate(&mut self, bytes: Range<u64>) -> Result<u64> {
+        if self.cipher.is_some() {
+            return self.search(bytes.start).await;
+        }
         let feed = self.feed.clone();
         let seek = async |byte| feed.run(move |replica| replica.store().seek(byte)).await;
         let mut wanting = None;
@@ -234,7 +237,7 @@ impl Reader {
         })
     }
 
-    fn demand_and_passing(&mut self) -> (&Demand, &mut Passing) {
+    pub(super) fn demand_and_passing(&mut self) -> (&Demand, &mut Passing) {
         self.demand();
         let Self { feed, demand, passing, .. } = self;
         let new = || Passing::new(feed.swarm().fetcher.clone(), feed.replica.clone());

@@ -2,6 +2,7 @@
 
 mod chunk;
 mod fetch;
+mod search;
 mod select;
 mod state;
 mod stream;

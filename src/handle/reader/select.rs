@@ -10,9 +10,10 @@ use super::Reader;
 use super::state::{IfGone, Skipped};
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Store;
+use crate::feed::cipher::Cipher;
 use crate::handle::Feed;
 use crate::merkle::{Boundary, Edge, Time};
-use crate::names::Span;
+use crate::names::{Interval, Span};
 use crate::runs::Runs;
 
 /// How long peers get to send marks, also for a reader that would wait for blocks forever.
@@ -62,34 +63,46 @@ impl Feed {
     /// An open-ended span of blocks begins at the first that is not gone. A warning is logged,
     /// and [`Reader::take_skipped`] tells of the others. Any other block that is gone is an error.
     pub async fn read(&self, span: Span) -> Result<Reader> {
-        self.start_read(span).await.map(Reader::logging_skips).map_err(self.failed("read"))
+        self.select(span.into()).await.map(Reader::logging_skips)
     }
 
     /// Starts to read `span`, and waits for the parts of it that are yet to be appended.
     ///
     /// In an open-ended span of blocks, it skips those that are gone.
     pub fn follow(&self, span: Span) -> Reader {
-        Reader::new(self, span, true).logging_skips()
+        Reader::new(self, self.cipher(), span, true).logging_skips()
     }
 
     /// Like [`Feed::read`] or [`Feed::follow`], with more ways to say what to read.
     ///
     /// A selection by time fails if neither this copy nor a peer has time marks for the feed.
     pub async fn select(&self, selection: Selection) -> Result<Reader> {
-        self.start_selection(selection).await.map_err(self.failed("read"))
+        let start = async {
+            let cipher = self.cipher();
+            self.check_can_read(cipher.as_ref())?;
+            let reader = self.start_selection(selection, cipher).await?;
+            // The header may have come with the head.
+            self.check_can_read(reader.cipher.as_ref()).map(|()| reader)
+        };
+        start.await.map_err(self.failed("read"))
     }
 
-    /// Reads one block.
+    /// Reads one block. The header of an encrypted feed reads as empty.
     pub async fn get(&self, index: u64) -> Result<Bytes> {
         let mut reader = self.read(Span::blocks(index..index.saturating_add(1))).await?;
         Ok(reader.next().await?.map(|chunk| chunk.data()).unwrap_or_default())
     }
 
-    pub(crate) async fn start_read(&self, span: Span) -> Result<Reader> {
-        self.start_selection(span.into()).await
+    /// A reader for [`Reader::next_slice`]. It needs no read key.
+    pub(crate) async fn read_stored(&self, blocks: Interval) -> Result<Reader> {
+        self.start_selection(Span::Blocks(blocks).into(), None).await
     }
 
-    async fn start_selection(&self, selection: Selection) -> Result<Reader> {
+    async fn start_selection(
+        &self,
+        selection: Selection,
+        cipher: Option<Cipher>,
+    ) -> Result<Reader> {
         let Selection { span, since, until, last, follow, skip_gone, no_keep } = selection;
         let is_narrowed = since.is_some() || until.is_some() || last.is_some();
         let refuse = |message| Err(Error::new(ErrorKind::InvalidInput, message));
@@ -102,7 +115,7 @@ impl Feed {
         } else if since.zip(until).is_some_and(|(since, until)| since > until) {
             return refuse("the span of time ends before it starts");
         }
-        let mut reader = Reader::new(self, span, follow);
+        let mut reader = Reader::new(self, cipher, span, follow);
         if skip_gone {
             reader.if_gone = IfGone::Skip;
         }
@@ -176,7 +189,7 @@ impl Reader {
             None => Ok(Boundary::default()),
         };
         let (mut first, mut last) = (local(since).await?, local(until).await?);
-        let held = feed.replica.start()..length;
+        let held = feed.replica.start().max(self.first_of_content())..length;
         let is_vague =
             |edge: Option<Edge>, found: &Boundary| edge.is_some() && !found.is_exact(held.clone());
         if is_vague(since, &first) || is_vague(until, &last) {

@@ -5,9 +5,11 @@ use std::ops::Range;
 
 use tracing::warn;
 
-use crate::feed::Interest;
+use crate::feed::cipher::{Cipher, content_offset};
+use crate::feed::{Interest, Summary};
 use crate::handle::Feed;
 use crate::handle::demand::Demand;
+use crate::merkle::Slice;
 use crate::names::{Interval, Span};
 use crate::swarm::{Passing, Wanting};
 
@@ -16,6 +18,8 @@ use crate::swarm::{Passing, Wanting};
 /// While it lives, the rest of its span is fetched ahead of background downloads.
 pub struct Reader {
     pub(super) feed: Feed,
+    /// With one, a span of bytes counts only content, and the header is left out.
+    pub(super) cipher: Option<Cipher>,
     /// What is left to yield. It has an end unless the reader follows.
     pub(super) rest: Span,
     pub(super) follows: bool,
@@ -74,7 +78,7 @@ impl Reader {
         std::mem::take(&mut self.skipped)
     }
 
-    pub(super) fn new(feed: &Feed, span: Span, follows: bool) -> Self {
+    pub(super) fn new(feed: &Feed, cipher: Option<Cipher>, span: Span, follows: bool) -> Self {
         let if_gone = match span {
             Span::Blocks(Interval { end: None, .. }) if follows => IfGone::Skip,
             Span::Blocks(Interval { end: None, .. }) => IfGone::SkipAtStart,
@@ -82,6 +86,7 @@ impl Reader {
         };
         let mut reader = Self {
             feed: feed.clone(),
+            cipher,
             rest: span,
             follows,
             keeps: true,
@@ -96,12 +101,14 @@ impl Reader {
             passing: None,
             passed: 0,
         };
+        let first = if matches!(span, Span::Blocks(_)) { reader.first_of_content() } else { 0 };
         let interval = reader.interval();
+        interval.start = interval.start.max(first);
         interval.end = interval.end.map(|end| end.max(interval.start));
         reader
     }
 
-    pub(super) fn logging_skips(mut self) -> Self {
+    pub(crate) fn logging_skips(mut self) -> Self {
         self.logs_skips = true;
         self.skipped.iter().for_each(|skipped| self.log(skipped));
         self
@@ -118,10 +125,32 @@ impl Reader {
         interval
     }
 
+    /// The first block that is not the header of an encrypted feed.
+    pub(super) fn first_of_content(&self) -> u64 {
+        u64::from(self.cipher.is_some())
+    }
+
     /// The length of the feed, in the unit of the span.
     pub(super) fn extent(&self) -> u64 {
-        let summary = self.feed.replica.store().summary();
-        if matches!(self.rest, Span::Blocks(_)) { summary.length } else { summary.byte_length }
+        self.extent_of(self.feed.replica.store().summary())
+    }
+
+    pub(super) fn extent_of(&self, summary: Summary) -> u64 {
+        match self.rest {
+            Span::Blocks(_) => summary.length,
+            Span::Bytes(_) => self.offset_of(summary.length, summary.byte_length),
+        }
+    }
+
+    /// Where `block` starts in a span of bytes, if it is stored at `offset`.
+    pub(super) fn offset_of(&self, block: u64, offset: u64) -> u64 {
+        if self.cipher.is_some() { content_offset(block, offset) } else { offset }
+    }
+
+    /// Where `slice` lies in a span of bytes.
+    pub(super) fn bytes_of(&self, slice: &Slice) -> Range<u64> {
+        let (blocks, stored) = (slice.range(), slice.byte_range());
+        self.offset_of(blocks.start, stored.start)..self.offset_of(blocks.end, stored.end)
     }
 
     pub(super) fn demand(&mut self) -> &Demand {

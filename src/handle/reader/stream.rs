@@ -6,23 +6,64 @@ use super::fetch::Fetched;
 use super::state::{IfGone, Skipped};
 use super::{Chunk, Reader};
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::{AppendError, ReadError, Summary};
+use crate::feed::cipher::{CipherError, overhead};
+use crate::feed::{AppendError, ReadError};
 use crate::handle::demand::{Demand, gone_error};
-use crate::merkle::Slice;
+use crate::merkle::{Blocks, Slice};
 use crate::names::{Interval, Span};
+use crate::trees::versions::Header;
 
+/// More than this is decrypted off the reactor.
+const DECRYPTED_IN_PLACE: usize = 32 << 10;
 /// Bounds the memory of a follower that never takes them.
 const MAX_SKIPPED: usize = 64;
 
 impl Reader {
     /// The next blocks, or `None` at the end of the span. Dropping this future loses nothing.
     pub async fn next(&mut self) -> Result<Option<Chunk>> {
-        let next = self.next_slice().await.map_err(self.feed.failed("read"))?;
-        Ok(next.map(|(slice, bytes)| Chunk::new(slice, bytes)))
+        self.next_chunk().await.map_err(self.feed.failed("read"))
     }
 
-    /// The next slice, with the bytes of it that lie in the span.
-    pub(crate) async fn next_slice(&mut self) -> Result<Option<(Slice, Range<u64>)>> {
+    /// The next blocks as they are stored, with their proof.
+    pub(crate) async fn next_slice(&mut self) -> Result<Option<Slice>> {
+        let Some(slice) = self.peek().await? else { return Ok(None) };
+        self.move_over(&slice)?;
+        Ok(Some(slice))
+    }
+
+    async fn next_chunk(&mut self) -> Result<Option<Chunk>> {
+        let Some(slice) = self.peek().await? else { return Ok(None) };
+        let content = self.content_of(&slice).await?;
+        let bytes = self.move_over(&slice)?;
+        Ok(Some(Chunk::new(slice.range().start, self.bytes_of(&slice).start, content, bytes)))
+    }
+
+    async fn content_of(&mut self, slice: &Slice) -> Result<Blocks> {
+        let (first, stored) = (slice.range().start, slice.blocks.clone());
+        self.feed.check_can_read(self.cipher.as_ref())?;
+        let Some(cipher) = self.cipher.clone() else {
+            // The header may have come too lately for the replica to know of it.
+            let header = stored.iter().next().filter(|_| first == 0).map(Header::of);
+            let is_encrypted = header.is_some_and(|header| header.is_encrypted);
+            return if is_encrypted { Err(CipherError::MissingKey.into()) } else { Ok(stored) };
+        };
+        let is_small = stored.data().len() <= DECRYPTED_IN_PLACE;
+        let decrypt = move || Ok::<_, Error>(cipher.decrypt(first, &stored)?);
+        let content = if is_small {
+            decrypt()?
+        } else {
+            self.feed.swarm().local.tasks.blocking(decrypt).await??
+        };
+        let bytes = self.bytes_of(slice);
+        // Only a writer that has signed malformed blocks before these can make them differ.
+        if content.data().len() as u64 != bytes.end.saturating_sub(bytes.start) {
+            return Err(ReadError::Corrupt(slice.range()).into());
+        }
+        Ok(content)
+    }
+
+    /// The slice that the rest of the span starts in.
+    async fn peek(&mut self) -> Result<Option<Slice>> {
         loop {
             let Interval { start, end } = *self.interval();
             if end == Some(start) {
@@ -35,7 +76,10 @@ impl Reader {
             let block = self.first_block().await?;
             let (blocks, until) = match self.rest {
                 Span::Blocks(_) => (block..end.unwrap_or(u64::MAX), u64::MAX),
-                Span::Bytes(_) => (block..u64::MAX, end.unwrap_or(u64::MAX)),
+                Span::Bytes(_) => {
+                    let skipped = if self.cipher.is_some() { overhead(0..block) } else { 0 };
+                    (block..u64::MAX, end.unwrap_or(u64::MAX).saturating_add(skipped))
+                }
             };
             let is_live = self.follows && end.is_none();
             let fetched = match is_live.then(|| self.feed.replica.store().latest(block)).flatten() {
@@ -43,7 +87,7 @@ impl Reader {
                 None => self.read_or_fetch(blocks, until).await?,
             };
             match fetched {
-                Fetched::Slice(slice) => return self.move_over(slice).map(Some),
+                Fetched::Slice(slice) => return Ok(Some(slice)),
                 Fetched::Gone(blocks) => self.skip(blocks)?,
             }
         }
@@ -119,10 +163,7 @@ impl Reader {
         {
             self.want_from(block).await?;
         }
-        let has_grown = |summary: Summary| {
-            position < if counts_blocks { summary.length } else { summary.byte_length }
-        };
-        self.feed.replica.wait_until(has_grown).await
+        self.feed.replica.wait_until(|summary| position < self.extent_of(summary)).await
     }
 
     async fn first_block(&mut self) -> Result<u64> {
@@ -134,9 +175,9 @@ impl Reader {
         Ok(*self.block.insert(block))
     }
 
-    /// Also returns the bytes of `slice` that lie in the span.
-    fn move_over(&mut self, slice: Slice) -> Result<(Slice, Range<u64>)> {
-        let mut bytes = slice.byte_range();
+    /// Returns the bytes of `slice` that lie in the span.
+    fn move_over(&mut self, slice: &Slice) -> Result<Range<u64>> {
+        let mut bytes = self.bytes_of(slice);
         match &mut self.rest {
             Span::Blocks(rest) => rest.start = slice.range().end,
             Span::Bytes(rest) => {
@@ -152,7 +193,7 @@ impl Reader {
         if self.if_gone == IfGone::SkipAtStart {
             self.if_gone = IfGone::Fail;
         }
-        Ok((slice, bytes))
+        Ok(bytes)
     }
 
     fn skip(&mut self, gone: Range<u64>) -> Result<()> {

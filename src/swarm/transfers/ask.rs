@@ -108,8 +108,8 @@ fn check(store: &Store, question: &Question, answer: &Answer) -> Result<question
     let Answer::Evidence(bytes) = answer else { return Err(ProofError::Kind.to_string()) };
     let mut checker = Checker::new(&bytes[..], store.key()).map_err(|error| error.to_string())?;
     let Claim::Evidence(claim) = checker.claim else { return Err(ProofError::Kind.to_string()) };
-    let checked =
-        question::check(&mut checker, claim, MAX_EVIDENCE).map_err(|error| error.to_string())?;
+    let checked = question::check(&mut checker, claim, None, MAX_EVIDENCE)
+        .map_err(|error| error.to_string())?;
     if checked.question == *question {
         Ok(checked)
     } else {

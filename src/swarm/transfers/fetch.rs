@@ -21,7 +21,7 @@ use crate::swarm::peer::{Outgoing, Peer};
 use crate::swarm::sessions::Sessions;
 use crate::swarm::upkeep::Upkeep;
 use crate::tasks::Tasks;
-use crate::trees::versions::FeedKind;
+use crate::trees::versions::Header;
 
 /// A peer with a bad disk goes on sending news until it has heard of the first rejection.
 const NEWS_GRACE: Duration = Duration::from_secs(1);
@@ -84,7 +84,7 @@ impl Fetcher {
         let Update { feed, mut news, gained, lost, follow, keeping } = update;
         let Some(replica) = self.sessions.lock().shared_replica(peer.id, feed) else { return };
         let is_header = |push: &Slice| {
-            push.range() == (0..1) && FeedKind::of(push.blocks.data()) != FeedKind::Log
+            push.range() == (0..1) && Header::of(push.blocks.data()) != Header::PLAIN_LOG
         };
         news.push.take_if(|push| {
             !is_header(push)

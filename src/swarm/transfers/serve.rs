@@ -22,7 +22,6 @@ use crate::swarm::peer::Peer;
 use crate::swarm::sessions::Sessions;
 use crate::swarm::upkeep::Upkeep;
 use crate::trees::question;
-use crate::trees::versions::FeedKind;
 
 /// The small answers, and the large ones, that one connection has in memory at a time.
 const ANSWERS_AT_ONCE: usize = 2;
@@ -78,9 +77,8 @@ impl Responder {
         announcement: Announcement,
     ) -> Update {
         let Announcement { feed, head_since, push, gained, lost, follow, keeping } = announcement;
-        // Block 0 tells even a sparse copy that the feed is a map or a folder.
-        let has_header =
-            head_since == Some(0) && replica.kind().is_some_and(|kind| kind != FeedKind::Log);
+        // Block 0 tells even a sparse copy that the feed is a map, a folder or encrypted.
+        let has_header = head_since == Some(0) && replica.kind().is_some() && replica.has_header();
         // Past the rate limit the peer must ask for the blocks, and wait its turn.
         let push = push.filter(|_| !self.traffic.upload.is_overdrawn());
         let news = match head_since {

@@ -9,11 +9,13 @@ use sha2::{Digest, Sha256};
 
 use super::answer::{ask_folder, ask_map, version_of};
 use super::{Answered, operations};
+use crate::error::Error;
+use crate::feed::cipher::{Cipher, CipherError, tree_blocks};
 use crate::feed::proof_file::{self, CheckError, Checker};
 use crate::merkle::{Malformed, Slice};
 use crate::proto::question::Topic;
 use crate::proto::{self, Question};
-use crate::trees::versions::{BlockSource, FeedKind, Pages, Version};
+use crate::trees::versions::{BlockSource, FeedKind, Header, Pages, Version};
 use crate::trees::witness::{
     Element, Hash, Pointer, ProofForm, Recorder, Replay, Source, TreeError,
 };
@@ -54,7 +56,11 @@ pub(crate) struct Checked {
 struct Keeping<'a>(&'a mut dyn SliceSource, Vec<Slice>);
 
 /// Serves the blocks of the evidence, in their order.
-struct Given(u64, VecDeque<Slice>);
+struct Given<'a> {
+    length: u64,
+    slices: VecDeque<Slice>,
+    cipher: Option<&'a Cipher>,
+}
 
 /// Answers `question`, with evidence of up to about `room` bytes.
 pub(crate) fn prove(
@@ -101,6 +107,7 @@ pub(crate) fn prove(
 pub(crate) fn check(
     checker: &mut Checker<impl Read>,
     claim: proto::Evidence,
+    cipher: Option<&Cipher>,
     room: usize,
 ) -> Result<Checked, EvidenceError> {
     let malformed = |what| EvidenceError::File(Malformed(what).into());
@@ -123,10 +130,10 @@ pub(crate) fn check(
     }
     let question = Question::decode(asked).map_err(|_| malformed("question"))?;
 
-    let mut given = Given(claim.length, slices.clone().into());
+    let mut given = Given { length: claim.length, slices: slices.clone().into(), cipher };
     let (start, version) = versions(&mut given, &question)?;
     let is_change = matches!(question.topic, Some(Topic::Change(_)));
-    if !given.1.is_empty() || (!is_change && !operations.is_empty()) {
+    if !given.slices.is_empty() || (!is_change && !operations.is_empty()) {
         return Err(TreeError::Unread.into());
     }
     let reply = match version.kind {
@@ -146,6 +153,16 @@ pub(crate) fn check(
         length: claim.length,
         slices,
     })
+}
+
+/// What a tree reads of the one block of `slice`. Every way to a version starts at the header, so
+/// that is where a missing cipher shows.
+pub(super) fn content_of(slice: &Slice, cipher: Option<&Cipher>) -> Result<Bytes, TreeError> {
+    let index = slice.range().start;
+    if index == 0 && cipher.is_none() && Header::of(slice.blocks.data()).is_encrypted {
+        return Err(Error::from(CipherError::MissingKey).into());
+    }
+    Ok(tree_blocks(cipher, index, &slice.blocks).map_err(Error::from)?.pop().unwrap_or_default())
 }
 
 /// The root that the tree's proof starts from, and the version that is asked about.
@@ -199,10 +216,8 @@ fn checksum(question: &[u8], operations: &[u8]) -> Vec<u8> {
 
 impl BlockSource for Keeping<'_> {
     fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
-        let slice = self.0.slice(index)?;
-        let block = slice.blocks.data().clone();
-        self.1.push(slice);
-        Ok(block)
+        self.1.push(self.0.slice(index)?);
+        self.0.block(index)
     }
 
     fn earlier_commit(&mut self, index: u64) -> Result<Option<Bytes>, TreeError> {
@@ -214,21 +229,19 @@ impl BlockSource for Keeping<'_> {
     }
 }
 
-impl BlockSource for Given {
+impl BlockSource for Given<'_> {
     fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
         // Only a block that ends a signed head is certain to be a commit block.
         let fits = |slice: &Slice| {
-            slice.range().start == index && (index + 1 < self.0 || slice.path.length == self.0)
+            slice.range().start == index
+                && (index + 1 < self.length || slice.path.length == self.length)
         };
-        let slice = self
-            .1
-            .pop_front()
-            .filter(fits)
-            .ok_or(TreeError::Malformed("the way from the head to the version"))?;
-        Ok(slice.blocks.data().clone())
+        let slice = self.slices.pop_front().filter(fits);
+        let slice = slice.ok_or(TreeError::Malformed("the way from the head to the version"))?;
+        content_of(&slice, self.cipher)
     }
 
     fn length(&self) -> u64 {
-        self.0
+        self.length
     }
 }

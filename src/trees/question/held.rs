@@ -4,8 +4,10 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::evidence::content_of;
 use super::{MAX_EVIDENCE, MAX_PAGE, SliceSource, prove};
 use crate::feed::Store;
+use crate::feed::cipher::Cipher;
 use crate::merkle::Slice;
 use crate::proto::Question;
 use crate::proto::question::Topic;
@@ -16,9 +18,13 @@ use crate::trees::witness::TreeError;
 pub(crate) struct Held<'a> {
     store: &'a Store,
     length: u64,
+    cipher: Option<Cipher>,
 }
 
 /// The evidence for a peer's question, if it is within the limits and all that it takes is held.
+///
+/// Evidence is in the clear, and a peer may be blind. So this has no cipher, and fails at the header
+/// of an encrypted feed.
 pub(crate) fn answer_peer(store: &Store, question: &Question) -> Option<Bytes> {
     let is_modest = match question.topic.as_ref()? {
         Topic::Lookup(_) | Topic::Path(_) => true,
@@ -34,13 +40,17 @@ pub(crate) fn answer_peer(store: &Store, question: &Question) -> Option<Bytes> {
 
 impl<'a> Held<'a> {
     pub fn new(store: &'a Store) -> Self {
-        Self { store, length: store.summary().length }
+        Self { store, length: store.summary().length, cipher: None }
+    }
+
+    pub fn decrypting(self, cipher: Option<Cipher>) -> Self {
+        Self { cipher, ..self }
     }
 }
 
 impl BlockSource for Held<'_> {
     fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
-        Ok(self.slice(index)?.blocks.data().clone())
+        content_of(&self.slice(index)?, self.cipher.as_ref())
     }
 
     fn length(&self) -> u64 {

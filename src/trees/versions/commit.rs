@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::{BlockSource, FeedKind, Format};
+use super::{BlockSource, FeedKind, Format, Header};
 use bytes::Bytes;
 
 use crate::trees::directory::{DirElement, decode_mode};
@@ -65,9 +65,11 @@ impl Version {
     /// Version 0, in the format that block 0 names.
     pub(super) fn first(blocks: &mut dyn BlockSource, kind: FeedKind) -> Result<Self, TreeError> {
         let header = if blocks.length() == 0 { Bytes::new() } else { blocks.block(0)? };
-        match FeedKind::with_format(&header) {
-            (found, Some(format)) if found == kind => Ok(Self::empty(kind, format)),
-            (found, _) => Err(TreeError::Kind(found.to_string(), kind.to_string())),
+        match Header::of(&header) {
+            Header { kind: found, format: Some(format), .. } if found == kind => {
+                Ok(Self::empty(kind, format))
+            }
+            Header { kind: found, .. } => Err(TreeError::Kind(found.to_string(), kind.to_string())),
         }
     }
 

@@ -5,10 +5,20 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::feed::cipher::HEADER_SIZE;
+use crate::feed::{ReadError, Store};
 use crate::text::ParseError;
 
-const MAGIC: &[u8; 14] = b"\0feedmesh tree";
-pub(crate) const HEADER_SIZE: usize = MAGIC.len() + 2;
+/// A header is this, a tag for the kind, and the number of its format.
+const MAGIC: &[u8; HEADER_SIZE - 2] = b"\0feedmesh tree";
+const HEADERS: [([u8; 2], Header); 6] = [
+    ([b'k', 1], Header::plain(FeedKind::Kv, Some(Format::First))),
+    ([b'f', 1], Header::plain(FeedKind::Folder, Some(Format::First))),
+    ([b'f', 2], Header::plain(FeedKind::Folder, Some(Format::Second))),
+    ([b'L', 1], Header::encrypted(FeedKind::Log)),
+    ([b'K', 1], Header::encrypted(FeedKind::Kv)),
+    ([b'F', 2], Header::encrypted(FeedKind::Folder)),
+];
 
 /// What a feed's blocks mean.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,9 +45,17 @@ pub(crate) enum Format {
     Second = 2,
 }
 
+/// What block 0 says about a feed. In a plain log, that block is content like any other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub kind: FeedKind,
+    pub format: Option<Format>,
+    pub is_encrypted: bool,
+}
+
 impl FeedKind {
     /// The format that a new feed of this kind gets.
-    pub(crate) fn newest_format(self) -> Option<Format> {
+    pub(crate) const fn newest_format(self) -> Option<Format> {
         match self {
             Self::Kv => Some(Format::First),
             Self::Folder => Some(Format::Second),
@@ -45,30 +63,46 @@ impl FeedKind {
         }
     }
 
-    /// Block 0 of a feed of this kind, if there is such a format of it.
+    /// Block 0 of a plain feed of this kind, if there is such a format of it.
+    #[cfg(any(test, fuzzing))]
     pub(crate) fn header(self, format: u8) -> Option<Vec<u8>> {
-        let tag = if self == Self::Kv { b'k' } else { b'f' };
-        let header = [&MAGIC[..], &[tag, format]].concat();
-        (Self::with_format(&header) == (self, Some(Format::of(format)?))).then_some(header)
+        Header::plain(self, Format::of(format)).to_block()
+    }
+}
+
+impl Header {
+    pub const PLAIN_LOG: Self = Self::plain(FeedKind::Log, None);
+
+    pub const fn plain(kind: FeedKind, format: Option<Format>) -> Self {
+        Self { kind, format, is_encrypted: false }
     }
 
-    /// The kind of a feed that starts with `block`.
-    pub(crate) fn of(block: &[u8]) -> Self {
-        Self::with_format(block).0
+    pub const fn encrypted(kind: FeedKind) -> Self {
+        Self { kind, format: kind.newest_format(), is_encrypted: true }
     }
 
-    pub(crate) fn with_format(block: &[u8]) -> (Self, Option<Format>) {
-        match block.strip_prefix(MAGIC) {
-            Some([b'k', 1]) => (Self::Kv, Some(Format::First)),
-            Some([b'f', number @ (1 | 2)]) => (Self::Folder, Format::of(*number)),
-            Some([_, _]) => (Self::Unknown, None),
-            _ => (Self::Log, None),
-        }
+    /// The header of a feed that starts with `block`.
+    pub fn of(block: &[u8]) -> Self {
+        let Some(tag @ [_, _]) = block.strip_prefix(MAGIC) else { return Self::PLAIN_LOG };
+        let known = HEADERS.iter().find(|(known, _)| known == tag);
+        known.map_or(Self::plain(FeedKind::Unknown, None), |(_, header)| *header)
+    }
+
+    /// The header of the feed in `store`. Block 0 must be held. Blocks.
+    pub fn read(store: &Store) -> Result<Self, ReadError> {
+        let block = store.first_block(HEADER_SIZE)?;
+        Ok(block.map_or(Self::PLAIN_LOG, |block| Self::of(block.blocks.data())))
+    }
+
+    /// `None` for a plain log, and for a format that the kind does not have.
+    pub fn to_block(self) -> Option<Vec<u8>> {
+        let (tag, _) = HEADERS.iter().find(|(_, known)| *known == self)?;
+        Some([&MAGIC[..], tag].concat())
     }
 }
 
 impl Format {
-    fn of(number: u8) -> Option<Self> {
+    pub fn of(number: u8) -> Option<Self> {
         [Self::First, Self::Second].into_iter().find(|format| *format as u8 == number)
     }
 }

@@ -118,7 +118,7 @@ async fn await_shutdown(running: JoinHandle<Result<()>>, signals: &mut StopSigna
     Err(Error::new(ErrorKind::Io, message))
 }
 
-/// Each client of a relay on TCP takes a descriptor, and the usual soft limit is 1,024.
+/// Each client of the gateway or of a relay on TCP takes a descriptor, and the usual soft limit is 1,024.
 fn raise_descriptor_limit() {
     let limit = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });

@@ -36,7 +36,11 @@ impl Service {
             warn!(error = error.to_string(), "cannot record the config's path");
         }
         if let Some(address) = config.metrics.listen {
-            let serve = http::serve(http::bind(address).await?, node.clone());
+            let serve = http::monitor::bind(address, node.clone()).await?.serve();
+            tokio::spawn(stop.clone().run_until_cancelled_owned(serve));
+        }
+        if let Some(address) = config.gateway.listen {
+            let serve = http::gateway::bind(address, node.clone()).await?.serve();
             tokio::spawn(stop.clone().run_until_cancelled_owned(serve));
         }
         tokio::spawn(stop.clone().run_until_cancelled_owned(reloader.run(node.clone())));

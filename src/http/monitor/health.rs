@@ -1,7 +1,7 @@
 //! `/health`.
 
+use axum::http::StatusCode;
 use feedmesh::{JobState, Node};
-use hyper::StatusCode;
 
 /// The causes name paths, so they are left to `feedmesh status`.
 pub async fn health(node: &Node) -> (StatusCode, String) {

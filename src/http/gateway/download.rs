@@ -1,0 +1,148 @@
+//! Reads the bytes of a response a window at a time, as fast as the client takes them.
+//!
+//! Two windows are in memory at most. They grow while there is shared memory to spare, so many
+//! slow clients make the windows small, and stop nobody.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use axum::body::Bytes;
+use feedmesh::{Error, ErrorKind, Feed, FolderFile, Map, Result};
+use futures_lite::{Stream, stream};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::request::{Gateway, Request};
+
+pub const SHARED_MEMORY: usize = 48 << 20;
+const LEAST_WINDOW: u64 = 64 << 10;
+const LARGEST_WINDOW: u64 = 2 << 20;
+/// One is read while the other is sent.
+const WINDOWS: usize = 2;
+
+/// Where the bytes come from.
+#[derive(Clone)]
+pub enum Source {
+    File(FolderFile),
+    Log {
+        feed: Feed,
+        block_size: u64,
+    },
+    /// Each window reads all of the value, and keeps its own part.
+    LargeValue {
+        map: Map,
+        key: Bytes,
+        size: u64,
+    },
+    Memory(Bytes),
+}
+
+pub struct Download {
+    gateway: Gateway,
+    name: String,
+    source: Source,
+    /// The bytes that no window has yet.
+    rest: Range<u64>,
+    wanted_size: u64,
+    ahead: VecDeque<AbortOnDropHandle<Result<Window>>>,
+    current: Window,
+}
+
+#[derive(Default)]
+struct Window {
+    pieces: VecDeque<Bytes>,
+    _memory: Option<OwnedSemaphorePermit>,
+}
+
+impl Source {
+    /// Smaller windows would read the same blocks again and again.
+    fn least_window(&self) -> u64 {
+        match self {
+            Self::Log { block_size, .. } => LEAST_WINDOW.max(*block_size),
+            Self::LargeValue { size, .. } => LEAST_WINDOW.max(size / 16),
+            Self::File(_) | Self::Memory(_) => LEAST_WINDOW,
+        }
+    }
+
+    async fn read(&self, bytes: Range<u64>) -> Result<Vec<Bytes>> {
+        let part = bytes.start as usize..bytes.end as usize;
+        match self {
+            Self::File(file) => file.excerpt(bytes).await,
+            Self::Log { feed, .. } => feed.excerpt(bytes).await,
+            Self::LargeValue { map, key, .. } => {
+                let value = map.get(key).await?.unwrap_or_default();
+                let changed = || Error::new(ErrorKind::Verification, "a version has changed");
+                Ok(vec![Bytes::copy_from_slice(value.get(part).ok_or_else(changed)?)])
+            }
+            Self::Memory(value) => Ok(vec![value.slice(part)]),
+        }
+    }
+}
+
+impl Download {
+    /// Reads the first window, so that a failure can still be the response's status.
+    pub async fn start(request: &Request, source: Source, bytes: Range<u64>) -> Result<Self> {
+        let mut download = Self {
+            gateway: request.gateway.clone(),
+            name: request.name.clone(),
+            source,
+            rest: bytes,
+            wanted_size: 2 * LEAST_WINDOW,
+            ahead: VecDeque::new(),
+            current: Window::default(),
+        };
+        download.next_window().await?;
+        Ok(download)
+    }
+
+    /// An error breaks the connection, so that the client cannot take a part for the whole.
+    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes>> {
+        stream::try_unfold(self, async |mut download| {
+            let piece = download.next_piece().await;
+            let piece =
+                piece.inspect_err(|cause| download.gateway.failures.note(&download.name, cause));
+            Ok(piece?.map(|piece| (piece, download)))
+        })
+    }
+
+    async fn next_piece(&mut self) -> Result<Option<Bytes>> {
+        while self.current.pieces.is_empty() && !(self.rest.is_empty() && self.ahead.is_empty()) {
+            self.next_window().await?;
+        }
+        Ok(self.current.pieces.pop_front())
+    }
+
+    async fn next_window(&mut self) -> Result<()> {
+        if !self.gateway.serves(&self.name) {
+            return Err(no_longer_served());
+        }
+        self.current = Window::default();
+        while self.ahead.len() < WINDOWS && !self.rest.is_empty() {
+            self.read_ahead();
+        }
+        if let Some(window) = self.ahead.pop_front() {
+            self.current = window.await.map_err(std::io::Error::other)??;
+        }
+        Ok(())
+    }
+
+    fn read_ahead(&mut self) {
+        let least = self.source.least_window();
+        let wanted = self.wanted_size.min(self.rest.end - self.rest.start).max(least);
+        let memory =
+            self.gateway.memory.clone().try_acquire_many_owned((wanted - least) as u32).ok();
+        let size = if memory.is_some() { wanted } else { least };
+        self.wanted_size = (2 * size).min(LARGEST_WINDOW);
+
+        let bytes = self.rest.start..self.rest.start.saturating_add(size).min(self.rest.end);
+        self.rest.start = bytes.end;
+        let source = self.source.clone();
+        let read =
+            async move { Ok(Window { pieces: source.read(bytes).await?.into(), _memory: memory }) };
+        self.ahead.push_back(AbortOnDropHandle::new(tokio::spawn(read)));
+    }
+}
+
+pub fn no_longer_served() -> Error {
+    Error::new(ErrorKind::Closed, "the config no longer names the feed for the gateway")
+}

@@ -1,0 +1,114 @@
+//! Finds the feed that a request is for.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use feedmesh::{Error, ErrorKind, Feed, FeedKind, FeedRef, Node, Result};
+use percent_encoding::percent_decode_str;
+use rustix::process::{Resource, getrlimit};
+use tokio::sync::Semaphore;
+use tracing::{debug, warn};
+
+use super::failure::{Failure, FailureLog};
+use super::listing::{Listing, Row};
+use super::request::{Gateway, Request};
+use super::{download, folder, log, map};
+use crate::http::server::{Limits, Server};
+
+/// How long a request waits for peers without progress.
+const PATIENCE: Duration = Duration::from_secs(20);
+/// A name has at most this many bytes.
+const LONGEST_NAME: usize = 200;
+
+pub async fn bind(address: SocketAddr, node: Node) -> Result<Server> {
+    let wanted = node.config().gateway.max_clients.get();
+    // Most descriptors must stay for the feeds' files, whatever clients do.
+    let descriptors = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |most| most as usize);
+    let clients = wanted.min(descriptors / 2).max(1);
+    if clients < wanted {
+        warn!(clients, descriptors, "the limit of open files lowers gateway.max_clients");
+    }
+    let limits = Limits {
+        clients,
+        keeps_alive: true,
+        for_request: Duration::from_secs(10),
+        for_reader: Duration::from_secs(60),
+        reader_stays: Duration::from_secs(1),
+        asker_stays: Duration::from_secs(1),
+    };
+    let memory = Semaphore::new(download::SHARED_MEMORY).into();
+    let gateway = Gateway { node, memory, failures: FailureLog::default() };
+    let router = Router::new().fallback_service(get(respond).with_state(gateway));
+    Server::bind("the gateway", address, router, limits).await
+}
+
+async fn respond(State(gateway): State<Gateway>, head: Parts) -> Response {
+    let path: Vec<u8> = percent_decode_str(head.uri.path()).collect();
+    let path = path.strip_prefix(b"/").unwrap_or(&path);
+    let (name, rest) = split_off_name(&gateway, path).unwrap_or_default();
+    let request = Request { name: name.into(), path: rest.map(Vec::from), gateway, head };
+    let answer = match name {
+        "" if path.is_empty() => list_feeds(&request),
+        "" => Err(Failure::not_found("no feed is served under this name")),
+        _ => answer(&request).await,
+    };
+    let mut response = answer.unwrap_or_else(|failure| {
+        failure.cause().inspect(|cause| request.gateway.failures.note(name, cause));
+        failure.into_response()
+    });
+    debug!(feed = name, status = response.status().as_u16(), "gateway request");
+    let headers = response.headers_mut();
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    response
+}
+
+/// The longest served name that `path` starts with, and what follows its slash. Names may have
+/// slashes of their own.
+fn split_off_name<'a>(gateway: &Gateway, path: &'a [u8]) -> Option<(&'a str, Option<&'a [u8]>)> {
+    let mut ends = (1..=path.len().min(LONGEST_NAME)).rev();
+    ends.find_map(|end| {
+        let ends_here = path.get(end).is_none_or(|byte| *byte == b'/');
+        let name =
+            str::from_utf8(&path[..end]).ok().filter(|name| ends_here && gateway.serves(name));
+        Some((name?, path.get(end + 1..)))
+    })
+}
+
+async fn answer(request: &Request) -> Result<Response, Failure> {
+    let endless = open(&request.gateway.node, &request.name).await?;
+    let feed = endless.clone().with_timeout(PATIENCE);
+    let mut info = feed.info();
+    if info.length == 0 && !info.writable {
+        // Its kind comes with its first head.
+        feed.refresh().await?;
+        info = feed.info();
+    }
+    match info.kind {
+        FeedKind::Log => log::answer(request, feed, endless, &info).await,
+        FeedKind::Kv => map::answer(request, &feed, &info).await,
+        FeedKind::Folder => folder::answer(request, &feed, &info).await,
+        _ => Err(Failure::new(StatusCode::NOT_IMPLEMENTED, "this feed needs a newer feedmesh")),
+    }
+}
+
+async fn open(node: &Node, name: &str) -> Result<Feed> {
+    let feed = node.feed(name.parse::<FeedRef>()?).await?;
+    // A name that no feed has may be the start of another feed's key.
+    if feed.info().name.as_deref() != Some(name) {
+        return Err(Error::new(ErrorKind::NoSuchFeed, "this home has no feed of that name"));
+    }
+    Ok(feed)
+}
+
+fn list_feeds(request: &Request) -> Result<Response, Failure> {
+    let config = request.gateway.node.config();
+    let rows = config.gateway.feeds.iter().map(|name| Row::feed(name)).collect();
+    Listing { version: None, rows, next: None }.respond(request)
+}
