@@ -20,7 +20,7 @@ pub struct GatewayConfig {
     /// The local names of the only feeds that it serves.
     #[serde(deserialize_with = "names")]
     pub feeds: BTreeSet<String>,
-    /// The most connections. One more takes the place of the one that has been idle longest.
+    /// The most connections. One more takes the place of another, and first of an idle one.
     pub max_clients: NonZeroUsize,
 }
 

@@ -42,6 +42,16 @@ pub async fn subscribe(
             let more = if info.gone.len() > 1 { " and others" } else { "" };
             let cause = "the peers had given them up before this copy got them";
             output.warn(format!("blocks {gone}{more} are gone: {cause}")).await;
+        } else if let lacking @ 1.. = info.length.saturating_sub(info.held_blocks)
+            && info.blind
+            && info.format.is_some()
+            && info.wanted_blocks == Some(Interval::default())
+        {
+            let warning = format!(
+                "this copy lacks {lacking} blocks that its peers have pruned or cleared; \
+                 without the read key, it cannot tell whether a version needs them"
+            );
+            output.warn(warning).await;
         }
     } else if node.local_addr().is_none() {
         let advice = "start `feedmesh daemon` to follow the feed, or use --wait to fetch it once";

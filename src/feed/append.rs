@@ -152,24 +152,27 @@ impl Append {
         Ok(self)
     }
 
-    /// Like [`Self::write`] for each of `batches`, which are hashed while another thread writes.
+    /// Like [`Self::write`] for each of `batches`. One thread takes and encrypts them, one hashes,
+    /// and one writes.
     pub fn write_stream<E: From<AppendError>>(
         mut self,
         batches: impl Iterator<Item = Result<Blocks, E>>,
     ) -> Result<Self, E> {
         self.only_batch = None;
         let Self { files, cipher, frontier, .. } = &mut self;
+        let mut first = frontier.length();
         thread::scope(|scope| {
-            let (sender, hashed) = mpsc::sync_channel(HASHED_BATCHES);
-            let writer = scope.spawn(|| files.write_all(hashed));
+            let (sender, stored) = mpsc::sync_channel(0);
+            let hasher = scope.spawn(|| files.hash_and_write_all(frontier, stored));
             for blocks in batches {
-                let blocks = stored_form(cipher.as_ref(), frontier.length(), blocks?)?;
-                if sender.send(Hashed::new(frontier, blocks)?).is_err() {
+                let blocks = stored_form(cipher.as_ref(), first, blocks?)?;
+                first += blocks.count();
+                if sender.send(blocks).is_err() {
                     break;
                 }
             }
             drop(sender);
-            join(writer).map_err(E::from)
+            join(hasher).map_err(E::from)
         })?;
         Ok(self)
     }
@@ -272,6 +275,24 @@ impl Files {
         self.store.check_extends(self.start)?;
         self.data.write(batch.bytes.start, batch.blocks.data())?;
         Ok(self.tree.write(&batch.nodes)?)
+    }
+
+    fn hash_and_write_all(
+        &self,
+        frontier: &mut Frontier,
+        batches: mpsc::Receiver<Blocks>,
+    ) -> Result<(), AppendError> {
+        thread::scope(|scope| {
+            let (sender, hashed) = mpsc::sync_channel(HASHED_BATCHES);
+            let writer = scope.spawn(|| self.write_all(hashed));
+            for blocks in batches {
+                if sender.send(Hashed::new(frontier, blocks)?).is_err() {
+                    break;
+                }
+            }
+            drop(sender);
+            join(writer)
+        })
     }
 
     /// Keeps the disk and its own cache busy meanwhile, so that little is left for the commit.

@@ -1,28 +1,20 @@
-//! Encrypts and decrypts blocks, and maps the bytes of the content to those that are stored.
+//! Encrypts and decrypts blocks.
 //!
 //! Block 0 of an encrypted feed is its header, in the clear. Each other block is a random nonce,
 //! the ciphertext and a tag, by XChaCha20-Poly1305. The associated data is the feed's key and the
 //! block's index, so a block decrypts nowhere else. No nonce follows from an index, since an index
 //! is used again after a dropped tail or a restore.
 
-use std::ops::Range;
-
 use bytes::Bytes;
 use chacha20::R20;
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, Tag, UnboundKey};
 use zeroize::Zeroizing;
 
+use super::layout::{MAX_ENCRYPTED_CONTENT, NONCE, TAG};
 use crate::error::{Error, ErrorKind};
 use crate::keys::{Key, fill_randomly};
-use crate::merkle::{Blocks, MAX_BLOCK_SIZE};
+use crate::merkle::Blocks;
 use crate::names::ReadKey;
-
-/// The size of block 0 in a map, a folder or an encrypted log.
-pub(crate) const HEADER_SIZE: usize = 16;
-const NONCE: usize = 24;
-const TAG: usize = 16;
-/// The most content in an encrypted block.
-pub(crate) const MAX_ENCRYPTED_CONTENT: usize = MAX_BLOCK_SIZE - NONCE - TAG;
 
 #[derive(Clone)]
 pub(crate) struct Cipher {
@@ -126,20 +118,6 @@ pub(crate) fn tree_blocks(
     Ok(blocks)
 }
 
-/// How many of the stored bytes of `blocks` are not content, in an encrypted feed.
-pub(crate) fn overhead(blocks: Range<u64>) -> u64 {
-    let before = |block: u64| match block {
-        0 => 0,
-        _ => HEADER_SIZE as u64 + (block - 1) * (NONCE + TAG) as u64,
-    };
-    before(blocks.end) - before(blocks.start)
-}
-
-/// Where `block` starts in the content of an encrypted feed, if it is stored at `offset`.
-pub(crate) fn content_offset(block: u64, offset: u64) -> u64 {
-    offset.saturating_sub(overhead(0..block))
-}
-
 impl From<CipherError> for Error {
     fn from(error: CipherError) -> Self {
         let kind = match error {
@@ -156,6 +134,7 @@ mod tests {
     use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 
     use super::*;
+    use crate::feed::layout::overhead;
     use crate::keys::SecretKey;
 
     fn cipher(seed: u8) -> Cipher {

@@ -272,7 +272,7 @@ impl Store {
     }
 
     /// Reads blocks from the start of `blocks` that start before byte `until`, unverified.
-    fn prove(&self, blocks: Range<u64>, until: u64) -> Result<Slice, ReadError> {
+    pub(super) fn prove(&self, blocks: Range<u64>, until: u64) -> Result<Slice, ReadError> {
         let start = blocks.start;
         let held = self.state.lock().held_prefix(blocks).ok_or(ReadError::Missing(start))?;
         let tree = TreeFile::open(&self.folder, Mode::Read)?;

@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::audit::Audit;
+use super::{AcceptError, Answer, Query};
 use super::{Meter, Store};
 use crate::keys::Signature;
+use crate::merkle::{Blocks, Slice};
 use crate::merkle::{Head, NodeIndex, TreeNode};
 use crate::runs::Runs;
 use crate::storage::bitfield::Bits;
@@ -51,6 +53,17 @@ impl Store {
         self.mend(&findings)?;
         self.checkpoint()?;
         Ok(findings)
+    }
+
+    /// Takes `block` for block 0, if the tree proves that it is.
+    pub fn restore_first_block(&self, block: Vec<u8>) -> Result<(), AcceptError> {
+        let leaf = NodeIndex::leaf(0);
+        if !self.state.lock().holds(leaf) {
+            return Ok(());
+        }
+        let (path, size) = (self.prove_node(leaf)?.path, block.len());
+        let slice = Slice { path, blocks: Blocks::chunked(block.into(), size) };
+        self.accept(&Query::Blocks(0..1), &Answer::Slice(slice))
     }
 
     /// Audits `blocks` after they failed to verify. Blocks under a head that does not verify

@@ -10,6 +10,7 @@ use tokio::sync::mpsc;
 use super::Feed;
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::cipher::CipherError;
+use crate::feed::layout::MAX_ENCRYPTED_CONTENT;
 use crate::home::Replica;
 use crate::merkle::{Blocks, MAX_BLOCK_SIZE, MAX_SLICE_BLOCKS, Time};
 use crate::trees::versions::{FeedKind, Header};
@@ -77,6 +78,11 @@ impl Feed {
         let appended = self.append_stream(input, chunking).await;
         self.swarm().upkeep.trim(&self.replica).await;
         appended.map_err(self.failed("append to"))
+    }
+
+    /// The most bytes that can be appended as one block.
+    pub(super) fn largest_block(&self) -> usize {
+        if self.replica.is_encrypted() { MAX_ENCRYPTED_CONTENT } else { MAX_BLOCK_SIZE }
     }
 
     /// Plain blocks would break a map or a folder, and must not make a log pass for one.

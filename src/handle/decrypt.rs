@@ -2,8 +2,7 @@
 
 use super::feed::Feed;
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::cipher::{Cipher, CipherError, MAX_ENCRYPTED_CONTENT};
-use crate::merkle::MAX_BLOCK_SIZE;
+use crate::feed::cipher::{Cipher, CipherError};
 use crate::names::ReadKey;
 
 impl Feed {
@@ -31,10 +30,5 @@ impl Feed {
             Some(cause) => Error::new(ErrorKind::ReadKey, format_args!("{missing}; {cause}")),
             None => missing,
         })
-    }
-
-    /// The most bytes that can be appended as one block.
-    pub(super) fn largest_block(&self) -> usize {
-        if self.replica.is_encrypted() { MAX_ENCRYPTED_CONTENT } else { MAX_BLOCK_SIZE }
     }
 }

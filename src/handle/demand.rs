@@ -221,6 +221,7 @@ impl Demand {
             }
             if let Some(pause) = replica.pause()
                 && pause.reason.kind() == ErrorKind::TooLarge
+                && !self.feed.is_frugal
             {
                 return Err(pause.reason);
             }

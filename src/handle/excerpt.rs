@@ -3,6 +3,7 @@
 //! Between two such reads nothing is held: no thread, no pin and no want. So a slow client costs only
 //! the bytes that it has yet to take.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -12,6 +13,9 @@ use super::reader::past_the_end;
 use super::walk::Walker;
 use super::{Feed, Folder, Reader, Selection};
 use crate::error::{Error, Result};
+use crate::feed::ReadError;
+use crate::feed::cipher::tree_blocks;
+use crate::home::Replica;
 use crate::names::Span;
 use crate::runs::Runs;
 use crate::trees::directory::{FileEntry, Item, StoredFile};
@@ -19,8 +23,10 @@ use crate::trees::folder::read_content;
 use crate::trees::versions::BlockSource;
 use crate::trees::witness::TreeError;
 
-/// What a read may fetch beyond its range, since blocks come whole.
-const EDGES: u64 = 128 << 10;
+/// A piece keeps alive the buffer that it was read in. Once the buffers exceed the range by this
+/// much, as in a file of many small pieces, the pieces are copied.
+const MOST_SLACK: u64 = 256 << 10;
+const MOST_PIECES: usize = 256;
 
 /// One file of a [`Folder`], as it was when [`Folder::file`] found it.
 ///
@@ -35,7 +41,7 @@ pub struct FolderFile {
 /// Reads each run of blocks that it was told to expect in one go, and nothing beyond it.
 struct RunReader<'a> {
     walker: &'a mut Walker,
-    no_keep: bool,
+    bytes_read: &'a Cell<u64>,
     expected: Runs,
     reader: Option<Reader>,
     /// The index of the first of `blocks`.
@@ -44,17 +50,14 @@ struct RunReader<'a> {
 }
 
 impl Feed {
-    /// Reads `bytes` into memory, in pieces.
-    ///
-    /// What is fetched is stored only while the feed stays well below its size cap, and its disk
-    /// keeps some room. So a small copy can serve all of a large feed.
+    /// Reads `bytes` into memory, in pieces. See also [`Feed::frugal`].
     pub async fn excerpt(&self, bytes: Range<u64>) -> Result<Vec<Bytes>> {
-        let needed = bytes.end.saturating_sub(bytes.start).saturating_add(EDGES);
-        let room = self.run(move |replica| Ok::<_, Error>(replica.reserve(needed))).await?;
-        let selection = Selection { no_keep: room.is_none(), ..Span::bytes(bytes).into() };
+        let keeping = self.keeping(bytes.end.saturating_sub(bytes.start)).await?;
+        let selection = Selection { no_keep: keeping.is_nothing(), ..Span::bytes(bytes).into() };
         let (mut reader, mut pieces) = (self.select(selection).await?, Vec::new());
         while let Some(chunk) = reader.next().await? {
-            pieces.push(chunk.data());
+            // A copy, since it may be a small part of a large block.
+            pieces.push(Bytes::copy_from_slice(&chunk.data()));
         }
         Ok(pieces)
     }
@@ -82,40 +85,60 @@ impl FolderFile {
         } else if bytes.is_empty() {
             return Ok(Vec::new());
         }
+        let length = bytes.end - bytes.start;
         let read = move |walker: &mut Walker| {
-            let room = walker.feed.replica.reserve((bytes.end - bytes.start).saturating_add(EDGES));
-            let (no_keep, expected) = (room.is_none(), Runs::default());
-            let mut blocks =
-                RunReader { walker, no_keep, expected, reader: None, first: 0, blocks: Vec::new() };
-            let mut pieces = Vec::new();
+            let (bytes_read, expected) = (&Cell::new(0), Runs::default());
+            let mut blocks = RunReader {
+                walker,
+                bytes_read,
+                expected,
+                reader: None,
+                first: 0,
+                blocks: Vec::new(),
+            };
+            let (mut pieces, mut copied) = (Vec::new(), Vec::new());
             read_content(&mut blocks, &file, bytes, |piece| {
-                pieces.push(piece);
+                if bytes_read.get() <= length + MOST_SLACK && pieces.len() < MOST_PIECES {
+                    pieces.push(piece);
+                } else {
+                    copied.extend_from_slice(&piece);
+                }
                 Ok::<_, Error>(())
             })?;
+            pieces.extend((!copied.is_empty()).then(|| copied.into()));
             Ok(pieces)
         };
-        self.feed.walk(read).await
+        self.feed.walk_over(length, read).await
     }
 }
 
 impl RunReader<'_> {
-    async fn read_from(&mut self, index: u64) -> Result<()> {
-        let run = index..self.expected.run_at(index).map_or(index.saturating_add(1), |run| run.end);
-        let span = Span::blocks(run);
-        let mut reader = match self.reader.take() {
-            Some(reader) if reader.remaining() == span => reader,
-            _ => {
-                self.walker.feed.select(Selection { no_keep: self.no_keep, ..span.into() }).await?
-            }
+    async fn read(&mut self, run: Range<u64>) -> Result<Vec<Bytes>> {
+        let (cipher, held) = (self.walker.feed.cipher(), run.clone());
+        let read = move |replica: &Replica| match replica
+            .store()
+            .read_seen(held.clone(), replica.home().seen_blocks())
+        {
+            Ok(stored) => Ok(Some(tree_blocks(cipher.as_ref(), held.start, &stored)?)),
+            Err(ReadError::Missing(_)) => Ok(None),
+            Err(error) => Err(Error::from(error)),
         };
-        (self.first, self.blocks) = (index, Vec::new());
-        if let Some(chunk) = reader.next().await? {
-            let data = chunk.data();
-            self.first = chunk.block_range().start;
-            self.blocks.extend(chunk.blocks().map(|block| data.slice_ref(block)));
+        match self.walker.feed.run(read).await? {
+            Some(blocks) => Ok(blocks),
+            None => self.fetch(run).await,
         }
-        self.reader = Some(reader);
-        Ok(())
+    }
+
+    async fn fetch(&mut self, run: Range<u64>) -> Result<Vec<Bytes>> {
+        let (feed, span) = (&self.walker.feed, Span::blocks(run));
+        let no_keep = self.walker.keeping.is_nothing();
+        let reader = match self.reader.take() {
+            Some(reader) if reader.remaining() == span => reader,
+            _ => feed.select(Selection { no_keep, ..span.into() }).await?,
+        };
+        let Some(chunk) = self.reader.insert(reader).next().await? else { return Ok(Vec::new()) };
+        let data = chunk.data();
+        Ok(chunk.blocks().map(|block| data.slice_ref(block)).collect())
     }
 
     fn at_hand(&self, index: u64) -> Option<Bytes> {
@@ -125,10 +148,17 @@ impl RunReader<'_> {
 
 impl BlockSource for RunReader<'_> {
     fn block(&mut self, index: u64) -> Result<Bytes, TreeError> {
-        if self.at_hand(index).is_none() {
-            self.walker.waiter().wait(self.read_from(index))?;
+        let outside = || TreeError::Malformed("a file whose blocks are not in the feed");
+        if !(1..self.length()).contains(&index) {
+            return Err(outside());
         }
-        self.at_hand(index).ok_or(TreeError::Malformed("a file that points to the header"))
+        if self.at_hand(index).is_none() {
+            let end = self.expected.run_at(index).map_or(index + 1, |run| run.end);
+            (self.first, self.blocks) = (index, self.walker.waiter().wait(self.read(index..end))?);
+            let bytes: usize = self.blocks.iter().map(Bytes::len).sum();
+            self.bytes_read.update(|before| before + bytes as u64);
+        }
+        self.at_hand(index).ok_or_else(outside)
     }
 
     fn length(&self) -> u64 {
@@ -136,9 +166,7 @@ impl BlockSource for RunReader<'_> {
     }
 
     fn prefetch(&mut self, blocks: Runs) {
-        if !self.no_keep {
-            self.walker.prefetch(blocks.clone());
-        }
+        self.walker.prefetch(blocks.clone());
         self.expected = blocks;
     }
 }

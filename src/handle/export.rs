@@ -13,6 +13,13 @@ use crate::names::ReadKey;
 use crate::report::Progress;
 use crate::storage::{Folder, OsFolder, sync_folder};
 
+/// Which keys an export gets, besides the public one.
+#[derive(Clone, Copy)]
+struct Keys {
+    secret_key: bool,
+    read_key: Option<ReadKey>,
+}
+
 impl Feed {
     /// Verifies what is held and writes it to `folder`, which must be missing or empty. Appends
     /// go on meanwhile, and the copy is the feed as it was at the start.
@@ -32,20 +39,15 @@ impl Feed {
         let work = self.run({
             let (folder, meter) = (folder.as_ref().to_owned(), meter.clone());
             let read_key = self.known_read_key().filter(|_| with_secret);
-            let with_secret = with_secret && (read_key.is_none() || self.info().writable);
-            move |replica| export(replica, &folder, with_secret, read_key, &meter)
+            let has_only_read_key = read_key.is_some() && !self.replica.store().is_writable();
+            let keys = Keys { secret_key: with_secret && !has_only_read_key, read_key };
+            move |replica| export(replica, &folder, keys, &meter)
         });
         metered(work, &meter, self.replica.closing(), progress).await.map_err(self.failed("export"))
     }
 }
 
-fn export(
-    replica: &Replica,
-    folder: &Path,
-    with_secret: bool,
-    read_key: Option<ReadKey>,
-    meter: &Meter,
-) -> Result<()> {
+fn export(replica: &Replica, folder: &Path, keys: Keys, meter: &Meter) -> Result<()> {
     let folder = std::path::absolute(folder).map_err(Error::io("create", folder))?;
     if fs::read_dir(&folder).is_ok_and(|mut entries| entries.next().is_some()) || folder.is_file() {
         let message = format!("{} is not an empty folder; choose a new one", folder.display());
@@ -59,8 +61,8 @@ fn export(
             .and_then(|()| tempfile::TempDir::with_prefix_in(".feedmesh-", parent))
             .map_err(Error::io("create a folder in", parent))?;
         let target = Folder::new(OsFolder::new(staged.path(), ""));
-        replica.store().export(&target, with_secret, meter)?;
-        read_key.map_or(Ok(()), |read_key| write_read_key(staged.path(), read_key))?;
+        replica.store().export(&target, keys.secret_key, meter)?;
+        keys.read_key.map_or(Ok(()), |read_key| write_read_key(staged.path(), read_key))?;
         let mut gone = replica.gone().get();
         gone.insert(0..replica.start());
         let pruned = replica.settings().read(|record| record.pruned.clone());

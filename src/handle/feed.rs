@@ -30,6 +30,7 @@ pub struct Feed {
     /// The read key that came with the feed. Only a subscription stores it.
     pub(crate) read_key: Option<ReadKey>,
     pub(crate) timeout: Option<Duration>,
+    pub(super) is_frugal: bool,
     lease: Arc<Lease>,
 }
 
@@ -60,6 +61,17 @@ impl Feed {
     #[must_use]
     pub fn with_timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout);
+        self
+    }
+
+    /// Makes a handle for reading on behalf of clients that must not be able to burden the node.
+    ///
+    /// Its lookups, listings and [excerpts](Feed::excerpt) store what they fetch only while the feed
+    /// stays well below its size cap, and its disk keeps some room. So a small copy can serve all of
+    /// a large feed. They go by the head that is held, and a lookup keeps no old version from being pruned.
+    #[must_use]
+    pub fn frugal(mut self) -> Self {
+        self.is_frugal = true;
         self
     }
 
@@ -128,7 +140,8 @@ impl Feed {
             match catalog.open(&lease.entry).await {
                 Ok(replica) => {
                     let FeedRef { peers, read_key, .. } = feed;
-                    let feed = Self { replica, peers, read_key, timeout: None, lease };
+                    let feed =
+                        Self { replica, peers, read_key, timeout: None, is_frugal: false, lease };
                     return feed.check_given_read_key().map(|()| feed);
                 }
                 // It was being removed just now.
@@ -146,7 +159,7 @@ impl Feed {
         } else if is_plain {
             "the feed is not encrypted"
         } else if self.replica.read_key().is_some_and(|own| own != given) {
-            "this home has another"
+            "this home has another; if that is the wrong one, remove the copy and subscribe again"
         } else {
             return Ok(());
         };

@@ -44,7 +44,9 @@ impl Feed {
         let cleared = self.replica.settings().read(|record| record.cleared());
         let work = self.run({
             let meter = meter.clone();
-            move |replica| replica.store().repair(&cleared, &meter)
+            move |replica| {
+                replica.store().repair(&cleared, &meter).inspect(|_| replica.restore_header())
+            }
         });
         let findings = metered(work, &meter, self.replica.closing(), progress)
             .await

@@ -11,6 +11,7 @@ mod excerpt;
 mod export;
 mod feed;
 mod folder;
+mod keeping;
 mod lines;
 mod link;
 mod maintain;

@@ -91,8 +91,9 @@ impl Versioned {
 
     /// If the newest version cannot be had, adds to the error which one can.
     async fn advised<T>(&self, result: Result<T>) -> Result<T> {
+        let may_advise = self.at.is_none() && !self.feed.is_frugal;
         let error = match result {
-            Err(error) if error.kind() == ErrorKind::Unavailable && self.at.is_none() => error,
+            Err(error) if error.kind() == ErrorKind::Unavailable && may_advise => error,
             result => return result,
         };
         let kind = self.kind;
@@ -145,7 +146,8 @@ impl Versioned {
     /// Keeps the version that this handle is at from being pruned, for work of several steps.
     pub fn pin(&self) -> Pin {
         let newest = self.feed.replica.store().summary().length.saturating_sub(1);
-        self.feed.replica.pins().pin(if self.at.is_some() { 0 } else { newest })
+        let may_be_any = self.at.is_some() && !self.feed.is_frugal;
+        self.feed.replica.pins().pin(if may_be_any { 0 } else { newest })
     }
 
     /// Streams what `work` finds from the version that this handle is at.
@@ -210,6 +212,9 @@ impl Versioned {
 
     async fn connect(&self) -> Result<&Demand> {
         let connect = async || {
+            if self.feed.is_frugal && self.feed.replica.store().summary().length > 0 {
+                return Ok(Demand::new(&self.feed));
+            }
             let demand = Demand::with_fresh_heads(&self.feed);
             match self.feed.replica.store().summary().length {
                 0 if demand.has_peers() => demand.head().await?,
@@ -221,10 +226,11 @@ impl Versioned {
     }
 
     /// A question and its answer are in the clear, and a peer may be blind. So none is asked about
-    /// an encrypted feed.
+    /// an encrypted feed. Nor is one asked without room for the commit blocks that an answer brings.
     async fn ask_peers(&self, question: &Question) -> Result<Option<Answered>> {
         let patience = self.connect().await?.patience();
-        if self.feed.is_encrypted() {
+        let keeping = self.feed.keeping(0).await?;
+        if self.feed.is_encrypted() || keeping.is_nothing() {
             return Ok(None);
         }
         Ok(self.feed.swarm().fetcher.ask(&self.feed.replica, question, patience).await)

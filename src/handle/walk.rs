@@ -12,14 +12,16 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use super::Feed;
 use super::demand::{Demand, none_gone};
+use super::keeping::Keeping;
 use super::pending::PendingCommit;
+use super::{Feed, Selection};
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::ReadError;
 use crate::feed::cipher::{Cipher, tree_blocks};
 use crate::home::Pin;
 use crate::merkle::Slice;
+use crate::names::Span;
 use crate::replication::Want;
 use crate::runs::Runs;
 use crate::swarm::Wanting;
@@ -29,11 +31,14 @@ use crate::trees::witness::TreeError;
 
 /// A few, so that a jump back to shared content does not cost the read-ahead.
 const CACHED_READS: usize = 4;
+/// About what a lookup or a page of names fetches.
+const PAGES_OF_A_WALK: u64 = 128 << 10;
 const LONG_WAIT: Duration = Duration::from_secs(5);
 
 /// A feed as it was when a walk began. Its methods block.
 pub(crate) struct Walker {
     pub feed: Feed,
+    pub(super) keeping: Keeping,
     cipher: Option<Cipher>,
     length: u64,
     /// Keeps the versions that the walk has met from being pruned.
@@ -72,12 +77,23 @@ impl Feed {
         &self,
         work: impl FnOnce(&mut Walker) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.walk_over(PAGES_OF_A_WALK, work).await
+    }
+
+    /// Like [`Self::walk`], for one that reads about `bytes`.
+    pub(super) async fn walk_over<T: Send + 'static>(
+        &self,
+        bytes: u64,
+        work: impl FnOnce(&mut Walker) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let keeping = self.keeping(bytes).await?;
         let files = self.replica.use_files().await?;
         let cancel = self.replica.closing().child_token();
         let _cancel_on_drop = cancel.clone().drop_guard();
         let length = self.replica.store().summary().length;
         let mut walker = Walker {
             feed: self.clone(),
+            keeping,
             cipher: self.cipher(),
             length,
             pin: Some(self.replica.pins().pin(length.saturating_sub(1))),
@@ -152,13 +168,14 @@ impl Walker {
         let mut result = self.check_cancelled().map(|()| read(&self.feed));
         if if_missing == IfMissing::Fetch && matches!(result, Ok(Err(ReadError::Missing(_)))) {
             self.feed.swarm().upkeep.spread_changes(&self.feed.replica);
-            let feed = self.feed.clone();
-            let fetch =
-                async { feed.read_stored((index..index + 1).into()).await?.next_slice().await };
+            let (feed, no_keep) = (self.feed.clone(), self.keeping.is_nothing());
+            let block = Selection { no_keep, ..Span::blocks(index..index + 1).into() };
+            let fetch = async { feed.read_stored(block).await?.next_slice().await };
             let fetched =
                 self.wait_unless_pruned(&(index..index + 1).into(), async |_| fetch.await);
-            result =
-                fetched.and_then(|fetched| fetched.ok_or_else(pruned)).map(|_| read(&self.feed));
+            result = fetched
+                .and_then(|fetched| fetched.ok_or_else(pruned))
+                .map(|slice| slice.filter(|_| no_keep).map_or_else(|| read(&self.feed), Ok));
         }
         Ok(result.and_then(|slice| Ok(slice?))?)
     }
@@ -249,7 +266,7 @@ impl BlockSource for Walker {
         let is_given_up = pruned.blocks.contains(index) || pruned.missed.contains(index);
         let is_here = index >= pruned.block
             && (!is_given_up || self.holds(block.clone()))
-            && self.fetch_unless_pruned(&block.into())?;
+            && (self.keeping.is_nothing() || self.fetch_unless_pruned(&block.into())?);
         self.oldest_commit = if is_here { before.min(index) } else { before };
         match is_here.then(|| self.block(index)).transpose() {
             // The pin came too late for a pruning that was under way.
@@ -282,6 +299,7 @@ impl BlockSource for Walker {
         let blocks = blocks.within(0..self.length).collect::<Runs>();
         let missing = replica.store().held(|held| blocks.without(held));
         if !missing.is_empty()
+            && !self.keeping.is_nothing()
             && self.wanted.as_ref().is_none_or(|(wanted, _)| !missing.without(wanted).is_empty())
         {
             self.demand.get_or_insert_with(|| Demand::new(&self.feed));

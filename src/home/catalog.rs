@@ -15,7 +15,7 @@ use super::record::Record;
 use super::replica::Replica;
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::cipher::HEADER_SIZE;
+use crate::feed::layout::HEADER_SIZE;
 use crate::feed::{IfPinned, Store};
 use crate::keys::{Key, SecretKey};
 use crate::merkle::{Blocks, HashKind};

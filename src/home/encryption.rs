@@ -3,16 +3,32 @@
 use super::record::Record;
 use super::replica::Replica;
 use crate::feed::Summary;
-use crate::feed::cipher::{Cipher, content_offset};
+use crate::feed::cipher::Cipher;
+use crate::feed::layout::content_offset;
 use crate::names::ReadKey;
+use crate::trees::versions::Header;
 
 impl Replica {
-    /// Whether the header says so, or the node has a read key for the feed.
+    /// Whether the header says so. While that is not known, a read key is taken to.
     pub fn is_encrypted(&self) -> bool {
-        let has_key = self.settings().read_keys().get();
-        // A link may bring any key. On the writer, only its own shows that the feed is encrypted.
-        let is_own = |key| self.store().own_read_key().is_none_or(|own| own == key);
-        self.settings().read(Record::is_encrypted) || has_key.is_some_and(is_own)
+        let says_so = |key| match self.store().own_read_key() {
+            // Anyone can make up a key, but a writer has its own only for an encrypted feed.
+            Some(own) => own == key,
+            None => self.kind().is_none(),
+        };
+        self.settings().read(Record::is_encrypted)
+            || self.settings().read_keys().get().is_some_and(says_so)
+    }
+
+    /// Writes the header of an encrypted feed anew, if it was damaged. The scheduler would not fetch
+    /// it once the blocks behind it have expired. On a failure it stays damaged. Blocks.
+    pub fn restore_header(&self) {
+        let kind = self.settings().read(|record| record.encrypted_kind);
+        if let Some(block) = kind.and_then(|kind| Header::encrypted(kind).to_block())
+            && self.store().first_gap(0..1).is_some()
+        {
+            _ = self.store().restore_first_block(block);
+        }
     }
 
     /// Whether block 0 is known to be a header, and not content.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 use tracing::warn;
 
+use super::record::Record;
 use super::replica::{AgeCheck, ExpiryState, NotStored, Replica};
 use super::size_limit;
 use crate::config::Retention;
@@ -138,11 +139,12 @@ impl Replica {
                 break;
             }
         }
-        let waiting = store.held(|held| held.count_within(delivered..due));
+        let first = self.settings().read(Record::first_expirable);
+        let waiting = store.held(|held| held.count_within(delivered.max(first)..due));
         let is_undated = retention.age.is_some() && !store.is_dated();
         Ok(match waiting {
             1.. => Backlog::Undelivered(waiting),
-            0 if is_undated && store.held(|held| !held.is_empty()) => Backlog::Undated,
+            0 if is_undated && store.held(|held| held.end() > first) => Backlog::Undated,
             0 => Backlog::None,
         })
     }
@@ -168,7 +170,7 @@ impl Replica {
     fn move_start(&self, start: u64) -> Result<bool> {
         // An answer may have brought blocks that expired while it was on its way.
         let (expired, store) = (self.expired(), self.store());
-        let first = u64::from(self.has_header());
+        let first = self.settings().read(Record::first_expirable);
         if start <= expired && store.held(|held| held.count_within(first..expired)) == 0 {
             return Ok(false);
         }

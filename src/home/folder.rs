@@ -14,6 +14,7 @@ use super::changed::ChangedFeeds;
 use super::files::{create_folders, read_file, replace_file};
 use super::spare::Spare;
 use crate::error::{Error, ErrorKind, Result};
+use crate::feed::SeenBlocks;
 use crate::keys::{Key, SecretKey};
 use crate::storage::sync_folder;
 use crate::trees::folder::HomeGuard;
@@ -27,6 +28,7 @@ pub(crate) struct Home {
     lock: Mutex<Option<File>>,
     spare: Arc<Spare>,
     changed_feeds: ChangedFeeds,
+    seen_blocks: SeenBlocks,
 }
 
 impl Home {
@@ -48,6 +50,7 @@ impl Home {
             path,
             lock: Mutex::new(Some(lock)),
             changed_feeds: ChangedFeeds::default(),
+            seen_blocks: SeenBlocks::new(),
         };
         home.check_format()?;
         // Whatever is in staging was being made or deleted when its process ended.
@@ -67,6 +70,10 @@ impl Home {
 
     pub fn changed_feeds(&self) -> &ChangedFeeds {
         &self.changed_feeds
+    }
+
+    pub fn seen_blocks(&self) -> &SeenBlocks {
+        &self.seen_blocks
     }
 
     pub fn unlock(&self) {

@@ -37,5 +37,6 @@ pub(crate) use queue::HeadCheck;
 pub(crate) use read_key::{read_read_key, write_read_key};
 pub(crate) use record::{Following, Pruned, Record};
 pub(crate) use replica::{NotStored, Pause, Replica};
+pub(crate) use room::Reservation;
 pub(crate) use settings::{Declared, Settings};
 pub(crate) use size_limit::{weight_on_disk, worth_fetching_from};

@@ -160,7 +160,21 @@ impl Record {
     pub fn cleared(&self) -> Runs {
         let mut cleared = Runs::clone(&self.pruned.blocks);
         self.cleared.iter().for_each(|run| cleared.insert(run.clone()));
-        cleared
+        self.with_header(cleared)
+    }
+
+    /// The first block that can be given up. The header of an encrypted feed stays, since nothing
+    /// else tells a new copy that it needs a key.
+    pub fn first_expirable(&self) -> u64 {
+        u64::from(self.is_encrypted())
+    }
+
+    /// If `lacking` begins right behind a header that stays, it counts as the start of the feed.
+    pub fn with_header(&self, mut lacking: Runs) -> Runs {
+        if lacking.contains(self.first_expirable()) {
+            lacking.insert(0..self.first_expirable());
+        }
+        lacking
     }
 
     pub fn clearing(&self) -> Runs {
@@ -179,12 +193,10 @@ impl Record {
     }
 
     /// Has the space of `blocks` freed. Unless they are cleared or pruned, they stay wanted.
-    ///
-    /// The header of an encrypted feed stays. Nothing else tells a new copy that it needs a key.
     pub fn begin_clearing(&mut self, blocks: &Runs) {
         self.damaged = without(&self.damaged, blocks);
-        let first = u64::from(self.is_encrypted());
-        self.clearing = with(&self.clearing, &blocks.within(first..MAX_LENGTH).collect());
+        let freed = blocks.within(self.first_expirable()..MAX_LENGTH).collect();
+        self.clearing = with(&self.clearing, &freed);
     }
 
     /// Takes `blocks` off the list of those to be freed.

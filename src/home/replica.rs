@@ -312,12 +312,8 @@ impl Replica {
     pub fn start(&self) -> u64 {
         let mut lacking = self.settings.read(Record::cleared);
         lacking.insert_all(&self.gone.get());
-        let mut lacking = self.store.held(|held| lacking.without(held));
-        // The header of an encrypted feed outlasts the blocks behind it.
-        if lacking.contains(1) && self.settings.read(Record::is_encrypted) {
-            lacking.insert(0..1);
-        }
-        lacking.first_absent()
+        let lacking = self.store.held(|held| lacking.without(held));
+        self.settings.read(|record| record.with_header(lacking)).first_absent()
     }
 
     /// The blocks below this have expired. Reading them does not store them again.
@@ -488,6 +484,7 @@ impl Replica {
         // Neither space that cannot be freed nor a mark that cannot be written is a reason to hold
         // back the checkpoint. Both are tried again with the next.
         _ = self.finish_clearing(IfPinned::GiveWay);
+        self.restore_header();
         let is_last = self.closing.is_cancelled();
         _ = self.store.close_mark((!is_last).then(Time::now));
         self.store.checkpoint()?;

@@ -1,8 +1,9 @@
 //! Accepts HTTP clients for a router, and keeps slow or idle ones from holding up the others.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
-use std::net::SocketAddr;
-use std::time::Duration;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use feedmesh::{Error, ErrorKind, Result};
@@ -20,7 +21,7 @@ use super::activity::{Activity, Awaiting, WatchedBody, WatchedStream};
 /// A new client keeps its place this long, so that a flood behind it cannot push it out unread.
 const LEAST_STAY: Duration = Duration::from_millis(20);
 /// Bounds the head of a request, and what is queued for a client here and in the kernel.
-const BUFFER: usize = 256 << 10;
+const BUFFER: usize = 128 << 10;
 /// Finds out that a client which only listens has vanished.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
@@ -42,11 +43,13 @@ pub struct Limits {
     pub for_reader: Duration,
     /// A client that takes nothing keeps its place this long, even if others need it.
     pub reader_stays: Duration,
-    /// The same for a client that waits for the node.
+    /// The same for any other that has asked, from when it connected.
     pub asker_stays: Duration,
 }
 
 struct Client {
+    host: IpAddr,
+    connected: Instant,
     activity: Activity,
     task: AbortOnDropHandle<()>,
 }
@@ -71,36 +74,29 @@ impl Server {
         let mut clients = Vec::new();
         loop {
             match self.listener.accept().await {
-                Ok((stream, _)) => {
+                Ok((stream, address)) => {
                     self.make_room(&mut clients).await;
                     let activity = Activity::new();
                     let stream = WatchedStream { stream, activity: activity.clone() };
                     let task = tokio::spawn(converse(stream, self.router.clone(), self.limits));
-                    clients.push(Client { activity, task: AbortOnDropHandle::new(task) });
+                    let (host, task) = (address.ip(), AbortOnDropHandle::new(task));
+                    clients.push(Client { host, connected: Instant::now(), activity, task });
                 }
                 Err(_) => sleep(Duration::from_millis(250)).await,
             }
         }
     }
 
-    /// Closes the client that is slowest to ask, or else to read, or else has had nothing longest.
+    /// Closes the client that is slowest to ask, or else to read, or else one of the busiest host.
     async fn make_room(&self, clients: &mut Vec<Client>) {
-        let Limits { reader_stays, asker_stays, .. } = self.limits;
         loop {
             clients.retain(|client| !client.task.is_finished());
             if clients.len() < self.limits.clients {
                 return;
             }
-            // One that has only just come may yet turn out to be idle.
-            let slowest = match longest_wait(clients, Awaiting::Request) {
-                Some((waited, at)) => (waited >= LEAST_STAY).then_some(at),
-                None => [(Awaiting::Reader, reader_stays), (Awaiting::Answer, asker_stays)]
-                    .into_iter()
-                    .find_map(|(what, stays)| {
-                        longest_wait(clients, what).filter(|it| it.0 >= stays)
-                    })
-                    .map(|(_, at)| at),
-            };
+            let slowest = longest_wait(clients, Awaiting::Request, LEAST_STAY)
+                .or_else(|| longest_wait(clients, Awaiting::Reader, self.limits.reader_stays))
+                .or_else(|| of_busiest_host(clients, self.limits.asker_stays));
             match slowest {
                 Some(at) => clients.swap_remove(at).close().await,
                 None => sleep(LEAST_STAY / 4).await,
@@ -117,10 +113,21 @@ impl Client {
     }
 }
 
-/// The longest wait for `what`, and the position of that client.
-fn longest_wait(clients: &[Client], what: Awaiting) -> Option<(Duration, usize)> {
+/// The position of the client that has waited longest for `what`, and for at least `least`.
+fn longest_wait(clients: &[Client], what: Awaiting, least: Duration) -> Option<usize> {
     let waits = clients.iter().map(|client| client.activity.waited_for(what));
-    waits.enumerate().filter_map(|(at, waited)| Some((waited?, at))).max()
+    let (waited, at) = waits.enumerate().filter_map(|(at, waited)| Some((waited?, at))).max()?;
+    (waited >= least).then_some(at)
+}
+
+/// The position of the quietest client of the host that has the most, among those of some `age`.
+fn of_busiest_host(clients: &[Client], age: Duration) -> Option<usize> {
+    let mut counts = HashMap::<IpAddr, usize>::new();
+    clients.iter().for_each(|client| *counts.entry(client.host).or_default() += 1);
+    let old = clients.iter().enumerate().filter(|(_, client)| client.connected.elapsed() >= age);
+    let rank =
+        |client: &Client| (counts[&client.host], client.activity.waited_for(Awaiting::Answer));
+    old.max_by_key(|(_, client)| rank(client)).map(|(at, _)| at)
 }
 
 async fn converse(stream: WatchedStream, router: Router, limits: Limits) {

@@ -52,6 +52,18 @@ impl FeedState {
         self.claims().map(Lacking::end).max().unwrap_or(0)
     }
 
+    /// The blocks that some peer has given up on purpose, or may have where its list is cut short.
+    pub(super) fn given_up_by_any(&self) -> Runs {
+        let mut all = Runs::default();
+        for runs in self.claims().flat_map(|claim| [&claim.gone, &claim.cleared]) {
+            all.insert_all(runs);
+            if runs.run_count() >= MAX_GONE_RUNS {
+                all.insert(0..runs.iter().nth(1).map_or(0, |run| run.start));
+            }
+        }
+        all
+    }
+
     fn claims(&self) -> impl Iterator<Item = &Lacking> {
         self.remotes.values().filter_map(|remote| remote.lacking.as_ref())
     }

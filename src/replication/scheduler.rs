@@ -342,6 +342,10 @@ impl Scheduler {
         self.feeds.get(&key).map_or(0, FeedState::horizon)
     }
 
+    pub fn given_up_by_any(&self, key: DiscoveryKey) -> Runs {
+        self.feeds.get(&key).map(FeedState::given_up_by_any).unwrap_or_default()
+    }
+
     /// The greatest length that a connected peer has reported.
     pub fn peers_length(&self, key: DiscoveryKey) -> u64 {
         let remotes = self.feeds.get(&key).into_iter().flat_map(|feed| feed.remotes.values());

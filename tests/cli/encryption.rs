@@ -1,8 +1,10 @@
 //! Encrypted feeds, their read keys, and blind mirrors.
 
 use std::fs;
+use std::net::UdpSocket;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::time::Duration;
 
 use memchr::memmem;
 use serde_json::json;
@@ -210,6 +212,60 @@ fn a_blind_mirror_expires_a_log_and_still_tells_that_it_is_encrypted() {
     assert_eq!(Host::new().ok(&format!("cat {link} --bytes {first}..{}", first + 9)), kept[..9]);
     assert_eq!(late.json(&format!("subscribe {link} --name log --wait"))["start"], start);
     assert!(late.ok("cat log") == kept && late.ok("cat log --since 1h") == kept);
+
+    flip_byte(&mirror.feed_file(&key, "data"), 3);
+    assert_eq!(mirror.json("verify log --repair")["repaired_blocks"], 1);
+    mirror.ok("verify log");
+    Host::new().fails(&format!("cat {} -n 1", mirroring.link(&key)), 1, MISSING);
+}
+
+#[test]
+fn the_import_of_an_expired_log_has_the_same_start() {
+    let (writer, restored, mirror) = (Host::new(), Host::new(), Host::new());
+    writer.ok("create log --encrypt");
+    writer.feed("append log --lines", &lines(0..5000));
+    let start = writer.json("retain log --size 256KiB")["start"].clone();
+    writer.ok("export log copy --with-secret");
+    restored.ok(&format!("import {} --name log", writer.path("copy").display()));
+    let _daemon = restored.daemon();
+    let link = restored.text("link log --blind");
+    assert_eq!(mirror.json(&format!("subscribe {link} --wait"))["start"], start);
+}
+
+/// Passes one client's packets to `server` and back, a while later. Returns its address.
+fn distant(server: &str) -> String {
+    let (socket, server) = (UdpSocket::bind("127.0.0.1:0").unwrap(), server.parse().unwrap());
+    let address = socket.local_addr().unwrap().to_string();
+    socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    std::thread::spawn(move || {
+        let (mut packet, mut client) = ([0; 65536], server);
+        while let Ok((length, from)) = socket.recv_from(&mut packet) {
+            client = if from == server { client } else { from };
+            let (socket, packet) = (socket.try_clone().unwrap(), packet[..length].to_vec());
+            std::thread::spawn(move || {
+                std::thread::sleep(Duration::from_millis(50));
+                socket.send_to(&packet, if from == server { client } else { server })
+            });
+        }
+    });
+    address
+}
+
+#[test]
+fn a_restored_writer_whose_start_has_expired_hears_its_distant_mirror() {
+    let (writer, mirror) = (Host::new(), Host::new());
+    let key = writer.text("create log --encrypt");
+    writer.feed("append log --lines", &lines(0..5000));
+    writer.ok("retain log --size 256KiB");
+    let restored = writer.duplicate();
+    writer.feed("append log --lines", b"after the backup\n");
+    let (writing, mirroring) = (writer.daemon(), mirror.daemon());
+    mirror.ok(&format!("subscribe {} --wait", writing.link(&key)));
+    writing.stop();
+
+    restored.ok(&format!("peers add log {}", distant(&mirroring.address)));
+    restored.feed("append log --lines", b"after the restore\n");
+    assert_eq!(restored.text("cat log -n 2"), "after the backup\nafter the restore");
 }
 
 #[test]
@@ -226,7 +282,8 @@ fn a_blind_mirror_does_without_pruned_versions_and_refuses_to_prune() {
     assert_eq!(writer.json("retain tree --versions 1")["pruned_before"], 4);
     let link = at(&mirroring, &writer.text("link tree"));
 
-    mirror.ok(&format!("subscribe {} --name tree --wait", writer.text("link tree --blind")));
+    let subscribe = format!("subscribe {} --name tree --wait", writer.text("link tree --blind"));
+    assert!(mirror.warnings(&subscribe).contains("cannot tell whether a version needs them"));
     writer.ok("wait tree --replicas 1");
     eventually("the mirror is up to date", || mirror.run("doctor tree", b"").status.success());
     mirror.fails("retain tree --versions 1", 1, "without the read key");

@@ -4,7 +4,8 @@ use std::collections::HashSet;
 
 use super::Copy;
 use crate::feed::Append;
-use crate::feed::cipher::{Cipher, HEADER_SIZE};
+use crate::feed::cipher::Cipher;
+use crate::feed::layout::HEADER_SIZE;
 use crate::merkle::Blocks;
 use crate::storage::{Mode, Name};
 

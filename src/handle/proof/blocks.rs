@@ -7,11 +7,13 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use super::answer;
 use super::proven::{Proven, invalid, unreadable};
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::cipher::{Cipher, CipherError, content_offset};
+use crate::feed::cipher::{Cipher, CipherError};
+use crate::feed::layout::content_offset;
 use crate::feed::proof_file::{self, Checker, Claim};
 use crate::handle::Feed;
 use crate::keys::Key;
 use crate::names::{Interval, ReadKey, Span};
+use crate::trees::versions::starts_encrypted;
 
 impl Feed {
     /// Writes `blocks` with their proofs and signed head, for [`check_proof`]. Missing blocks
@@ -21,7 +23,10 @@ impl Feed {
         blocks: impl Into<Interval>,
         mut output: impl AsyncWrite + Unpin,
     ) -> Result<()> {
-        let reader = self.read_stored(blocks.into()).await.map_err(self.failed("read"))?;
+        let reader = self
+            .read_stored(Span::Blocks(blocks.into()).into())
+            .await
+            .map_err(self.failed("read"))?;
         let mut reader = reader.logging_skips();
         let (Span::Blocks(blocks) | Span::Bytes(blocks)) = reader.remaining();
         let write = async {
@@ -88,7 +93,9 @@ fn check(
                     ..content_offset(slice.range().end, place.end);
                 cipher.decrypt(first, &slice.blocks).map_err(|error| unreadable(error.into()))?
             }
-            None if checker.is_encrypted => return Err(unreadable(CipherError::MissingKey.into())),
+            None if checker.is_encrypted || starts_encrypted(&slice) => {
+                return Err(unreadable(CipherError::MissingKey.into()));
+            }
             None => slice.blocks,
         };
         bytes.get_or_insert(place.clone()).end = place.end;

@@ -24,13 +24,13 @@ impl Feed {
         !Arc::ptr_eq(&now, before) && !now.without(before).is_empty()
     }
 
-    /// Without the read key, no version can be looked into. All that the peers lack before their
-    /// horizon then counts as pruned, and no retention applies.
+    /// Without the read key, no version can be looked into. All that the peers have given up then
+    /// counts as pruned, and no retention applies.
     pub(super) async fn prune_blindly(&self) -> Result<Backlog> {
         let feed = self.clone();
         let note = move |replica: &Replica| {
-            let horizon = feed.swarm().sessions.peers_horizon(replica.id());
-            note_missed(&feed, replica.missing().within(0..horizon).collect())
+            let given_up = feed.swarm().sessions.given_up_by_any(replica.id());
+            note_missed(&feed, replica.missing().shared_with(&given_up))
         };
         self.run(note).await?;
         let retention = self.replica.settings().retention();

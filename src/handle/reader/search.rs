@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::Reader;
 use crate::error::Result;
 use crate::feed::Seek;
-use crate::feed::cipher::overhead;
+use crate::feed::layout::overhead;
 use crate::handle::demand::{Step, gone_error};
 use crate::merkle::Slice;
 use crate::runs::Runs;

@@ -11,9 +11,9 @@ use super::state::{IfGone, Skipped};
 use crate::error::{Error, ErrorKind, Result};
 use crate::feed::Store;
 use crate::feed::cipher::Cipher;
-use crate::handle::Feed;
+use crate::handle::{Demand, Feed};
 use crate::merkle::{Boundary, Edge, Time};
-use crate::names::{Interval, Span};
+use crate::names::Span;
 use crate::runs::Runs;
 
 /// How long peers get to send marks, also for a reader that would wait for blocks forever.
@@ -73,6 +73,12 @@ impl Feed {
         Reader::new(self, self.cipher(), span, true).logging_skips()
     }
 
+    /// Returns once the feed has more than `length` blocks. None is fetched, and no timeout applies.
+    pub async fn wait_beyond(&self, length: u64) -> Result<()> {
+        let _peers = Demand::new(self);
+        self.replica.wait_until(|summary| summary.length > length).await
+    }
+
     /// Like [`Feed::read`] or [`Feed::follow`], with more ways to say what to read.
     ///
     /// A selection by time fails if neither this copy nor a peer has time marks for the feed.
@@ -94,8 +100,8 @@ impl Feed {
     }
 
     /// A reader for [`Reader::next_slice`]. It needs no read key.
-    pub(crate) async fn read_stored(&self, blocks: Interval) -> Result<Reader> {
-        self.start_selection(Span::Blocks(blocks).into(), None).await
+    pub(crate) async fn read_stored(&self, blocks: Selection) -> Result<Reader> {
+        self.start_selection(blocks, None).await
     }
 
     async fn start_selection(

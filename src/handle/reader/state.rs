@@ -5,7 +5,8 @@ use std::ops::Range;
 
 use tracing::warn;
 
-use crate::feed::cipher::{Cipher, content_offset};
+use crate::feed::cipher::Cipher;
+use crate::feed::layout::content_offset;
 use crate::feed::{Interest, Summary};
 use crate::handle::Feed;
 use crate::handle::demand::Demand;
@@ -30,6 +31,8 @@ pub struct Reader {
     pub(super) block: Option<u64>,
     /// The block after the last of a span of bytes, once it is known.
     pub(super) end_block: Option<u64>,
+    /// The slice after the one that was yielded last, if it is read already.
+    pub(super) ahead: Option<Box<Slice>>,
     pub(super) is_stale: bool,
     pub(super) skipped: Vec<Skipped>,
     /// The caller may know nothing of skipping.
@@ -93,6 +96,7 @@ impl Reader {
             if_gone,
             block: None,
             end_block: None,
+            ahead: None,
             is_stale: false,
             skipped: Vec::new(),
             logs_skips: false,
@@ -101,7 +105,7 @@ impl Reader {
             passing: None,
             passed: 0,
         };
-        let first = if matches!(span, Span::Blocks(_)) { reader.first_of_content() } else { 0 };
+        let first = reader.least_start();
         let interval = reader.interval();
         interval.start = interval.start.max(first);
         interval.end = interval.end.map(|end| end.max(interval.start));
@@ -128,6 +132,11 @@ impl Reader {
     /// The first block that is not the header of an encrypted feed.
     pub(super) fn first_of_content(&self) -> u64 {
         u64::from(self.cipher.is_some())
+    }
+
+    /// The same, in the unit of the span.
+    pub(super) fn least_start(&self) -> u64 {
+        if matches!(self.rest, Span::Blocks(_)) { self.first_of_content() } else { 0 }
     }
 
     /// The length of the feed, in the unit of the span.

@@ -6,12 +6,13 @@ use super::fetch::Fetched;
 use super::state::{IfGone, Skipped};
 use super::{Chunk, Reader};
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::cipher::{CipherError, overhead};
+use crate::feed::cipher::CipherError;
+use crate::feed::layout::overhead;
 use crate::feed::{AppendError, ReadError};
 use crate::handle::demand::{Demand, gone_error};
 use crate::merkle::{Blocks, Slice};
 use crate::names::{Interval, Span};
-use crate::trees::versions::Header;
+use crate::trees::versions::starts_encrypted;
 
 /// More than this is decrypted off the reactor.
 const DECRYPTED_IN_PLACE: usize = 32 << 10;
@@ -33,18 +34,19 @@ impl Reader {
 
     async fn next_chunk(&mut self) -> Result<Option<Chunk>> {
         let Some(slice) = self.peek().await? else { return Ok(None) };
-        let content = self.content_of(&slice).await?;
+        let (content, ahead) = tokio::join!(self.content_of(&slice), self.read_after(&slice));
+        self.ahead = ahead;
+        let content = content?;
         let bytes = self.move_over(&slice)?;
         Ok(Some(Chunk::new(slice.range().start, self.bytes_of(&slice).start, content, bytes)))
     }
 
-    async fn content_of(&mut self, slice: &Slice) -> Result<Blocks> {
+    async fn content_of(&self, slice: &Slice) -> Result<Blocks> {
         let (first, stored) = (slice.range().start, slice.blocks.clone());
         self.feed.check_can_read(self.cipher.as_ref())?;
         let Some(cipher) = self.cipher.clone() else {
             // The header may have come too lately for the replica to know of it.
-            let header = stored.iter().next().filter(|_| first == 0).map(Header::of);
-            let is_encrypted = header.is_some_and(|header| header.is_encrypted);
+            let is_encrypted = starts_encrypted(slice);
             return if is_encrypted { Err(CipherError::MissingKey.into()) } else { Ok(stored) };
         };
         let is_small = stored.data().len() <= DECRYPTED_IN_PLACE;
@@ -62,6 +64,32 @@ impl Reader {
         Ok(content)
     }
 
+    /// Verifies the next slice while a large one is decrypted, if it is held.
+    async fn read_after(&self, slice: &Slice) -> Option<Box<Slice>> {
+        let (rest, reached) = match self.rest {
+            Span::Blocks(rest) => (rest, slice.range().end),
+            Span::Bytes(rest) => (rest, self.bytes_of(slice).end),
+        };
+        let is_slow = self.cipher.is_some() && slice.blocks.data().len() > DECRYPTED_IN_PLACE;
+        if !is_slow || rest.end.is_some_and(|end| end <= reached) {
+            return None;
+        }
+        let (blocks, until) = self.bounds_from(slice.range().end);
+        let read = self.feed.run(move |replica| replica.store().read(blocks, until));
+        read.await.ok().map(Box::new)
+    }
+
+    /// The blocks from `block` on that the span may have, and the stored byte to stop at.
+    fn bounds_from(&self, block: u64) -> (Range<u64>, u64) {
+        match self.rest {
+            Span::Blocks(rest) => (block..rest.end.unwrap_or(u64::MAX), u64::MAX),
+            Span::Bytes(rest) => {
+                let skipped = if self.cipher.is_some() { overhead(0..block) } else { 0 };
+                (block..u64::MAX, rest.end.unwrap_or(u64::MAX).saturating_add(skipped))
+            }
+        }
+    }
+
     /// The slice that the rest of the span starts in.
     async fn peek(&mut self) -> Result<Option<Slice>> {
         loop {
@@ -74,13 +102,10 @@ impl Reader {
                 self.wait_for_growth(start).await?;
             }
             let block = self.first_block().await?;
-            let (blocks, until) = match self.rest {
-                Span::Blocks(_) => (block..end.unwrap_or(u64::MAX), u64::MAX),
-                Span::Bytes(_) => {
-                    let skipped = if self.cipher.is_some() { overhead(0..block) } else { 0 };
-                    (block..u64::MAX, end.unwrap_or(u64::MAX).saturating_add(skipped))
-                }
-            };
+            if let Some(slice) = self.ahead.take().filter(|slice| slice.range().start == block) {
+                return Ok(Some(*slice));
+            }
+            let (blocks, until) = self.bounds_from(block);
             let is_live = self.follows && end.is_none();
             let fetched = match is_live.then(|| self.feed.replica.store().latest(block)).flatten() {
                 Some(slice) => Fetched::Slice(slice),
@@ -117,6 +142,8 @@ impl Reader {
         if self.feed.replica.store().summary().head_damaged && matches!(self.rest, Span::Bytes(_)) {
             return Err(AppendError::HeadDamaged.into());
         }
+        // A copy that has no head yet is as empty as a feed that has only its header.
+        let extent = extent.max(self.least_start());
         if asked.reach() > extent {
             let unit = if matches!(self.rest, Span::Blocks(_)) { "blocks" } else { "bytes" };
             return Err(past_the_end(asked, "feed", extent, unit));

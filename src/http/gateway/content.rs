@@ -43,11 +43,26 @@ impl Content {
         if let Some(status) = unmet_condition(asked, &self.tag, self.modified) {
             return Ok((status, headers).into_response());
         }
-        headers.typed_insert(AcceptRanges::bytes());
+        let starts_late = self.bytes.start > 0;
+        headers.typed_insert(if starts_late {
+            AcceptRanges::none()
+        } else {
+            AcceptRanges::bytes()
+        });
         self.modified.inspect(|time| headers.typed_insert(LastModified::from(*time)));
 
+        let is_resuming = asked.get(header::RANGE).is_some_and(|it| it.as_bytes().ends_with(b"-"));
         let (status, bytes) = match self.range(asked) {
             Asked::All => (StatusCode::OK, self.bytes),
+            // The client may count from where its first response began, and would get other bytes.
+            _ if starts_late && is_resuming => {
+                let message = format!(
+                    "this starts at byte {} of the log, so a download cannot be resumed; \
+                     a range that has an end counts from byte 0",
+                    self.bytes.start
+                );
+                return Err(Failure::new(StatusCode::GONE, message));
+            }
             Asked::Part(part) if part.start < self.bytes.start => {
                 let message = format!("the bytes before {} are gone", self.bytes.start);
                 return Err(Failure::new(StatusCode::GONE, message));
@@ -113,7 +128,7 @@ pub fn tag_of(parts: &[&[u8]]) -> ETag {
     format!("\"{}\"", hex::encode(&hash[..16])).parse().expect("hex digits make a valid tag")
 }
 
-/// The type that the extension of `name` stands for. Text is taken to be UTF-8, unless it can say so itself.
+/// The type that the extension of `name` stands for. Text other than XML is taken to be UTF-8.
 pub fn media_of(name: &[u8]) -> Option<Mime> {
     let extension = name.rsplitn(2, |byte| *byte == b'.').next().filter(|it| it.len() < name.len());
     let media = mime_guess::from_ext(str::from_utf8(extension?).ok()?).first()?;

@@ -1,10 +1,11 @@
 //! Reads the bytes of a response a window at a time, as fast as the client takes them.
 //!
-//! Two windows are in memory at most. They grow while there is shared memory to spare, so many
-//! slow clients make the windows small, and stop nobody.
+//! Two windows are in memory at most. They grow for a client that takes them, while there is shared
+//! memory to spare. So many slow clients make the windows small at worst, and stop nobody.
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
 use axum::body::Bytes;
 use feedmesh::{Error, ErrorKind, Feed, FolderFile, Map, Result};
@@ -15,8 +16,10 @@ use tokio_util::task::AbortOnDropHandle;
 use super::request::{Gateway, Request};
 
 pub const SHARED_MEMORY: usize = 48 << 20;
-const LEAST_WINDOW: u64 = 64 << 10;
+const LEAST_WINDOW: u64 = 128 << 10;
 const LARGEST_WINDOW: u64 = 2 << 20;
+/// Socket buffers take up to this much from a client that never reads.
+const PROOF_OF_SPEED: u64 = 1 << 20;
 /// One is read while the other is sent.
 const WINDOWS: usize = 2;
 
@@ -28,13 +31,17 @@ pub enum Source {
         feed: Feed,
         block_size: u64,
     },
-    /// Each window reads all of the value, and keeps its own part.
+    /// For when there is no memory to spare. Each window reads all of the value, and keeps its own part.
     LargeValue {
         map: Map,
         key: Bytes,
         size: u64,
     },
-    Memory(Bytes),
+    /// All of the value, with its share of the memory if it is large.
+    Value {
+        value: Bytes,
+        _memory: Arc<OwnedSemaphorePermit>,
+    },
 }
 
 pub struct Download {
@@ -43,7 +50,9 @@ pub struct Download {
     source: Source,
     /// The bytes that no window has yet.
     rest: Range<u64>,
-    wanted_size: u64,
+    /// The log that is followed, and how many of its blocks lie before the end of `rest`.
+    followed: Option<(Feed, u64)>,
+    sent: u64,
     ahead: VecDeque<AbortOnDropHandle<Result<Window>>>,
     current: Window,
 }
@@ -60,7 +69,7 @@ impl Source {
         match self {
             Self::Log { block_size, .. } => LEAST_WINDOW.max(*block_size),
             Self::LargeValue { size, .. } => LEAST_WINDOW.max(size / 16),
-            Self::File(_) | Self::Memory(_) => LEAST_WINDOW,
+            Self::File(_) | Self::Value { .. } => LEAST_WINDOW,
         }
     }
 
@@ -74,7 +83,7 @@ impl Source {
                 let changed = || Error::new(ErrorKind::Verification, "a version has changed");
                 Ok(vec![Bytes::copy_from_slice(value.get(part).ok_or_else(changed)?)])
             }
-            Self::Memory(value) => Ok(vec![value.slice(part)]),
+            Self::Value { value, .. } => Ok(vec![Bytes::copy_from_slice(&value[part])]),
         }
     }
 }
@@ -87,12 +96,18 @@ impl Download {
             name: request.name.clone(),
             source,
             rest: bytes,
-            wanted_size: 2 * LEAST_WINDOW,
+            followed: None,
+            sent: 0,
             ahead: VecDeque::new(),
             current: Window::default(),
         };
         download.next_window().await?;
         Ok(download)
+    }
+
+    /// Goes on with what is appended to `feed`, which had `length` blocks at the end of the bytes.
+    pub fn following(self, feed: Feed, length: u64) -> Self {
+        Self { followed: Some((feed, length)), ..self }
     }
 
     /// An error breaks the connection, so that the client cannot take a part for the whole.
@@ -106,17 +121,24 @@ impl Download {
     }
 
     async fn next_piece(&mut self) -> Result<Option<Bytes>> {
-        while self.current.pieces.is_empty() && !(self.rest.is_empty() && self.ahead.is_empty()) {
+        while self.current.pieces.is_empty() {
+            self.current = Window::default();
+            if self.rest.is_empty() && self.ahead.is_empty() {
+                let Some((feed, length)) = &mut self.followed else { break };
+                feed.wait_beyond(*length).await?;
+                let info = feed.info();
+                (*length, self.rest.end) = (info.length, info.byte_length);
+            }
             self.next_window().await?;
         }
-        Ok(self.current.pieces.pop_front())
+        Ok(self.current.pieces.pop_front().inspect(|piece| self.sent += piece.len() as u64))
     }
 
     async fn next_window(&mut self) -> Result<()> {
         if !self.gateway.serves(&self.name) {
-            return Err(no_longer_served());
+            let message = "the config no longer names the feed for the gateway";
+            return Err(Error::new(ErrorKind::Closed, message));
         }
-        self.current = Window::default();
         while self.ahead.len() < WINDOWS && !self.rest.is_empty() {
             self.read_ahead();
         }
@@ -128,11 +150,11 @@ impl Download {
 
     fn read_ahead(&mut self) {
         let least = self.source.least_window();
-        let wanted = self.wanted_size.min(self.rest.end - self.rest.start).max(least);
+        let earned = self.sent.saturating_sub(PROOF_OF_SPEED).min(LARGEST_WINDOW);
+        let wanted = earned.min(self.rest.end - self.rest.start).max(least);
         let memory =
             self.gateway.memory.clone().try_acquire_many_owned((wanted - least) as u32).ok();
         let size = if memory.is_some() { wanted } else { least };
-        self.wanted_size = (2 * size).min(LARGEST_WINDOW);
 
         let bytes = self.rest.start..self.rest.start.saturating_add(size).min(self.rest.end);
         self.rest.start = bytes.end;
@@ -141,8 +163,4 @@ impl Download {
             async move { Ok(Window { pieces: source.read(bytes).await?.into(), _memory: memory }) };
         self.ahead.push_back(AbortOnDropHandle::new(tokio::spawn(read)));
     }
-}
-
-pub fn no_longer_served() -> Error {
-    Error::new(ErrorKind::Closed, "the config no longer names the feed for the gateway")
 }

@@ -8,11 +8,11 @@ use mime_guess::mime;
 use super::content::{Content, date, media_of, tag_of};
 use super::download::Source;
 use super::failure::Failure;
-use super::listing::{Listing, Row};
+use super::listing::{Listing, PAGE_BYTES, Row};
 use super::request::Request;
-use super::symlinks::{Found, resolve};
+use super::symlinks::{Found, resolve, resolve_in};
 
-const INDEX: &[u8] = b"/index.html";
+const INDEX: &[u8] = b"index.html";
 
 pub async fn answer(request: &Request, feed: &Feed, info: &FeedInfo) -> Result<Response, Failure> {
     let Some(path) = &request.path else { return Ok(request.add_slash()) };
@@ -24,7 +24,7 @@ pub async fn answer(request: &Request, feed: &Feed, info: &FeedInfo) -> Result<R
         Found::Directory(directory) => {
             if request.parameter("format").is_none()
                 && !request.wants_json()?
-                && let Found::File(index) = resolve(&folder, &[&directory, INDEX].concat()).await?
+                && let Found::File(index) = resolve_in(&folder, &directory, INDEX).await?
             {
                 let mut response = send_file(request, index, INDEX).await?;
                 response.headers_mut().insert(header::VARY, HeaderValue::from_static("accept"));
@@ -52,13 +52,15 @@ async fn list(request: &Request, folder: &Folder, directory: &[u8]) -> Result<Re
     let (offset, limit) = (request.number("offset")?.unwrap_or(0), request.page_size()?);
     let version = folder.version().await?.version;
     let mut entries = folder.at(version).list_long(directory, offset, limit + 1);
-    let (mut rows, mut next) = (Vec::new(), None);
+    let (mut rows, mut bytes, mut next) = (Vec::new(), 0, None);
     while let Some(entry) = entries.next().await? {
-        if rows.len() as u64 == limit {
-            next = Some(format!("offset={}", offset + limit));
+        if rows.len() as u64 == limit || bytes > PAGE_BYTES {
+            next = Some(format!("offset={}", offset + rows.len() as u64));
             break;
         }
-        rows.push(Row::entry(entry));
+        let row = Row::entry(entry);
+        bytes += row.bytes();
+        rows.push(row);
     }
     Listing { version: Some(version), rows, next }.respond(request)
 }

@@ -13,6 +13,8 @@ use super::content::{date, tag_of, unmet_condition};
 use super::failure::Failure;
 use super::request::{Request, encode};
 
+/// A page ends early once its names have this many bytes.
+pub const PAGE_BYTES: usize = 128 << 10;
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
 const STYLE: &str = "body{font:1rem/1.5 system-ui,sans-serif;max-width:60rem;margin:1rem auto;\
     padding:0 1rem}h1{font-size:1.3rem}h1,td:first-child{overflow-wrap:anywhere}table{width:100%}\
@@ -59,14 +61,24 @@ impl Row {
         Self { name, kind, size: None, modified: None, target: None }
     }
 
+    /// What it counts towards [`PAGE_BYTES`].
+    pub fn bytes(&self) -> usize {
+        self.name.len() + self.target.as_ref().map_or(0, Vec::len)
+    }
+
     fn slash(&self) -> &'static str {
         if self.kind == "directory" { "/" } else { "" }
     }
 
     /// Where it is, from the listing.
     fn href(&self, at: Option<u64>) -> String {
-        let query = at.map(|at| format!("?at={at}")).unwrap_or_default();
-        format!("./{}{}{query}", encode(&self.name), self.slash())
+        let name = encode(&self.name);
+        // No path of a URL can end in these.
+        let (place, separator) = match (self.kind, &*name) {
+            ("key", "" | "." | "..") => (format!("./?key={name}"), '&'),
+            _ => (format!("./{name}{}", self.slash()), '?'),
+        };
+        place + &at.map(|at| format!("{separator}at={at}")).unwrap_or_default()
     }
 
     fn to_json(&self, at: Option<u64>) -> Value {
@@ -120,7 +132,8 @@ impl Listing {
         );
         let parent = (!path.is_empty()).then(|| Row::new(b"..".into(), "directory"));
         for row in parent.iter().chain(&self.rows) {
-            let (href, name, slash) = (row.href(at), escape(Quoted(&row.name)), row.slash());
+            let (href, name, slash) =
+                (escape(row.href(at)), escape(Quoted(&row.name)), row.slash());
             let target = row.target.as_ref().map(|target| format!(" → {}", escape(Quoted(target))));
             let size = row.size.map(|size| ByteSize(size).to_string());
             let [target, size, time] =

@@ -7,25 +7,23 @@ use mime_guess::mime;
 use super::content::{Content, media_of, tag_of};
 use super::download::Source;
 use super::failure::Failure;
-use super::listing::{Listing, Row};
+use super::listing::{Listing, PAGE_BYTES, Row};
 use super::request::{Request, encode};
 
-/// A larger value is not kept in memory for a client.
+/// A larger value is kept for a client only in the memory that all share.
 const LARGEST_KEPT: usize = 256 << 10;
-/// A page ends early once its keys have this many bytes.
-const PAGE_BYTES: usize = 128 << 10;
 
 pub async fn answer(request: &Request, feed: &Feed, info: &FeedInfo) -> Result<Response, Failure> {
-    let Some(key) = &request.path else { return Ok(request.add_slash()) };
+    let Some(path) = &request.path else { return Ok(request.add_slash()) };
     let version = match request.version(info)? {
         Some(version) => version,
         None => feed.map().version().await?.version,
     };
     let map = feed.map().at(version);
-    if key.is_empty() {
-        list(request, &map, version).await
-    } else {
-        send_value(request, map, key).await
+    match (path.is_empty(), request.parameter("key")) {
+        (true, None) => list(request, &map, version).await,
+        (true, Some(key)) => send_value(request, map, &key).await,
+        (false, _) => send_value(request, map, path).await,
     }
 }
 
@@ -37,13 +35,14 @@ async fn send_value(request: &Request, map: Map, key: &[u8]) -> Result<Response,
     let (tag, is_text) = described;
     let plain = if is_text { mime::TEXT_PLAIN_UTF_8 } else { mime::APPLICATION_OCTET_STREAM };
     let size = value.len() as u64;
-    let source = if value.len() <= LARGEST_KEPT {
-        // A copy, so that it does not keep alive the larger buffer that it was read in.
-        Source::Memory(value.to_vec().into())
-    } else {
-        Source::LargeValue { map, key: key.to_vec().into(), size }
+    let extra = value.len().saturating_sub(LARGEST_KEPT) as u32;
+    let source = match request.gateway.memory.clone().try_acquire_many_owned(extra) {
+        Ok(memory) => Source::Value { value, _memory: memory.into() },
+        Err(_) => {
+            drop(value);
+            Source::LargeValue { map, key: key.to_vec().into(), size }
+        }
     };
-    drop(value);
     let media = media_of(key).unwrap_or(plain);
     Content { source, bytes: 0..size, media, tag, modified: None }.respond(request).await
 }

@@ -23,14 +23,12 @@ use crate::http::server::{Limits, Server};
 
 /// How long a request waits for peers without progress.
 const PATIENCE: Duration = Duration::from_secs(20);
-/// A name has at most this many bytes.
-const LONGEST_NAME: usize = 200;
 
 pub async fn bind(address: SocketAddr, node: Node) -> Result<Server> {
     let wanted = node.config().gateway.max_clients.get();
     // Most descriptors must stay for the feeds' files, whatever clients do.
     let descriptors = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |most| most as usize);
-    let clients = wanted.min(descriptors / 2).max(1);
+    let clients = wanted.min(descriptors / 4).max(1);
     if clients < wanted {
         warn!(clients, descriptors, "the limit of open files lowers gateway.max_clients");
     }
@@ -72,18 +70,16 @@ async fn respond(State(gateway): State<Gateway>, head: Parts) -> Response {
 /// The longest served name that `path` starts with, and what follows its slash. Names may have
 /// slashes of their own.
 fn split_off_name<'a>(gateway: &Gateway, path: &'a [u8]) -> Option<(&'a str, Option<&'a [u8]>)> {
-    let mut ends = (1..=path.len().min(LONGEST_NAME)).rev();
-    ends.find_map(|end| {
-        let ends_here = path.get(end).is_none_or(|byte| *byte == b'/');
-        let name =
-            str::from_utf8(&path[..end]).ok().filter(|name| ends_here && gateway.serves(name));
-        Some((name?, path.get(end + 1..)))
-    })
+    let config = gateway.node.config();
+    let is_start = |name: &&String| {
+        path.strip_prefix(name.as_bytes()).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
+    };
+    let end = config.gateway.feeds.iter().filter(is_start).map(String::len).max()?;
+    Some((str::from_utf8(&path[..end]).ok()?, path.get(end + 1..)))
 }
 
 async fn answer(request: &Request) -> Result<Response, Failure> {
-    let endless = open(&request.gateway.node, &request.name).await?;
-    let feed = endless.clone().with_timeout(PATIENCE);
+    let feed = open(&request.gateway.node, &request.name).await?.frugal().with_timeout(PATIENCE);
     let mut info = feed.info();
     if info.length == 0 && !info.writable {
         // Its kind comes with its first head.
@@ -91,7 +87,7 @@ async fn answer(request: &Request) -> Result<Response, Failure> {
         info = feed.info();
     }
     match info.kind {
-        FeedKind::Log => log::answer(request, feed, endless, &info).await,
+        FeedKind::Log => log::answer(request, feed, &info).await,
         FeedKind::Kv => map::answer(request, &feed, &info).await,
         FeedKind::Folder => folder::answer(request, &feed, &info).await,
         _ => Err(Failure::new(StatusCode::NOT_IMPLEMENTED, "this feed needs a newer feedmesh")),

@@ -19,8 +19,17 @@ pub async fn resolve(folder: &Folder, path: &[u8]) -> Result<Found> {
     if let Some(file) = folder.file(path).await? {
         return Ok(Found::File(file));
     }
+    // Most paths have no symlink, and are found without a step for each name.
+    if folder.entry(path).await? == Some(Entry::Directory) {
+        return Ok(Found::Directory(names(path).collect::<Vec<_>>().join(&b'/')));
+    }
+    resolve_in(folder, b"", path).await
+}
+
+/// `directory` must be free of symlinks.
+pub async fn resolve_in(folder: &Folder, directory: &[u8], path: &[u8]) -> Result<Found> {
     let mut rest: VecDeque<_> = names(path).collect();
-    let (mut reached, mut symlinks) = (Vec::<Vec<u8>>::new(), 0);
+    let (mut reached, mut symlinks) = (names(directory).collect::<Vec<_>>(), 0);
     for _ in 0..MAX_STEPS {
         let Some(name) = rest.pop_front() else { return Ok(Found::Directory(reached.join(&b'/'))) };
         if name == b".." {

@@ -49,7 +49,11 @@ async fn overview(
     State(overviews): State<Arc<Overviews>>,
     Query(choice): Query<Choice>,
 ) -> Response {
-    guarded(Json(overviews.current().await.select(&choice)))
+    // A client that hangs up must not waste the work, or have it repeated sooner.
+    match tokio::spawn(async move { overviews.current().await }).await {
+        Ok(overview) => guarded(Json(overview.select(&choice))),
+        Err(_) => StatusCode::SERVICE_UNAVAILABLE.into_response(),
+    }
 }
 
 /// Keeps the pages of other origins, such as the gateway's, from loading or driving `response`.

@@ -97,6 +97,10 @@ impl Sessions {
         self.lock().scheduler.horizon(feed)
     }
 
+    pub fn given_up_by_any(&self, feed: DiscoveryKey) -> Runs {
+        self.lock().scheduler.given_up_by_any(feed)
+    }
+
     pub fn peers_length(&self, feed: DiscoveryKey) -> u64 {
         self.lock().scheduler.peers_length(feed)
     }

@@ -15,7 +15,7 @@ use crate::feed::proof_file::{self, CheckError, Checker};
 use crate::merkle::{Malformed, Slice};
 use crate::proto::question::Topic;
 use crate::proto::{self, Question};
-use crate::trees::versions::{BlockSource, FeedKind, Header, Pages, Version};
+use crate::trees::versions::{BlockSource, FeedKind, Pages, Version, starts_encrypted};
 use crate::trees::witness::{
     Element, Hash, Pointer, ProofForm, Recorder, Replay, Source, TreeError,
 };
@@ -159,7 +159,7 @@ pub(crate) fn check(
 /// that is where a missing cipher shows.
 pub(super) fn content_of(slice: &Slice, cipher: Option<&Cipher>) -> Result<Bytes, TreeError> {
     let index = slice.range().start;
-    if index == 0 && cipher.is_none() && Header::of(slice.blocks.data()).is_encrypted {
+    if cipher.is_none() && starts_encrypted(slice) {
         return Err(Error::from(CipherError::MissingKey).into());
     }
     Ok(tree_blocks(cipher, index, &slice.blocks).map_err(Error::from)?.pop().unwrap_or_default())

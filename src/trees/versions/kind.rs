@@ -5,8 +5,9 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::feed::cipher::HEADER_SIZE;
+use crate::feed::layout::HEADER_SIZE;
 use crate::feed::{ReadError, Store};
+use crate::merkle::Slice;
 use crate::text::ParseError;
 
 /// A header is this, a tag for the kind, and the number of its format.
@@ -99,6 +100,12 @@ impl Header {
         let (tag, _) = HEADERS.iter().find(|(_, known)| *known == self)?;
         Some([&MAGIC[..], tag].concat())
     }
+}
+
+/// Whether `slice` begins with the header of an encrypted feed.
+pub(crate) fn starts_encrypted(slice: &Slice) -> bool {
+    let first = slice.blocks.iter().next().filter(|_| slice.range().start == 0);
+    first.is_some_and(|block| Header::of(block).is_encrypted)
 }
 
 impl Format {

@@ -13,6 +13,6 @@ pub use commit::Commit;
 pub use kind::FeedKind;
 
 pub(crate) use commit::Version;
-pub(crate) use kind::{Format, Header};
+pub(crate) use kind::{Format, Header, starts_encrypted};
 pub(crate) use pages::Pages;
 pub(crate) use source::{BlockSource, HeldOnly};

@@ -21,6 +21,15 @@ fn idle_stalled_and_following_clients_make_way_for_another() {
         assert_eq!(gateway.text("/site/small"), "served");
         host.ok("status");
     }
+    let mut busy: Vec<_> = (0..8).map(|_| gateway.send("GET", "/log?follow", &[])).collect();
+    busy.iter_mut().for_each(|stream| _ = read_head(stream));
+    std::thread::scope(|scope| {
+        let newcomer = scope.spawn(|| gateway.text("/site/small"));
+        eventually("a newcomer gets in among followers that are all busy", || {
+            host.append("log", b"line");
+            newcomer.is_finished()
+        });
+    });
     let mut follower = gateway.send("GET", "/log?follow", &[]);
     read_head(&mut follower);
     gateway.daemon.stop();

@@ -146,9 +146,27 @@ fn a_sparse_node_serves_an_encrypted_feed_that_is_larger_than_its_cap() {
 }
 
 #[test]
+fn a_node_without_room_stores_nothing_for_lookups_and_listings() {
+    let (writer, front) = (Host::new(), Host::new());
+    let _writing = writer.daemon();
+    writer.ok("create site --kind folder");
+    for version in 1..=3 {
+        publish(&writer, &[(&format!("dir/{version}"), b"content")]);
+    }
+    let gateway = Gateway::start(&front, "feeds = ['site']");
+    let link = writer.text("link site");
+    front.ok(&format!("subscribe {link} --name site --sparse --max-size 200KiB --wait"));
+    assert_eq!(gateway.pages("/site/dir/", "at=2"), [["1", "2"]]);
+    assert_eq!(gateway.text("/site/dir/3"), "content");
+    assert_eq!(front.json("info site")["held_blocks"], 1);
+}
+
+#[test]
 fn a_rotten_block_breaks_the_download_off() {
     let large = random_bytes(1, 3 << 20);
     let (host, gateway) = site(&[("large", &large)]);
+    // The second read goes by what the first has seen.
+    assert!(gateway.get("/site/large").body == large);
     flip_byte(&host.feed_file(host.json("info site")["key"].as_str().unwrap(), "data"), 2 << 20);
     let answer = gateway.get("/site/large");
     assert!(answer.body.len() < 2 << 20 && large.starts_with(&answer.body));

@@ -42,7 +42,9 @@ fn an_expired_log_begins_at_what_is_left() {
     let rest = gateway.get("/log");
     assert_eq!(rest.header("feedmesh-first-byte"), first.to_string());
     assert!(first > 0 && rest.body == content[first..]);
-    assert_eq!(gateway.ask("GET", "/log", &["Range: bytes=0-9"]).status, 410);
+    for range in ["Range: bytes=0-9", "Range: bytes=3000000-"] {
+        assert_eq!(gateway.ask("GET", "/log", &[range]).status, 410);
+    }
     assert_eq!(
         gateway.ask("GET", "/log", &["Range: bytes=3000000-3000001"]).body,
         content[3_000_000..][..2]
@@ -61,6 +63,7 @@ fn a_map_has_values_versions_and_pages_of_keys() {
 
     assert_eq!([gateway.text("/map/a/1"), gateway.text("/map/a%2F1?at=1")], ["new", "old"]);
     assert_eq!(gateway.get("/map/b.json").header("content-type"), "application/json");
+    assert_eq!(gateway.text("/map/?key=a%2F2%2B2"), "4");
     assert_eq!(gateway.get("/map/absent").status, 404);
     assert!(gateway.get("/map/large").body == large);
     assert_eq!(gateway.pages("/map/", "limit=2"), [["a/1", "a/2+2"], ["b.json", "large"]]);
