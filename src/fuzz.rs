@@ -182,6 +182,7 @@ pub fn frames(input: &[u8]) {
         Query::Blocks(0..LENGTH),
         Query::Marks { after: 0, limit: 9 },
         Query::Boundary(Edge::Since(Time(1500))),
+        Query::CommitBefore(9),
     ];
     let query = &queries[input.len() % queries.len()];
     let answer = writer.answer(query).unwrap();

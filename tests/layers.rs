@@ -112,7 +112,7 @@ fn read_modules(folder: &Path, parent: &[String], modules: &mut BTreeMap<Name, M
         };
         if path.is_dir() {
             read_modules(&path, &name, modules);
-        } else {
+        } else if path.extension().is_some_and(|extension| extension == "rs") {
             let module = Module { name: name.clone(), ..Module::default() };
             let mut reader = Reader { module, children: Vec::new() };
             reader.visit_file(&syn::parse_file(&fs::read_to_string(&path).unwrap()).unwrap());

@@ -31,10 +31,15 @@ impl Config {
         let text = text::decode(&bytes).map_err(|line| {
             invalid(path, format_args!(", line {line}: not UTF-8 or UTF-16 text"))
         })?;
-        toml::from_str(&text).map_err(|error| {
+        let config: Self = toml::from_str(&text).map_err(|error| {
             let line = text::line_at(&text, error.span().map_or(0, |span| span.start));
             invalid(path, format_args!(", line {line}: {}", error.message().trim_end()))
-        })
+        })?;
+        let (gateway, metrics) = (config.gateway.listen, config.metrics.listen);
+        if gateway == metrics && gateway.is_some_and(|address| address.port() != 0) {
+            return Err(invalid(path, format_args!(": [gateway] and [metrics] need a port each")));
+        }
+        Ok(config)
     }
 }
 

@@ -107,7 +107,11 @@ async fn run(node: &Node, request: Request, input: Input<'_>, output: &Output) -
         }
         Request::Info(target) => value(info(node, target, output).await?),
         Request::Link(feed) => {
-            let link = node.feed(feed).await?.link();
+            let feed = node.feed(feed).await?;
+            let link = feed.link();
+            if link.read_key.is_none() && feed.info().encrypted {
+                output.warn("this copy has no read key, so the link is blind").await;
+            }
             if node.local_addr().is_none() {
                 let advice = "start `feedmesh daemon` before others use the link";
                 output.warn(format!("no daemon is running; {advice}")).await;

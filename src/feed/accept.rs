@@ -68,6 +68,11 @@ impl Store {
                 let last_start = found.end - sizes.last().map_or(0, |&size| size.into());
                 ("bytes", asked, found, first.contains(&asked.start) && last_start < asked.end)
             }
+            Query::CommitBefore(block) => {
+                let (found, length) = (slice.range(), slice.path.length);
+                let is_placed = found == (length - 1..length) && (2..=*block).contains(&length);
+                ("a commit among blocks", &(1..*block), found, is_placed)
+            }
             _ => return Err(ProofError::Kind),
         };
         if is_placed {

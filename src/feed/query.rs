@@ -24,6 +24,8 @@ pub(crate) enum Query {
     Consistency(u64),
     /// The newest head.
     Head,
+    /// The last block below this one that ends a signed head, proven under that head.
+    CommitBefore(u64),
     /// The first time marks that end beyond the length `after`.
     Marks { after: u64, limit: u32 },
     /// The time marks on either side of a time.
@@ -80,6 +82,7 @@ impl fmt::Display for Query {
             Self::Bytes(range) => write!(f, "bytes {range:?}"),
             Self::Consistency(length) => write!(f, "a consistency proof from length {length}"),
             Self::Head => f.write_str("the newest head"),
+            Self::CommitBefore(block) => write!(f, "the last commit before block {block}"),
             Self::Marks { after, .. } => write!(f, "the time marks beyond length {after}"),
             Self::Boundary(_) => f.write_str("the time marks around a time"),
             Self::Question(_) | Self::Sealed(_) => f.write_str("a question"),

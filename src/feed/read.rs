@@ -232,6 +232,7 @@ impl Store {
             Query::Consistency(length) => {
                 return Ok(self.prove_consistency(*length, verify)?.map(Answer::Consistency));
             }
+            Query::CommitBefore(block) => return slice_if_sound(self.commit_before(*block)),
             Query::Blocks(blocks) => (blocks.clone(), u64::MAX),
             Query::Bytes(bytes) => match self.seek(bytes.start)? {
                 Seek::Held(block) if !bytes.is_empty() => (block..u64::MAX, bytes.end),
@@ -243,11 +244,12 @@ impl Store {
         } else {
             self.prove(blocks.clone(), until).or_else(|_| self.read(blocks, until))
         };
-        match slice {
-            Ok(slice) => Ok(Some(Answer::Slice(slice))),
-            Err(ReadError::Missing(_) | ReadError::Corrupt(_)) => Ok(None),
-            Err(ReadError::Storage(error)) => Err(error),
-        }
+        slice_if_sound(slice)
+    }
+
+    fn commit_before(&self, block: u64) -> Result<Slice, ReadError> {
+        let found = self.last_block_of_a_head(1..block)?.ok_or(ReadError::Missing(block))?;
+        self.read_under(found, found + 1)
     }
 
     fn prove_consistency(
@@ -293,6 +295,14 @@ impl Store {
             return Err(corrupt());
         }
         Ok(Slice { path, blocks: Blocks::new(sizes, data.into()).ok_or_else(corrupt)? })
+    }
+}
+
+fn slice_if_sound(slice: Result<Slice, ReadError>) -> Result<Option<Answer>, StorageError> {
+    match slice {
+        Ok(slice) => Ok(Some(Answer::Slice(slice))),
+        Err(ReadError::Missing(_) | ReadError::Corrupt(_)) => Ok(None),
+        Err(ReadError::Storage(error)) => Err(error),
     }
 }
 

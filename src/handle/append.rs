@@ -94,10 +94,9 @@ impl Feed {
             (Some(kind), _) => {
                 format!("it is a {kind} feed, which takes commits and not plain blocks")
             }
-            (None, _) => {
-                "a log cannot start with the 16 bytes that mark a map, a folder or encryption"
-                    .into()
-            }
+            (None, _) => "a log cannot start with the 16 bytes that mark a map or a folder, \
+                          or an encrypted feed"
+                .into(),
         };
         Err(Error::new(ErrorKind::WrongKind, message))
     }

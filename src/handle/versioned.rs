@@ -68,7 +68,11 @@ impl Versioned {
             match self.ask_peers(&question).await? {
                 Some(answered) => Ok(answered),
                 None => {
-                    self.feed.walk(move |walker| Ok(question::evaluate(walker, &question)?)).await
+                    let evaluate = move |walker: &mut Walker| {
+                        walker.seeks_old_versions = true;
+                        Ok(question::evaluate(walker, &question)?)
+                    };
+                    self.feed.walk(evaluate).await
                 }
             }
         };
@@ -83,6 +87,7 @@ impl Versioned {
         self.find_head().await?;
         let (kind, at) = (self.kind, self.at);
         let work = move |walker: &mut Walker| {
+            walker.seeks_old_versions = true;
             let version = Version::find(walker, kind, at)?;
             work(walker, version)
         };
@@ -100,14 +105,18 @@ impl Versioned {
         let find = move |walker: &mut Walker| {
             let (length, held) = (walker.length(), &mut HeldOnly(walker));
             let newest = Version::newest_held(held, kind)?;
-            Ok(match last_whole(held, newest)? {
-                Whole::Found(version, _) if version.block + 1 < length => Some(version.number),
-                _ => None,
-            })
+            if let Whole::Found(Version { number, block, .. }, _) = last_whole(held, newest)? {
+                let advice =
+                    format!("version {number} is whole here, and `--at {number}` reads it");
+                return Ok((block + 1 < length).then_some(advice));
+            }
+            walker.seeks_old_versions = true;
+            Ok(Version::stand_in(walker, kind)?.map(|Version { number, .. }| {
+                format!("a peer has version {number}, so try `--at {number}`, or an earlier one")
+            }))
         };
-        let Ok(Some(whole)) = self.feed.walk(find).await else { return Err(error) };
-        let message =
-            format_args!("{error}; version {whole} is whole here, and `--at {whole}` reads it");
+        let Ok(Some(advice)) = self.feed.walk(find).await else { return Err(error) };
+        let message = format_args!("{error}; {advice}");
         Err(Error::new(ErrorKind::Unavailable, message))
     }
 

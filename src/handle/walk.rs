@@ -47,6 +47,8 @@ pub(crate) struct Walker {
     oldest_commit: u64,
     /// Whether a block that cannot be stored for now is an error, and not waited for.
     pub fails_if_paused: bool,
+    /// Whether peers are asked for versions that no pointer leads to.
+    pub seeks_old_versions: bool,
     /// How long the walk has waited for peers.
     pub waited: Duration,
     waiter: Waiter,
@@ -99,6 +101,7 @@ impl Feed {
             pin: Some(self.replica.pins().pin(length.saturating_sub(1))),
             oldest_commit: length.saturating_sub(1),
             fails_if_paused: false,
+            seeks_old_versions: false,
             waited: Duration::ZERO,
             waiter: Waiter { runtime: Handle::current(), cancel },
             demand: None,
@@ -236,6 +239,10 @@ impl Walker {
         Ok(missing.is_empty() || self.wait_unless_pruned(&missing, fetch)?.is_some())
     }
 
+    fn is_gone(&self, index: u64) -> bool {
+        self.demand.as_ref().is_some_and(|demand| demand.gone_from(index).is_some())
+    }
+
     fn meet_commit(&mut self, block: u64) {
         self.oldest_commit = self.oldest_commit.min(block);
         self.pin.iter_mut().for_each(|pin| pin.extend_to(block));
@@ -264,7 +271,9 @@ impl BlockSource for Walker {
         self.meet_commit(index);
         let (pruned, block) = (self.feed.first_unpruned(), index..index + 1);
         let is_given_up = pruned.blocks.contains(index) || pruned.missed.contains(index);
+        // Peers that have pruned a version lack its commit block, and say which blocks they lack.
         let is_here = index >= pruned.block
+            && (self.holds(block.clone()) || !self.is_gone(index))
             && (!is_given_up || self.holds(block.clone()))
             && (self.keeping.is_nothing() || self.fetch_unless_pruned(&block.into())?);
         self.oldest_commit = if is_here { before.min(index) } else { before };
@@ -281,6 +290,32 @@ impl BlockSource for Walker {
         let oldest = replica.settings().read(|record| record.pruned.block);
         let is_oldest_here = (1..index).contains(&oldest) && self.holds(oldest..oldest + 1);
         Ok(head.max(is_oldest_here.then_some(oldest)))
+    }
+
+    fn any_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {
+        let held = self.held_commit_before(index)?;
+        if !self.seeks_old_versions || index <= self.feed.first_unpruned().block {
+            return Ok(held);
+        }
+        let (feed, demand) =
+            (&self.feed, self.demand.get_or_insert_with(|| Demand::new(&self.feed)));
+        let ask = feed.swarm().fetcher.commit_before(&feed.replica, index, demand.patience());
+        Ok(held.max(self.waiter.wait(async { Ok(ask.await) })?))
+    }
+
+    fn is_out_of_reach(&mut self, index: u64) -> Result<bool, TreeError> {
+        if !self.seeks_old_versions || self.holds(index..index + 1) {
+            return Ok(false);
+        }
+        let (feed, demand) =
+            (&self.feed, self.demand.get_or_insert_with(|| Demand::new(&self.feed)));
+        let block = Runs::from(index..index + 1);
+        let is_lacked =
+            || !feed.swarm().sessions.unavailable(feed.replica.id(), block.clone()).is_empty();
+        if is_lacked() {
+            self.waiter.wait(async { Ok(demand.answers().await) })?;
+        }
+        Ok(is_lacked())
     }
 
     fn fetch(&mut self, blocks: &Runs) -> Result<(), TreeError> {

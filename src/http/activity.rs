@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use axum::body::{Body, Bytes, HttpBody};
 use hyper::body::{Frame, SizeHint};
 use parking_lot::Mutex;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
@@ -28,6 +29,8 @@ pub struct Activity(Arc<Mutex<State>>);
 struct State {
     is_answering: bool,
     is_blocked: bool,
+    /// The answer has no end, and the socket is yet to be set up for that.
+    has_turned_endless: bool,
     /// The last request, or the last write that went through.
     last_progress: Instant,
 }
@@ -46,13 +49,24 @@ pub struct WatchedBody {
 
 impl Activity {
     pub fn new() -> Self {
-        let state = State { is_answering: false, is_blocked: false, last_progress: Instant::now() };
+        let state = State {
+            is_answering: false,
+            is_blocked: false,
+            has_turned_endless: false,
+            last_progress: Instant::now(),
+        };
         Self(Mutex::new(state).into())
     }
 
     pub fn begin_answer(&self) {
         let mut state = self.0.lock();
         (state.is_answering, state.last_progress) = (true, Instant::now());
+    }
+
+    /// However the connection ends from here on, it is reset. In HTTP/1.0, which proxies speak, a
+    /// plain close would pass for the end of the answer.
+    pub fn note_endless_answer(&self) {
+        self.0.lock().has_turned_endless = true;
     }
 
     /// For how long the connection has been waiting, if it waits for that.
@@ -100,6 +114,9 @@ impl AsyncWrite for WatchedStream {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        if std::mem::take(&mut self.activity.0.lock().has_turned_endless) {
+            SockRef::from(&self.stream).set_linger(Some(Duration::ZERO))?;
+        }
         let outcome = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
         self.activity.note_write(outcome)
     }

@@ -6,6 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use axum::Router;
+use axum::body::HttpBody;
+use axum::http::header::CONTENT_LENGTH;
 use feedmesh::{Error, ErrorKind, Result};
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
@@ -137,7 +139,14 @@ async fn converse(stream: WatchedStream, router: Router, limits: Limits) {
     let service = service_fn(|request| {
         activity.begin_answer();
         let (activity, response) = (activity.clone(), routes.call(request));
-        async { Ok::<_, Infallible>(response.await?.map(|body| WatchedBody { body, activity })) }
+        async {
+            let response = response.await?;
+            let has_length = response.headers().contains_key(CONTENT_LENGTH);
+            if !has_length && response.body().size_hint().exact().is_none() {
+                activity.note_endless_answer();
+            }
+            Ok::<_, Infallible>(response.map(|body| WatchedBody { body, activity }))
+        }
     });
     let connection = http1::Builder::new()
         .keep_alive(limits.keeps_alive)

@@ -138,6 +138,7 @@ impl Request {
             Some(request::Query::Marks(proto::MarkPage { after, limit })) => {
                 Query::Marks { after, limit }
             }
+            Some(request::Query::CommitBefore(block)) => Query::CommitBefore(block),
             Some(request::Query::Since(time)) => Query::Boundary(Edge::Since(Time(time))),
             Some(request::Query::Until(time)) => Query::Boundary(Edge::Until(Time(time))),
             None => return Ok(None),
@@ -199,6 +200,7 @@ impl From<&Request> for proto::Request {
             Query::Marks { after, limit } => {
                 request::Query::Marks(proto::MarkPage { after, limit })
             }
+            Query::CommitBefore(block) => request::Query::CommitBefore(block),
             Query::Boundary(Edge::Since(time)) => request::Query::Since(time.0),
             Query::Boundary(Edge::Until(time)) => request::Query::Until(time.0),
         };

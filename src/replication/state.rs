@@ -144,7 +144,9 @@ impl FeedState {
             Query::Consistency(length) => !request.overdue || self.loose.contains(length),
             Query::Head => !request.overdue || self.summary.length < self.reported_length,
             Query::Marks { after, .. } => !request.overdue || self.summary.marked <= *after,
-            Query::Boundary(_) | Query::Question(_) | Query::Sealed(_) => true,
+            Query::CommitBefore(_) | Query::Boundary(_) | Query::Question(_) | Query::Sealed(_) => {
+                true
+            }
         }
     }
 

@@ -295,6 +295,45 @@ fn a_blind_mirror_does_without_pruned_versions_and_refuses_to_prune() {
 }
 
 #[test]
+fn confirmed_versions_are_restored_from_a_mirror_with_gaps() {
+    let (writer, mirror) = (Host::new(), Host::new());
+    writer.ok("create tree --kind folder --encrypt");
+    fs::create_dir(writer.path("dir")).unwrap();
+    let commit = |version| {
+        fs::write(writer.path("dir/file"), random_bytes(version, 200_000)).unwrap();
+        writer.ok("folder commit tree dir");
+    };
+    let _writing = writer.daemon();
+    let subscribe = format!("subscribe {} --name tree --wait", writer.text("link tree --blind"));
+    for version in 1..=7 {
+        commit(version);
+        // The mirror is away while versions 3 to 5 come and are pruned, and gets a part of 7.
+        match version {
+            2 => _ = mirror.ok(&subscribe),
+            6 => _ = [writer.ok("retain tree --versions 1"), mirror.ok(&subscribe)],
+            7 => {
+                let length = writer.json("info tree")["length"].as_u64().unwrap();
+                mirror.ok(&format!("{subscribe} --blocks {}..{}", length - 5, length - 3));
+            }
+            _ => {}
+        }
+    }
+    mirror.ok("unsubscribe tree");
+    let mirroring = mirror.daemon();
+    let link = at(&mirroring, &writer.text("link tree"));
+
+    Host::new().fails(&format!("folder checkout {link} copy --timeout 2s"), 1, "try `--at 6`");
+    for version in [6, 2, 1] {
+        let reader = Host::new();
+        reader.ok(&format!("folder checkout {link} copy --at {version}"));
+        assert!(fs::read(reader.path("copy/file")).unwrap() == random_bytes(version, 200_000));
+    }
+    let cat = Host::new().ok(&format!("folder cat {link} file --at 2"));
+    assert!(cat == random_bytes(2, 200_000));
+    Host::new().fails(&format!("folder checkout {link} copy --at 4"), 1, "pruned");
+}
+
+#[test]
 fn proofs_and_exports_need_the_read_key() {
     let (writer, blind, restored) = (Host::new(), Host::new(), Host::new());
     let key = writer.text("create log --encrypt");

@@ -85,7 +85,7 @@ fn metrics_and_health_are_served_only_when_configured() {
     );
     assert!(
         daemon.get("/health").starts_with("HTTP/1.1 200")
-            && daemon.get("/").starts_with("HTTP/1.1 404")
+            && daemon.get("/other").starts_with("HTTP/1.1 404")
     );
 
     daemon.stop();

@@ -17,6 +17,8 @@ use super::request::{Gateway, Request};
 
 pub const SHARED_MEMORY: usize = 48 << 20;
 const LEAST_WINDOW: u64 = 128 << 10;
+/// Without memory to spare, a large block is read again for each of up to this many windows.
+const WINDOWS_IN_A_BLOCK: u64 = 32;
 const LARGEST_WINDOW: u64 = 2 << 20;
 /// Socket buffers take up to this much from a client that never reads.
 const PROOF_OF_SPEED: u64 = 1 << 20;
@@ -64,12 +66,11 @@ struct Window {
 }
 
 impl Source {
-    /// Smaller windows would read the same blocks again and again.
-    fn least_window(&self) -> u64 {
+    /// About how much is read for even the smallest window.
+    fn unit(&self) -> u64 {
         match self {
-            Self::Log { block_size, .. } => LEAST_WINDOW.max(*block_size),
-            Self::LargeValue { size, .. } => LEAST_WINDOW.max(size / 16),
-            Self::File(_) | Self::Value { .. } => LEAST_WINDOW,
+            Self::Log { block_size: size, .. } | Self::LargeValue { size, .. } => *size,
+            Self::File(_) | Self::Value { .. } => 0,
         }
     }
 
@@ -115,7 +116,7 @@ impl Download {
         stream::try_unfold(self, async |mut download| {
             let piece = download.next_piece().await;
             let piece =
-                piece.inspect_err(|cause| download.gateway.failures.note(&download.name, cause));
+                piece.inspect_err(|cause| download.gateway.note_failure(&download.name, cause));
             Ok(piece?.map(|piece| (piece, download)))
         })
     }
@@ -131,7 +132,10 @@ impl Download {
             }
             self.next_window().await?;
         }
-        Ok(self.current.pieces.pop_front().inspect(|piece| self.sent += piece.len() as u64))
+        let Some(piece) = self.current.pieces.pop_front() else { return Ok(None) };
+        self.sent += piece.len() as u64;
+        self.gateway.counts.bytes.add(piece.len() as u64);
+        Ok(Some(piece))
     }
 
     async fn next_window(&mut self) -> Result<()> {
@@ -149,8 +153,9 @@ impl Download {
     }
 
     fn read_ahead(&mut self) {
-        let least = self.source.least_window();
-        let earned = self.sent.saturating_sub(PROOF_OF_SPEED).min(LARGEST_WINDOW);
+        let unit = self.source.unit();
+        let least = LEAST_WINDOW.max(unit / WINDOWS_IN_A_BLOCK);
+        let earned = self.sent.saturating_sub(PROOF_OF_SPEED).min(LARGEST_WINDOW.max(unit));
         let wanted = earned.min(self.rest.end - self.rest.start).max(least);
         let memory =
             self.gateway.memory.clone().try_acquire_many_owned((wanted - least) as u32).ok();
@@ -158,9 +163,15 @@ impl Download {
 
         let bytes = self.rest.start..self.rest.start.saturating_add(size).min(self.rest.end);
         self.rest.start = bytes.end;
-        let source = self.source.clone();
-        let read =
-            async move { Ok(Window { pieces: source.read(bytes).await?.into(), _memory: memory }) };
+        let (source, turns, name) =
+            (self.source.clone(), self.gateway.turns.clone(), self.name.clone());
+        let read = async move {
+            let pieces = match source {
+                Source::File(_) | Source::Value { .. } => source.read(bytes).await?,
+                _ => turns.run(&name, source.read(bytes)).await?,
+            };
+            Ok(Window { pieces: pieces.into(), _memory: memory })
+        };
         self.ahead.push_back(AbortOnDropHandle::new(tokio::spawn(read)));
     }
 }

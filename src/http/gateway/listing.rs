@@ -18,7 +18,8 @@ pub const PAGE_BYTES: usize = 128 << 10;
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
 const STYLE: &str = "body{font:1rem/1.5 system-ui,sans-serif;max-width:60rem;margin:1rem auto;\
     padding:0 1rem}h1{font-size:1.3rem}h1,td:first-child{overflow-wrap:anywhere}table{width:100%}\
-    td+td{text-align:right;white-space:nowrap;padding-left:1rem;opacity:.7}";
+    td+td{text-align:right;white-space:nowrap;padding-left:1rem;opacity:.7}\
+    @media(width<36rem){td+td+td{display:none}}";
 
 pub struct Listing {
     pub version: Option<u64>,
@@ -73,11 +74,14 @@ impl Row {
     /// Where it is, from the listing.
     fn href(&self, at: Option<u64>) -> String {
         let name = encode(&self.name);
-        // No path of a URL can end in these.
-        let (place, separator) = match (self.kind, &*name) {
-            ("key", "" | "." | "..") => (format!("./?key={name}"), '&'),
-            _ => (format!("./{name}{}", self.slash()), '?'),
-        };
+        // Browsers and proxies would take these parts out of a path.
+        let is_odd = |part: &[u8]| matches!(part, b"" | b"." | b"..");
+        let (place, separator) =
+            if self.kind == "key" && self.name.split(|byte| *byte == b'/').any(is_odd) {
+                (format!("./?key={name}"), '&')
+            } else {
+                (format!("./{name}{}", self.slash()), '?')
+            };
         place + &at.map(|at| format!("{separator}at={at}")).unwrap_or_default()
     }
 

@@ -51,7 +51,7 @@ async fn first_byte(request: &Request, feed: &Feed, info: &FeedInfo) -> Result<u
         (selection.skip_gone, selection.no_keep) = (true, true);
         feed.select(selection).await
     };
-    let mut block = from.max(last);
+    let mut block = from.max(last).max(after_last_gap(info));
     loop {
         if let Span::Blocks(kept) = start_of(Span::blocks(block..info.length)).await?.remaining() {
             block = kept.start;
@@ -61,10 +61,20 @@ async fn first_byte(request: &Request, feed: &Feed, info: &FeedInfo) -> Result<u
         } else if block >= info.length {
             return Ok(info.byte_length);
         }
-        match start_of(Span::blocks(block..block + 1)).await?.next().await? {
+        let read = async { start_of(Span::blocks(block..block + 1)).await?.next().await };
+        match request.gateway.turns.run(&request.name, read).await? {
             Some(first) => return Ok(first.byte_range().start),
             // It has turned out to be gone too.
             None => block += 1,
         }
     }
+}
+
+/// A response has no gaps, so it leaves out the older blocks that a sparse copy may still hold, here
+/// or at a peer. What a copy without a retention has cleared, it fetches again.
+fn after_last_gap(info: &FeedInfo) -> u64 {
+    let is_given_up = info.writable || info.retain.is_limited();
+    let cleared = info.cleared.last().filter(|_| is_given_up);
+    let ends = cleared.into_iter().chain(info.gone.last()).filter_map(|gap| gap.end);
+    ends.max().unwrap_or(0).min(info.length)
 }

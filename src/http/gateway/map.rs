@@ -28,6 +28,11 @@ pub async fn answer(request: &Request, feed: &Feed, info: &FeedInfo) -> Result<R
 }
 
 async fn send_value(request: &Request, map: Map, key: &[u8]) -> Result<Response, Failure> {
+    let content = request.gateway.turns.run(&request.name, find_value(request, map, key)).await?;
+    content.respond(request).await
+}
+
+async fn find_value(request: &Request, map: Map, key: &[u8]) -> Result<Content, Failure> {
     let value = if key.len() > MAX_KEY_SIZE { None } else { map.get(key).await? };
     let value = value.ok_or_else(|| Failure::not_found("the map has no such key"))?;
     let described =
@@ -44,7 +49,7 @@ async fn send_value(request: &Request, map: Map, key: &[u8]) -> Result<Response,
         }
     };
     let media = media_of(key).unwrap_or(plain);
-    Content { source, bytes: 0..size, media, tag, modified: None }.respond(request).await
+    Ok(Content { source, bytes: 0..size, media, tag, modified: None })
 }
 
 async fn list(request: &Request, map: &Map, version: u64) -> Result<Response, Failure> {

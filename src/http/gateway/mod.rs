@@ -13,5 +13,6 @@ mod map;
 mod request;
 mod routes;
 mod symlinks;
+mod turns;
 
 pub use routes::bind;

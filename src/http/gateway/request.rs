@@ -6,11 +6,13 @@ use std::sync::Arc;
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use feedmesh::{FeedInfo, Node};
+use feedmesh::{Error, FeedInfo, Node};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use tokio::sync::Semaphore;
 
 use super::failure::{Failure, FailureLog};
+use super::turns::Turns;
+use crate::http::counts::GatewayCounts;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const PAGE: u64 = 1000;
@@ -22,7 +24,9 @@ pub struct Gateway {
     pub node: Node,
     /// A permit for each byte that downloads may read ahead beyond their least.
     pub memory: Arc<Semaphore>,
+    pub turns: Turns,
     pub failures: FailureLog,
+    pub counts: Arc<GatewayCounts>,
 }
 
 pub struct Request {
@@ -35,6 +39,12 @@ pub struct Request {
 }
 
 impl Gateway {
+    /// Counts and logs a failure that is not the client's.
+    pub fn note_failure(&self, feed: &str, cause: &Error) {
+        self.counts.failures.add(1);
+        self.failures.note(feed, cause);
+    }
+
     pub fn serves(&self, name: &str) -> bool {
         self.node.config().gateway.feeds.contains(name)
     }

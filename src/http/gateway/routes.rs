@@ -1,6 +1,7 @@
 //! Finds the feed that a request is for.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -18,13 +19,20 @@ use tracing::{debug, warn};
 use super::failure::{Failure, FailureLog};
 use super::listing::{Listing, Row};
 use super::request::{Gateway, Request};
+use super::turns::Turns;
 use super::{download, folder, log, map};
+use crate::http::counts::GatewayCounts;
 use crate::http::server::{Limits, Server};
 
 /// How long a request waits for peers without progress.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-pub async fn bind(address: SocketAddr, node: Node) -> Result<Server> {
+pub async fn bind(address: SocketAddr, node: Node, counts: Arc<GatewayCounts>) -> Result<Server> {
+    for name in &node.config().gateway.feeds {
+        if let Err(error) = open(&node, name).await {
+            warn!(feed = name, error = error.to_string(), "the gateway lacks a feed");
+        }
+    }
     let wanted = node.config().gateway.max_clients.get();
     // Most descriptors must stay for the feeds' files, whatever clients do.
     let descriptors = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |most| most as usize);
@@ -41,12 +49,14 @@ pub async fn bind(address: SocketAddr, node: Node) -> Result<Server> {
         asker_stays: Duration::from_secs(1),
     };
     let memory = Semaphore::new(download::SHARED_MEMORY).into();
-    let gateway = Gateway { node, memory, failures: FailureLog::default() };
+    let gateway =
+        Gateway { node, memory, turns: Turns::default(), failures: FailureLog::default(), counts };
     let router = Router::new().fallback_service(get(respond).with_state(gateway));
     Server::bind("the gateway", address, router, limits).await
 }
 
 async fn respond(State(gateway): State<Gateway>, head: Parts) -> Response {
+    gateway.counts.requests.add(1);
     let path: Vec<u8> = percent_decode_str(head.uri.path()).collect();
     let path = path.strip_prefix(b"/").unwrap_or(&path);
     let (name, rest) = split_off_name(&gateway, path).unwrap_or_default();
@@ -57,7 +67,7 @@ async fn respond(State(gateway): State<Gateway>, head: Parts) -> Response {
         _ => answer(&request).await,
     };
     let mut response = answer.unwrap_or_else(|failure| {
-        failure.cause().inspect(|cause| request.gateway.failures.note(name, cause));
+        failure.cause().inspect(|cause| request.gateway.note_failure(name, cause));
         failure.into_response()
     });
     debug!(feed = name, status = response.status().as_u16(), "gateway request");

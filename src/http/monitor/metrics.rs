@@ -5,11 +5,13 @@ use std::fmt::Write;
 
 use feedmesh::{FeedInfo, Job, JobState, Key, Node, PeerInfo, PeerPath, SharedFeed, Status};
 
+use crate::http::counts::GatewayCounts;
+
 /// A page in Prometheus's text format.
 #[derive(Default)]
 struct Page(String);
 
-pub async fn metrics(node: &Node) -> String {
+pub async fn metrics(node: &Node, gateway: &GatewayCounts) -> String {
     let status = node.status().await;
     let feeds = node.list().await;
     let mut page = Page::default();
@@ -41,6 +43,9 @@ pub async fn metrics(node: &Node) -> String {
 
     add_jobs(&mut page, &status.jobs);
     add_relaying(&mut page, &status);
+    if node.config().gateway.listen.is_some() {
+        add_gateway(&mut page, gateway);
+    }
 
     // Two processes may share an identity, and a series must not repeat.
     let mut peers: Vec<_> = status
@@ -73,6 +78,16 @@ fn add_relaying(page: &mut Page, status: &Status) {
         ("relay_refusals_total", "Clients turned away.", relay.refusals),
     ] {
         page.add(name, help, [(String::new(), value as f64)]);
+    }
+}
+
+fn add_gateway(page: &mut Page, counts: &GatewayCounts) {
+    for (name, help, count) in [
+        ("gateway_requests_total", "Requests to the gateway.", &counts.requests),
+        ("gateway_failures_total", "Those that failed on this side.", &counts.failures),
+        ("gateway_sent_bytes_total", "Bytes of files, values and logs.", &counts.bytes),
+    ] {
+        page.add(name, help, [(String::new(), count.get() as f64)]);
     }
 }
 

@@ -12,6 +12,8 @@ use feedmesh::{
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
+use crate::http::counts::GatewayCounts;
+
 /// An overview serves all pages for this long, and for a multiple of the time that it took.
 const LEAST_LIFE: Duration = Duration::from_millis(500);
 const LIFE_PER_EFFORT: u32 = 10;
@@ -20,6 +22,7 @@ const MAX_ROWS: usize = 1000;
 /// Keeps many open pages from costing more than one.
 pub struct Overviews {
     node: Node,
+    gateway: Arc<GatewayCounts>,
     started: Instant,
     /// The last overview, and when it expires.
     last: Mutex<Option<(Arc<Overview>, Instant)>>,
@@ -65,7 +68,10 @@ struct Totals {
     /// When the counters were read, by a clock that never steps.
     clock_ms: u64,
     bytes_fetched: u64,
+    /// To peers and to the gateway's clients.
     bytes_served: u64,
+    gateway_requests: u64,
+    gateway_failures: u64,
     connected: usize,
     failing_jobs: usize,
     waiting_jobs: usize,
@@ -85,7 +91,8 @@ struct JobRow {
 #[derive(Serialize)]
 struct FeedRow {
     name: String,
-    kind: FeedKind,
+    /// `None` until a head has come.
+    kind: Option<FeedKind>,
     notes: Vec<&'static str>,
     length: u64,
     bytes: u64,
@@ -110,8 +117,8 @@ struct PeerRow {
 }
 
 impl Overviews {
-    pub fn new(node: Node) -> Self {
-        Self { node, started: Instant::now(), last: Mutex::default() }
+    pub fn new(node: Node, gateway: Arc<GatewayCounts>) -> Self {
+        Self { node, gateway, started: Instant::now(), last: Mutex::default() }
     }
 
     pub async fn current(&self) -> Arc<Overview> {
@@ -146,7 +153,9 @@ impl Overviews {
             uptime_seconds: status.uptime_seconds,
             clock_ms: self.started.elapsed().as_millis() as u64,
             bytes_fetched: status.bytes_fetched,
-            bytes_served: status.bytes_served,
+            bytes_served: status.bytes_served + self.gateway.bytes.get(),
+            gateway_requests: self.gateway.requests.get(),
+            gateway_failures: self.gateway.failures.get(),
             connected: status.peers,
             failing_jobs: jobs_in(JobState::Failing),
             waiting_jobs: jobs_in(JobState::Waiting),
@@ -161,13 +170,16 @@ impl Overview {
     pub fn select(&self, choice: &Choice) -> Selected<'_> {
         let filter = choice.filter.trim().to_lowercase();
         let fits = |text: &str| filter.is_empty() || text.to_lowercase().contains(&filter);
-        let any_fits = |texts: [&Option<String>; 2]| texts.into_iter().flatten().any(|it| fits(it));
+        let any_fits = |texts: [&Option<String>; 3]| texts.into_iter().flatten().any(|it| fits(it));
         Selected {
             totals: &self.totals,
             jobs: Table::of(&self.jobs, choice.jobs, |job| {
-                fits(&job.kind.to_string()) || any_fits([&job.feed, &job.place])
+                fits(&format!("{} {}", job.kind, job.state))
+                    || any_fits([&job.feed, &job.place, &job.cause])
             }),
-            feeds: Table::of(&self.feeds, choice.feeds, |feed| fits(&feed.name)),
+            feeds: Table::of(&self.feeds, choice.feeds, |feed| {
+                fits(&feed.name) || feed.notes.iter().any(|note| fits(note))
+            }),
             peers: Table::of(&self.peers, choice.peers, |peer| {
                 fits(&peer.address) || peer.id.as_deref().is_some_and(fits)
             }),
@@ -209,7 +221,7 @@ impl FeedRow {
         ];
         Self {
             name: feed.name.unwrap_or_else(|| format!("{:.8}", feed.key)),
-            kind: feed.kind,
+            kind: (feed.writable || feed.length > 0).then_some(feed.kind),
             notes: notes.into_iter().filter_map(|(note, holds)| holds.then_some(note)).collect(),
             length: feed.length,
             bytes: feed.byte_length,

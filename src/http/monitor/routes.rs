@@ -14,6 +14,7 @@ use feedmesh::{Node, Result};
 use super::health::health;
 use super::metrics::metrics;
 use super::overview::{Choice, Overviews};
+use crate::http::counts::GatewayCounts;
 use crate::http::server::{Limits, Server};
 
 const LIMITS: Limits = Limits {
@@ -31,18 +32,23 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; \
     frame-ancestors 'none'; require-trusted-types-for 'script'";
 
-pub async fn bind(address: SocketAddr, node: Node) -> Result<Server> {
+pub async fn bind(address: SocketAddr, node: Node, counts: Arc<GatewayCounts>) -> Result<Server> {
+    let overviews = Overviews::new(node.clone(), counts.clone());
     let file = |media, text| get(async move || guarded(([(header::CONTENT_TYPE, media)], text)));
     let router = Router::new()
         .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
         .route("/status.css", file("text/css; charset=utf-8", include_str!("page/status.css")))
         .route("/status.js", file("text/javascript; charset=utf-8", include_str!("page/status.js")))
-        .route("/status.json", get(overview).with_state(Overviews::new(node.clone()).into()))
-        .route("/metrics", any(async |State(node): State<Node>| (TEXT, metrics(&node).await)))
+        .route("/status.json", get(overview).with_state(overviews.into()))
+        .route("/metrics", any(metrics_page).with_state((node.clone(), counts)))
         .route("/health", any(async |State(node): State<Node>| (TEXT, health(&node).await)))
         .fallback((StatusCode::NOT_FOUND, TEXT, "try /metrics or /health, or / in a browser\n"))
         .with_state(node);
     Server::bind("metrics", address, router, LIMITS).await
+}
+
+async fn metrics_page(State((node, counts)): State<(Node, Arc<GatewayCounts>)>) -> Response {
+    (TEXT, metrics(&node, &counts).await).into_response()
 }
 
 async fn overview(

@@ -1,4 +1,5 @@
-//! Asks peers a question about a map or a folder, until one proves an answer.
+//! Asks peers a question about a map or a folder, until one proves an answer, or where its
+//! older versions are.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,6 +24,7 @@ use crate::trees::question::{self, Answered, MAX_EVIDENCE};
 const HEAD_START: Duration = Duration::from_millis(500);
 /// After this long the blocks are fetched instead, which moves on from stalling peers by itself.
 const GIVE_UP: Duration = Duration::from_secs(10);
+const PEERS_AT_ONCE: usize = 8;
 
 impl Fetcher {
     /// Asks the nearest peer first. `None` if none proves an answer in time.
@@ -68,6 +70,31 @@ impl Fetcher {
         let offered = async { while !is_offered() && changes.changed().await.is_ok() {} };
         timeout(patience.min(GIVE_UP), offered).await.ok()?;
         self.ask(replica, question, patience).await
+    }
+
+    /// The last commit block below `block` that any of some peers can prove. Nothing is stored.
+    pub async fn commit_before(
+        self: &Arc<Self>,
+        replica: &Arc<Replica>,
+        block: u64,
+        patience: Duration,
+    ) -> Option<u64> {
+        let ask = |peer: Arc<Peer>| {
+            let (fetcher, replica) = (self.clone(), replica.clone());
+            timeout(patience.min(GIVE_UP), async move {
+                let (asked, query) = (Instant::now(), Query::CommitBefore(block));
+                let answer = fetcher.exchange(&peer, &replica, query.clone()).await?;
+                let arrival = Arrival::answering(query.clone(), asked, &answer);
+                let check = move |store: &Store| match answer {
+                    Answer::Slice(slice) => store.check_slice(&query, &slice).map(|_| slice),
+                    _ => Err(ProofError::Kind),
+                };
+                Some(fetcher.check(&peer, &replica, arrival, check).await?.range().start)
+            })
+        };
+        let peers = self.sessions.lock().holders(replica.id(), None).into_iter();
+        let asked: JoinSet<_> = peers.take(PEERS_AT_ONCE).map(ask).collect();
+        asked.join_all().await.into_iter().flatten().flatten().max()
     }
 
     async fn ask_peer(

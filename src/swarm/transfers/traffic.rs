@@ -52,6 +52,7 @@ pub(super) fn expected_size(query: &Query, summary: Summary) -> u64 {
         Query::Blocks(blocks) => summary.bytes_of(blocks.end.saturating_sub(blocks.start)),
         Query::Bytes(bytes) => summary.bytes_of(1).max(bytes.end.saturating_sub(bytes.start)),
         Query::Consistency(_) | Query::Head | Query::Question(_) | Query::Sealed(_) => 0,
+        Query::CommitBefore(_) => summary.bytes_of(1),
         Query::Marks { .. } | Query::Boundary(_) => 0,
     }
 }

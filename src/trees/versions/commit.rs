@@ -57,9 +57,33 @@ impl Version {
         {
             return Ok(found);
         }
+        // A mirror may have lost its writer before the newest version had come whole.
+        if let Some(number) = number
+            && let Some(last) = empty.last_within_reach(blocks)?
+            && last.number >= number
+        {
+            return last.seek(blocks, number);
+        }
         let newest = empty.newest(blocks)?;
         let number = number.unwrap_or(newest.number);
         newest.seek(blocks, number)
+    }
+
+    /// The newest version whose commit block can be had, if that of the very newest cannot.
+    pub fn stand_in(
+        blocks: &mut dyn BlockSource,
+        kind: FeedKind,
+    ) -> Result<Option<Self>, TreeError> {
+        Self::first(blocks, kind)?.last_within_reach(blocks)
+    }
+
+    fn last_within_reach(&self, blocks: &mut dyn BlockSource) -> Result<Option<Self>, TreeError> {
+        let last = blocks.length().saturating_sub(1);
+        if !blocks.is_out_of_reach(last)? {
+            return Ok(None);
+        }
+        let Some(block) = blocks.any_commit_before(last)? else { return Ok(None) };
+        blocks.earlier_commit(block)?.map(|bytes| self.decode(block, bytes)).transpose()
     }
 
     /// Version 0, in the format that block 0 names.
@@ -138,7 +162,7 @@ impl Version {
         (0..).zip(&self.back).map(|(k, &block)| ((self.number - 1) >> k << k, block))
     }
 
-    /// The version that a step leads to, or if that is pruned, the nearest before it that is here.
+    /// The version that a step leads to, or if that is pruned, the nearest before it that can be had.
     fn step(
         &self,
         blocks: &mut dyn BlockSource,
@@ -148,10 +172,10 @@ impl Version {
             (Self::empty(self.kind, self.format), number..=number)
         } else if let Some(bytes) = blocks.earlier_commit(block)? {
             (self.decode(block, bytes)?, number..=number)
-        } else if let Some(held) = blocks.held_commit_before(block)?
-            && let Some(bytes) = blocks.earlier_commit(held)?
+        } else if let Some(before) = blocks.any_commit_before(block)?
+            && let Some(bytes) = blocks.earlier_commit(before)?
         {
-            (self.decode(held, bytes)?, 1..=number)
+            (self.decode(before, bytes)?, 1..=number)
         } else {
             return Ok(None);
         };

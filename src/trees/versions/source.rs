@@ -23,6 +23,16 @@ pub(crate) trait BlockSource {
         Ok(None)
     }
 
+    /// The same, of those that peers have too.
+    fn any_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {
+        self.held_commit_before(index)
+    }
+
+    /// Whether block `index` is neither here nor offered by a peer, now that those have answered.
+    fn is_out_of_reach(&mut self, _index: u64) -> Result<bool, TreeError> {
+        Ok(false)
+    }
+
     /// A block, if it is here and sound. No peer is asked.
     fn held_block(&mut self, index: u64) -> Option<Bytes> {
         self.block(index).ok()

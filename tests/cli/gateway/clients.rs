@@ -33,4 +33,6 @@ fn idle_stalled_and_following_clients_make_way_for_another() {
     let mut follower = gateway.send("GET", "/log?follow", &[]);
     read_head(&mut follower);
     gateway.daemon.stop();
+    // A clean end would say that the log is over.
+    assert!(follower.read_to_end(&mut Vec::new()).is_err());
 }

@@ -171,4 +171,5 @@ fn a_rotten_block_breaks_the_download_off() {
     let answer = gateway.get("/site/large");
     assert!(answer.body.len() < 2 << 20 && large.starts_with(&answer.body));
     gateway.daemon.wait_for_event("gateway request failed");
+    assert!(gateway.daemon.get("/metrics").contains("feedmesh_gateway_failures_total 1\n"));
 }

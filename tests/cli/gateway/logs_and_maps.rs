@@ -52,6 +52,22 @@ fn an_expired_log_begins_at_what_is_left() {
 }
 
 #[test]
+fn old_blocks_in_a_sparse_copy_do_not_start_an_expired_log_early() {
+    let content = random_bytes(1, 3 << 20);
+    let ((writer, key), front) = (Host::with_feed(&content), Host::new());
+    let gateways = [&writer, &front].map(|host| Gateway::start(host, "feeds = ['log']"));
+    front.ok(&format!("subscribe {} --name log --sparse --wait", gateways[0].daemon.link(&key)));
+    front.ok("cat log --blocks 0..10");
+    let first = 4096 * writer.json("retain log --size 1MiB")["start"].as_u64().unwrap() as usize;
+    eventually("the front hears of it", || front.json("info log")["gone"][0].is_string());
+    for gateway in &gateways {
+        let rest = gateway.get("/log");
+        assert_eq!(rest.header("feedmesh-first-byte"), first.to_string());
+        assert!(rest.body == content[first..]);
+    }
+}
+
+#[test]
 fn a_map_has_values_versions_and_pages_of_keys() {
     let (host, large) = (Host::new(), random_bytes(1, 3 << 20));
     host.ok("create map --kind kv");

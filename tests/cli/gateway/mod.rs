@@ -14,6 +14,8 @@ use serde_json::Value;
 
 use crate::harness::*;
 
+const LISTEN: &str = "listen = '127.0.0.1:0'";
+
 struct Gateway {
     daemon: Daemon,
     address: String,
@@ -28,7 +30,7 @@ struct Answer {
 impl Gateway {
     /// `settings` are more lines of the `[gateway]` table.
     fn start(host: &Host, settings: &str) -> Self {
-        host.configure(&format!("[gateway]\nlisten = '127.0.0.1:0'\n{settings}"));
+        host.configure(&format!("[metrics]\n{LISTEN}\n[gateway]\n{LISTEN}\n{settings}"));
         let daemon = host.daemon();
         let address =
             daemon.wait_for_event("serving the gateway")["address"].as_str().unwrap().into();

@@ -1,6 +1,7 @@
 //! The node and its doors, from taking the home to closing it.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use feedmesh::{Config, Result};
 use tokio::sync::mpsc;
@@ -35,12 +36,13 @@ impl Service {
         {
             warn!(error = error.to_string(), "cannot record the config's path");
         }
+        let counts = Arc::<http::GatewayCounts>::default();
         if let Some(address) = config.metrics.listen {
-            let serve = http::monitor::bind(address, node.clone()).await?.serve();
+            let serve = http::monitor::bind(address, node.clone(), counts.clone()).await?.serve();
             tokio::spawn(stop.clone().run_until_cancelled_owned(serve));
         }
         if let Some(address) = config.gateway.listen {
-            let serve = http::gateway::bind(address, node.clone()).await?.serve();
+            let serve = http::gateway::bind(address, node.clone(), counts).await?.serve();
             tokio::spawn(stop.clone().run_until_cancelled_owned(serve));
         }
         tokio::spawn(stop.clone().run_until_cancelled_owned(reloader.run(node.clone())));

@@ -3,13 +3,13 @@
 /**
  * @typedef {{kind: string, feed: string?, place: string?, state: string, seconds: number,
  *   cause: string?}} Job
- * @typedef {{name: string, kind: string, notes: string[], length: number, bytes: number,
+ * @typedef {{name: string, kind: string?, notes: string[], length: number, bytes: number,
  *   held_blocks: number, held: [number, number][], rate: number, problem: string?}} Feed
  * @typedef {{id: string?, address: string, path: string?, rtt_ms: number?, feeds: number,
  *   lag: number, download_rate: number, upload_rate: number, problem: string?}} Peer
  * @typedef {{version: string, node: string, uptime_seconds: number, clock_ms: number,
  *   bytes_fetched: number, bytes_served: number, connected: number, failing_jobs: number,
- *   waiting_jobs: number, troubled_feeds: number,
+ *   waiting_jobs: number, troubled_feeds: number, gateway_requests: number, gateway_failures: number,
  *   jobs: Table<Job>, feeds: Table<Feed>, peers: Table<Peer>}} Overview
  * @typedef {{clock_ms: number, fetched: number, served: number}} Rates
  */
@@ -26,7 +26,7 @@ const MAX_ROWS = 1000;
 /** The width of the graph and of a bar, in their own units. */
 const WIDTH = 1000;
 
-const rowsWanted = { jobs: 6, peers: 8, feeds: 25 };
+const rowsWanted = { jobs: 8, peers: 8, feeds: 25 };
 const filter = /** @type {HTMLInputElement} */ (find("#filter"));
 /** @type {Rates[]} */
 let history = [];
@@ -144,7 +144,7 @@ function peerRow(peer) {
 /** @param {Feed} feed */
 function feedRow(feed) {
   return [
-    subject(feed.name, [feed.kind, ...feed.notes].join(" · "), feed.problem),
+    subject(feed.name, [feed.kind ?? "no head yet", ...feed.notes].join(" · "), feed.problem),
     element("td", "", bar(feed)),
     figure("blocks", `${count(feed.held_blocks)} / ${count(feed.length)}`),
     figure("size", size(feed.bytes)),
@@ -214,7 +214,7 @@ function drawHealth(text, severity) {
 
 /** @param {Overview} overview */
 function drawHeader(overview) {
-  const { failing_jobs, waiting_jobs, troubled_feeds } = overview;
+  const { failing_jobs, waiting_jobs, troubled_feeds, gateway_requests, gateway_failures } = overview;
   if (failing_jobs > 0) drawHealth(`${counted(failing_jobs, "job")} failing`, "failing");
   else if (troubled_feeds > 0) drawHealth(`${counted(troubled_feeds, "feed")} in trouble`, "failing");
   else if (waiting_jobs > 0) drawHealth(`${counted(waiting_jobs, "job")} waiting`, "waiting");
@@ -224,7 +224,8 @@ function drawHeader(overview) {
     `version ${overview.version}`,
     `up ${duration(overview.uptime_seconds)}`,
     `${counted(overview.connected, "peer")} connected`,
-  ].join(" · ");
+    gateway_requests > 0 && `gateway: ${counted(gateway_requests, "request")}, ${count(gateway_failures)} failed`,
+  ].filter(Boolean).join(" · ");
 }
 
 /** @param {Overview} now */
