@@ -12,6 +12,8 @@ use crate::storage::{Mode, Name, SignatureFile, StorageError, TreeFile};
 
 /// A slice stops before it passes this size, unless it has one block only.
 const SLICE_BYTES: u64 = 2 << 20;
+/// How far back signatures are searched for a peer. In a folder, that is 256 GiB.
+const FARTHEST_COMMIT: u64 = 1 << 22;
 const SIZES_PER_READ: u64 = 512;
 
 #[derive(Debug, thiserror::Error)]
@@ -248,7 +250,9 @@ impl Store {
     }
 
     fn commit_before(&self, block: u64) -> Result<Slice, ReadError> {
-        let found = self.last_block_of_a_head(1..block)?.ok_or(ReadError::Missing(block))?;
+        let block = block.min(self.summary().length);
+        let searched = block.saturating_sub(FARTHEST_COMMIT).max(1)..block;
+        let found = self.last_block_of_a_head(searched)?.ok_or(ReadError::Missing(block))?;
         self.read_under(found, found + 1)
     }
 

@@ -110,8 +110,13 @@ impl Versioned {
                     format!("version {number} is whole here, and `--at {number}` reads it");
                 return Ok((block + 1 < length).then_some(advice));
             }
+            let (sessions, id) = (&walker.feed.swarm().sessions, walker.feed.replica.id());
+            let lacking = walker.feed.replica.store().held(|held| held.gaps(0..length).collect());
+            let never_came =
+                sessions.unavailable(id, lacking).without(&sessions.given_up_by_any(id));
+            let Some(gap) = never_came.iter().next() else { return Ok(None) };
             walker.seeks_old_versions = true;
-            Ok(Version::stand_in(walker, kind)?.map(|Version { number, .. }| {
+            Ok(Version::find_before(walker, kind, gap.start)?.map(|Version { number, .. }| {
                 format!("a peer has version {number}, so try `--at {number}`, or an earlier one")
             }))
         };

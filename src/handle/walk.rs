@@ -178,7 +178,7 @@ impl Walker {
                 self.wait_unless_pruned(&(index..index + 1).into(), async |_| fetch.await);
             result = fetched
                 .and_then(|fetched| fetched.ok_or_else(pruned))
-                .map(|slice| slice.filter(|_| no_keep).map_or_else(|| read(&self.feed), Ok));
+                .map(|slice| slice.filter(|_| feed.is_frugal).map_or_else(|| read(&self.feed), Ok));
         }
         Ok(result.and_then(|slice| Ok(slice?))?)
     }
@@ -240,7 +240,8 @@ impl Walker {
     }
 
     fn is_gone(&self, index: u64) -> bool {
-        self.demand.as_ref().is_some_and(|demand| demand.gone_from(index).is_some())
+        self.seeks_old_versions
+            && self.demand.as_ref().is_some_and(|demand| demand.gone_from(index).is_some())
     }
 
     fn meet_commit(&mut self, block: u64) {
@@ -294,7 +295,10 @@ impl BlockSource for Walker {
 
     fn any_commit_before(&mut self, index: u64) -> Result<Option<u64>, TreeError> {
         let held = self.held_commit_before(index)?;
-        if !self.seeks_old_versions || index <= self.feed.first_unpruned().block {
+        if !self.seeks_old_versions
+            || self.keeping.is_nothing()
+            || index <= self.feed.first_unpruned().block
+        {
             return Ok(held);
         }
         let (feed, demand) =

@@ -2,6 +2,7 @@
 
 mod arrivals;
 mod catalog;
+mod catching_up;
 mod changed;
 mod checkouts;
 mod clearing;

@@ -126,10 +126,13 @@ fn longest_wait(clients: &[Client], what: Awaiting, least: Duration) -> Option<u
 fn of_busiest_host(clients: &[Client], age: Duration) -> Option<usize> {
     let mut counts = HashMap::<IpAddr, usize>::new();
     clients.iter().for_each(|client| *counts.entry(client.host).or_default() += 1);
-    let old = clients.iter().enumerate().filter(|(_, client)| client.connected.elapsed() >= age);
-    let rank =
-        |client: &Client| (counts[&client.host], client.activity.waited_for(Awaiting::Answer));
-    old.max_by_key(|(_, client)| rank(client)).map(|(at, _)| at)
+    let most = counts.values().max()?;
+    let may_go =
+        |client: &Client| counts[&client.host] == *most && client.connected.elapsed() >= age;
+    let candidates = clients.iter().enumerate().filter(|(_, client)| may_go(client));
+    candidates
+        .max_by_key(|(_, client)| client.activity.waited_for(Awaiting::Answer))
+        .map(|(at, _)| at)
 }
 
 async fn converse(stream: WatchedStream, router: Router, limits: Limits) {

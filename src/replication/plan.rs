@@ -141,9 +141,10 @@ impl FeedState {
         let first = self.turn.checked_rem(urgent.len()).unwrap_or(0);
         urgent.rotate_left(first);
 
-        // Ranges that end on a power of two have the shortest proofs.
+        // Ranges that end on a power of two have the shortest proofs. Encrypted blocks are a
+        // little over a round size, and without some slack would get requests of half the size.
         let block_size = self.summary.bytes_of(1).max(1);
-        let step = 1 << self.blocks_per_answer(asking.size).ilog2();
+        let step = 1 << self.blocks_per_answer(asking.size + asking.size / 32).ilog2();
         let free = |(wanted, from): (_, u64), blocks: Range<u64>| {
             self.free(wanted, from.max(blocks.start)..blocks.end, remote, &taken)
         };

@@ -216,6 +216,13 @@ fn a_blind_mirror_expires_a_log_and_still_tells_that_it_is_encrypted() {
     flip_byte(&mirror.feed_file(&key, "data"), 3);
     assert_eq!(mirror.json("verify log --repair")["repaired_blocks"], 1);
     mirror.ok("verify log");
+    // A reader that rejects the header has its server look at it.
+    flip_byte(&mirror.feed_file(&key, "data"), 15);
+    Host::new().ok(&format!("cat {link} -n 1"));
+    mirroring.wait_for_event("damaged blocks dropped");
+    eventually("the header is back", || {
+        Host::new().run(&format!("cat {} -n 1", mirroring.link(&key)), b"").status.code() == Some(1)
+    });
     Host::new().fails(&format!("cat {} -n 1", mirroring.link(&key)), 1, MISSING);
 }
 
@@ -331,6 +338,26 @@ fn confirmed_versions_are_restored_from_a_mirror_with_gaps() {
     let cat = Host::new().ok(&format!("folder cat {link} file --at 2"));
     assert!(cat == random_bytes(2, 200_000));
     Host::new().fails(&format!("folder checkout {link} copy --at 4"), 1, "pruned");
+}
+
+#[test]
+fn a_version_is_restored_past_one_that_never_arrived() {
+    let (writer, mirror, reader) = (Host::new(), Host::new(), Host::new());
+    let _writing = writer.daemon();
+    writer.ok("create map --kind kv --encrypt");
+    let subscribe = format!("subscribe {} --name map --wait", writer.text("link map --blind"));
+    for version in 1..=6 {
+        let before = writer.json("info map")["length"].clone();
+        writer.ok(&format!("kv put map key{version} value{version}"));
+        if version != 4 {
+            mirror.ok(&format!("{subscribe} --blocks {before}.."));
+        }
+    }
+    mirror.ok("unsubscribe map");
+    let mirroring = mirror.daemon();
+    let link = at(&mirroring, &writer.text("link map"));
+    assert_eq!(reader.text(&format!("kv get {link} key3 --at 3")), "value3");
+    Host::new().fails(&format!("kv get {link} key4 --timeout 2s"), 1, "try `--at 3`");
 }
 
 #[test]

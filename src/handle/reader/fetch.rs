@@ -41,6 +41,7 @@ impl Reader {
                 Err(ReadError::Missing(_)) => {}
                 result => return Ok(Fetched::Slice(result?)),
             }
+            self.keeps &= !self.feed.reads_through_pause();
             let fetched = if self.stores(block) {
                 self.fetch_to_store(block).await
             } else {
@@ -88,6 +89,10 @@ impl Reader {
                 Seek::Held(block) => return Ok(block),
                 Seek::Among(blocks) => blocks,
             };
+            if feed.reads_through_pause() {
+                self.keeps = false;
+                wanting = None;
+            }
             if wanting.is_none() {
                 self.check_not_gone(bytes.start, among.clone()).await?;
                 if !self.stores(among.start) {
@@ -106,7 +111,11 @@ impl Reader {
             let (demand, among) = (self.demand(), Runs::from(among));
             let step = || {
                 let has_changed = feed.replica.store().held(|held| held.count()) != revision;
-                if has_changed { Step::Done } else { demand.waiting_for(&among, 0) }
+                if has_changed || feed.reads_through_pause() {
+                    Step::Done
+                } else {
+                    demand.waiting_for(&among, 0)
+                }
             };
             demand.until(format!("byte {}", bytes.start), step).await?;
         }
@@ -139,6 +148,7 @@ impl Reader {
             Span::Blocks(rest) => rest.up_to(length),
             Span::Bytes(_) => block..length,
         };
+        let feed = self.feed.clone();
         let (demand, mut gone) = (self.demand(), None);
         let step = || {
             gone = demand.gone_from(block);
@@ -146,7 +156,8 @@ impl Reader {
             let (is_held, held) = replica
                 .store()
                 .held(|held| (held.contains(block), held.count_within(rest.clone())));
-            if is_held || gone.is_some() || block < replica.expired() {
+            let is_unkept = block < replica.expired() || feed.reads_through_pause();
+            if is_held || gone.is_some() || is_unkept {
                 return Step::Done;
             }
             demand.waiting_for(&(block..block + 1).into(), held)

@@ -17,6 +17,7 @@ use crate::home::Replica;
 use crate::merkle::ProofError;
 use crate::net::MAX_REQUEST_FRAME;
 use crate::proto::Question;
+use crate::replication::Outcome;
 use crate::swarm::peer::Peer;
 use crate::trees::question::{self, Answered, MAX_EVIDENCE};
 
@@ -72,7 +73,8 @@ impl Fetcher {
         self.ask(replica, question, patience).await
     }
 
-    /// The last commit block below `block` that any of some peers can prove. Nothing is stored.
+    /// The last commit block below `block` that any of some peers can prove. It is stored, which
+    /// also shows if it is of another history.
     pub async fn commit_before(
         self: &Arc<Self>,
         replica: &Arc<Replica>,
@@ -85,11 +87,11 @@ impl Fetcher {
                 let (asked, query) = (Instant::now(), Query::CommitBefore(block));
                 let answer = fetcher.exchange(&peer, &replica, query.clone()).await?;
                 let arrival = Arrival::answering(query.clone(), asked, &answer);
-                let check = move |store: &Store| match answer {
-                    Answer::Slice(slice) => store.check_slice(&query, &slice).map(|_| slice),
-                    _ => Err(ProofError::Kind),
-                };
-                Some(fetcher.check(&peer, &replica, arrival, check).await?.range().start)
+                let Answer::Slice(slice) = &answer else { return None };
+                let found = slice.range().start;
+                let accept = move |store: &Store| store.accept(&query, &answer);
+                let outcome = fetcher.store(&peer, &replica, arrival, accept).await;
+                (outcome == Outcome::Stored).then_some(found)
             })
         };
         let peers = self.sessions.lock().holders(replica.id(), None).into_iter();

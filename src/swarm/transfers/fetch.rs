@@ -97,9 +97,11 @@ impl Fetcher {
         // Even a paused writer must learn of a longer head.
         let takes_news = replica.pause().is_none() || replica.store().is_writable();
         if report.length > 0 && takes_news && !replica.store().knows(&news) {
+            let mut arrival = Arrival::unasked(peer, news.push.as_ref());
             // A header is taken like a head, even by a copy whose first blocks have expired.
-            let arrival =
-                Arrival::unasked(peer, news.push.as_ref().filter(|push| !is_header(push)));
+            if news.push.as_ref().is_some_and(is_header) {
+                arrival.blocks = 0..0;
+            }
             self.traffic.download.charge(arrival.bytes);
             outcome =
                 self.store(peer, &replica, arrival, move |store| store.accept_news(&news)).await;

@@ -159,6 +159,7 @@ impl Responder {
                 Query::Question(question) => {
                     question::answer_peer(replica.store(), question).map(Answer::Evidence)
                 }
+                Query::CommitBefore(_) if !replica.has_versions() => None,
                 query => replica.store().answer(query)?,
             };
             let bytes = answer.as_ref().map_or(0, Answer::data_length);

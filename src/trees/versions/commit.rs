@@ -57,33 +57,43 @@ impl Version {
         {
             return Ok(found);
         }
-        // A mirror may have lost its writer before the newest version had come whole.
+        let last = blocks.length().saturating_sub(1);
         if let Some(number) = number
-            && let Some(last) = empty.last_within_reach(blocks)?
-            && last.number >= number
+            && let Some(earlier) = empty.detour(blocks, last, number)?
         {
-            return last.seek(blocks, number);
+            return earlier.seek(blocks, number);
         }
         let newest = empty.newest(blocks)?;
         let number = number.unwrap_or(newest.number);
         newest.seek(blocks, number)
     }
 
-    /// The newest version whose commit block can be had, if that of the very newest cannot.
-    pub fn stand_in(
+    /// The newest version whose commit block lies below `block`, and can be had.
+    pub fn find_before(
         blocks: &mut dyn BlockSource,
         kind: FeedKind,
+        block: u64,
     ) -> Result<Option<Self>, TreeError> {
-        Self::first(blocks, kind)?.last_within_reach(blocks)
+        Self::first(blocks, kind)?.before(blocks, block)
     }
 
-    fn last_within_reach(&self, blocks: &mut dyn BlockSource) -> Result<Option<Self>, TreeError> {
-        let last = blocks.length().saturating_sub(1);
-        if !blocks.is_out_of_reach(last)? {
+    fn before(&self, blocks: &mut dyn BlockSource, block: u64) -> Result<Option<Self>, TreeError> {
+        let Some(block) = blocks.any_commit_before(block)? else { return Ok(None) };
+        blocks.earlier_commit(block)?.map(|bytes| self.decode(block, bytes)).transpose()
+    }
+
+    /// Another version on the way to version `number`, if nobody can send the commit `block`. A
+    /// mirror may have lost its writer before that had come.
+    fn detour(
+        &self,
+        blocks: &mut dyn BlockSource,
+        block: u64,
+        number: u64,
+    ) -> Result<Option<Self>, TreeError> {
+        if block == 0 || !blocks.is_out_of_reach(block)? {
             return Ok(None);
         }
-        let Some(block) = blocks.any_commit_before(last)? else { return Ok(None) };
-        blocks.earlier_commit(block)?.map(|bytes| self.decode(block, bytes)).transpose()
+        Ok(self.before(blocks, block)?.filter(|earlier| earlier.number >= number))
     }
 
     /// Version 0, in the format that block 0 names.
@@ -125,7 +135,10 @@ impl Version {
         while self.number > number {
             let steps = self.steps_back().chain([(0, 0)]);
             let step = steps.take_while(|&(found, _)| found >= number).last().unwrap_or_default();
-            let earlier = self.step(blocks, step)?.filter(|earlier| earlier.number >= number);
+            let earlier = match self.detour(blocks, step.1, number)? {
+                Some(earlier) if earlier.number < self.number => Some(earlier),
+                _ => self.step(blocks, step)?.filter(|earlier| earlier.number >= number),
+            };
             self = earlier.ok_or(TreeError::Pruned(number))?;
         }
         Ok(self)

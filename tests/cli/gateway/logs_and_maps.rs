@@ -68,6 +68,19 @@ fn old_blocks_in_a_sparse_copy_do_not_start_an_expired_log_early() {
 }
 
 #[test]
+fn a_block_that_outgrows_the_size_cap_is_passed_through() {
+    let ((writer, key), front, large) =
+        (Host::with_feed(&[0; 1 << 20]), Host::new(), random_bytes(1, 4 << 20));
+    writer.feed("append log --chunk-size 4MiB", &large);
+    let (writing, gateway) = (writer.daemon(), Gateway::start(&front, "feeds = ['log']"));
+    front.ok(&format!(
+        "subscribe {} --name log --sparse --max-size 2MiB --wait",
+        writing.link(&key)
+    ));
+    assert_eq!(gateway.ask("GET", "/log", &["Range: bytes=-10"]).body, large[large.len() - 10..]);
+}
+
+#[test]
 fn a_map_has_values_versions_and_pages_of_keys() {
     let (host, large) = (Host::new(), random_bytes(1, 3 << 20));
     host.ok("create map --kind kv");
