@@ -50,8 +50,6 @@ pub enum ErrorKind {
     Unavailable,
     /// Data from a disk, a file or a peer does not match its signed hashes.
     Verification,
-    /// The feed is encrypted, and its read key is missing or wrong.
-    ReadKey,
     /// The writer has signed two histories.
     Forked,
     /// A feed's files are missing, truncated, or of an unknown format.
@@ -62,9 +60,12 @@ pub enum ErrorKind {
     HomeInUse,
     /// The node has shut down, or the feed was removed.
     Closed,
+    /// The feed is encrypted, and its read key is missing or wrong.
+    ReadKey = 18,
     /// The operating system reported an error.
+    // serde wants it last, and its number is released.
     #[serde(other)]
-    Io,
+    Io = 17,
 }
 
 impl Error {
