@@ -243,8 +243,11 @@ impl Versioned {
     /// an encrypted feed. Nor is one asked without room for the commit blocks that an answer brings.
     async fn ask_peers(&self, question: &Question) -> Result<Option<Answered>> {
         let patience = self.connect().await?.patience();
+        if self.feed.is_encrypted() {
+            return Ok(None);
+        }
         let keeping = self.feed.keeping(0).await?;
-        if self.feed.is_encrypted() || keeping.is_nothing() {
+        if keeping.is_nothing() {
             return Ok(None);
         }
         Ok(self.feed.swarm().fetcher.ask(&self.feed.replica, question, patience).await)

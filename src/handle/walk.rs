@@ -274,8 +274,7 @@ impl BlockSource for Walker {
         let is_given_up = pruned.blocks.contains(index) || pruned.missed.contains(index);
         // Peers that have pruned a version lack its commit block, and say which blocks they lack.
         let is_here = index >= pruned.block
-            && (self.holds(block.clone()) || !self.is_gone(index))
-            && (!is_given_up || self.holds(block.clone()))
+            && (self.holds(block.clone()) || !(is_given_up || self.is_gone(index)))
             && (self.keeping.is_nothing() || self.fetch_unless_pruned(&block.into())?);
         self.oldest_commit = if is_here { before.min(index) } else { before };
         match is_here.then(|| self.block(index)).transpose() {

@@ -218,21 +218,25 @@ impl Reader {
         let Some(gone) = self.gone_from(among.start).await else { return Ok(()) };
         if gone.end < among.end {
             // Only the block behind them tells where their bytes end.
-            let ((demand, passing), mut offset) = (self.demand_and_passing(), 0);
-            let next = gone.end..gone.end + 1;
-            let step = || match passing.take(next.clone()) {
-                Some(slice) => {
-                    offset = slice.byte_range().start;
-                    Step::Done
-                }
-                None => demand.waiting_for(&next.clone().into(), 0),
-            };
-            demand.until(format!("byte {byte}"), step).await?;
-            if byte >= offset {
+            if byte >= self.probe(gone.end, byte).await?.start {
                 return Ok(());
             }
         }
         Err(gone_error(gone, &format!("; byte {byte} is among them")))
+    }
+
+    /// Where `block` lies among the stored bytes, for a search for `byte`. It is fetched and not stored.
+    pub(super) async fn probe(&mut self, block: u64, byte: u64) -> Result<Range<u64>> {
+        let ((demand, passing), mut stored) = (self.demand_and_passing(), 0..0);
+        let step = || match passing.take(block..block + 1) {
+            Some(slice) => {
+                stored = slice.byte_range();
+                Step::Done
+            }
+            None => demand.waiting_for(&(block..block + 1).into(), 0),
+        };
+        demand.until(format!("byte {byte}"), step).await?;
+        Ok(stored)
     }
 
     async fn find_end_block(&mut self) -> Result<u64> {
@@ -248,7 +252,7 @@ impl Reader {
         })
     }
 
-    pub(super) fn demand_and_passing(&mut self) -> (&Demand, &mut Passing) {
+    fn demand_and_passing(&mut self) -> (&Demand, &mut Passing) {
         self.demand();
         let Self { feed, demand, passing, .. } = self;
         let new = || Passing::new(feed.swarm().fetcher.clone(), feed.replica.clone());

@@ -10,8 +10,7 @@ use super::Reader;
 use crate::error::Result;
 use crate::feed::Seek;
 use crate::feed::layout::overhead;
-use crate::handle::demand::{Step, gone_error};
-use crate::merkle::Slice;
+use crate::handle::demand::gone_error;
 use crate::runs::Runs;
 
 /// Blocks that are known to include the wanted one, and their content.
@@ -43,12 +42,10 @@ impl Reader {
                 Some(block) => block,
                 None => self.unless_gone(likely.start.max(bracket.blocks.start), byte).await?,
             };
-            let slice = self.probe(block, byte).await?;
-            let bytes = self.bytes_of(&slice);
-            match bracket.narrow(block, bytes, byte) {
-                Ordering::Equal => return Ok(block),
-                _ if bracket.blocks.is_empty() => return Ok(block),
-                _ => {}
+            let stored = self.probe(block, byte).await?;
+            let bytes = self.offset_of(block, stored.start)..self.offset_of(block + 1, stored.end);
+            if bracket.narrow(block, bytes, byte).is_eq() || bracket.blocks.is_empty() {
+                return Ok(block);
             }
         }
     }
@@ -57,25 +54,6 @@ impl Reader {
         match self.gone_from(block).await {
             Some(gone) => Err(gone_error(gone, &format!("; byte {byte} is among them"))),
             None => Ok(block),
-        }
-    }
-
-    /// Fetches `block`, and does not store it.
-    async fn probe(&mut self, block: u64, byte: u64) -> Result<Slice> {
-        let (demand, passing) = self.demand_and_passing();
-        let mut slice = None;
-        loop {
-            let step = || {
-                slice = passing.take(block..block + 1);
-                match slice {
-                    Some(_) => Step::Done,
-                    None => demand.waiting_for(&(block..block + 1).into(), 0),
-                }
-            };
-            demand.until(format!("byte {byte}"), step).await?;
-            if let Some(slice) = slice.take() {
-                return Ok(slice);
-            }
         }
     }
 }

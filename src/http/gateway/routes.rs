@@ -10,7 +10,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use feedmesh::{Error, ErrorKind, Feed, FeedKind, FeedRef, Node, Result};
+use feedmesh::{Error, ErrorKind, Feed, FeedInfo, FeedKind, FeedRef, Node, Result};
 use percent_encoding::percent_decode_str;
 use rustix::process::{Resource, getrlimit};
 use tokio::sync::Semaphore;
@@ -89,8 +89,8 @@ fn split_off_name<'a>(gateway: &Gateway, path: &'a [u8]) -> Option<(&'a str, Opt
 }
 
 async fn answer(request: &Request) -> Result<Response, Failure> {
-    let feed = open(&request.gateway.node, &request.name).await?.frugal().with_timeout(PATIENCE);
-    let mut info = feed.info();
+    let (feed, mut info) = open(&request.gateway.node, &request.name).await?;
+    let feed = feed.frugal().with_timeout(PATIENCE);
     if info.length == 0 && !info.writable {
         // Its kind comes with its first head.
         feed.refresh().await?;
@@ -104,13 +104,14 @@ async fn answer(request: &Request) -> Result<Response, Failure> {
     }
 }
 
-async fn open(node: &Node, name: &str) -> Result<Feed> {
+async fn open(node: &Node, name: &str) -> Result<(Feed, FeedInfo)> {
     let feed = node.feed(name.parse::<FeedRef>()?).await?;
+    let info = feed.info();
     // A name that no feed has may be the start of another feed's key.
-    if feed.info().name.as_deref() != Some(name) {
+    if info.name.as_deref() != Some(name) {
         return Err(Error::new(ErrorKind::NoSuchFeed, "this home has no feed of that name"));
     }
-    Ok(feed)
+    Ok((feed, info))
 }
 
 fn list_feeds(request: &Request) -> Result<Response, Failure> {

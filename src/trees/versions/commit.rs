@@ -185,10 +185,8 @@ impl Version {
             (Self::empty(self.kind, self.format), number..=number)
         } else if let Some(bytes) = blocks.earlier_commit(block)? {
             (self.decode(block, bytes)?, number..=number)
-        } else if let Some(before) = blocks.any_commit_before(block)?
-            && let Some(bytes) = blocks.earlier_commit(before)?
-        {
-            (self.decode(before, bytes)?, 1..=number)
+        } else if let Some(earlier) = self.before(blocks, block)? {
+            (earlier, 1..=number)
         } else {
             return Ok(None);
         };
