@@ -25,9 +25,9 @@ impl Command {
                 clap_complete::generate(shell, &mut grammar, "feedmesh", &mut script);
                 console.data(&script)
             }
-            Self::Man { dir: Some(dir) } => {
-                clap_mangen::generate_to(grammar, &dir).map_err(file_error("write into", &dir))
-            }
+            Self::Man { dir: Some(dir) } => std::fs::create_dir_all(&dir)
+                .and_then(|()| clap_mangen::generate_to(grammar, &dir))
+                .map_err(file_error("write into", &dir)),
             Self::Man { dir: None } => Ok(clap_mangen::Man::new(grammar).render(console)?),
         }
     }
