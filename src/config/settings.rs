@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -75,6 +76,9 @@ pub struct NetworkConfig {
     /// The most bytes a second of blocks to fetch from all peers together, or 0 for no limit.
     #[serde(deserialize_with = "super::values::size")]
     pub download_limit: u64,
+    /// How long a log waits for an absent peer that may have blocks that the others have given up.
+    #[serde(deserialize_with = "super::values::duration")]
+    pub absent_peer_wait: Duration,
 }
 
 /// How peers are found, beyond those that are named.
@@ -230,6 +234,7 @@ impl Default for NetworkConfig {
             compression: Compression::default(),
             upload_limit: 0,
             download_limit: 0,
+            absent_peer_wait: Duration::from_secs(5 * 60),
         }
     }
 }

@@ -30,12 +30,16 @@ pub(super) fn optional_size<'de, D: Deserializer<'de>>(
     size(deserializer).map(Some)
 }
 
+pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    let text = String::deserialize(deserializer).ok();
+    let duration = text.and_then(|text| humantime::parse_duration(&text).ok());
+    duration.ok_or_else(|| de::Error::custom("expected a duration, such as \"12h\" or \"7d\""))
+}
+
 pub(super) fn optional_duration<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Option<Duration>, D::Error> {
-    let text = String::deserialize(deserializer).ok();
-    let duration = text.and_then(|text| humantime::parse_duration(&text).ok()).map(Some);
-    duration.ok_or_else(|| de::Error::custom("expected a duration, such as \"12h\" or \"7d\""))
+    duration(deserializer).map(Some)
 }
 
 pub(super) fn name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {

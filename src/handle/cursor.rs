@@ -30,6 +30,8 @@ impl Feed {
                 None => _ = record.cursors.remove(&name),
             })
         };
-        self.run(set).await.map_err(self.failed("move the cursor of"))
+        self.run(set).await.map_err(self.failed("move the cursor of"))?;
+        self.swarm().sessions.review_suppliers(&self.replica);
+        Ok(())
     }
 }

@@ -278,6 +278,7 @@ impl Demand {
                 format_args!("no peer sent {what} with a proof that verifies; try another peer"),
             );
         }
+        let awaited = self.feed.swarm().sessions.awaited(replica.id());
         let reason = |(address, state)| explain_peer(address, state, what);
         let mut peers: Vec<_> = self.sources.addresses().iter().zip(states).collect();
         // One that has answered is the likelier cause than an address that never worked.
@@ -287,6 +288,7 @@ impl Demand {
             let others = reasons.split_off(MAX_NAMED_PEERS).len();
             reasons.push(format!("`feedmesh doctor` tells of the other {others} peers"));
         }
+        reasons.splice(0..0, awaited.map(|awaited| awaited.to_string()));
         let message = if reasons.is_empty() {
             format!("this copy lacks {what}; use --peer to say where to fetch from")
         } else {

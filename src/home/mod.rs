@@ -5,6 +5,7 @@ mod catalog;
 mod catching_up;
 mod changed;
 mod checkouts;
+mod checkpoint;
 mod clearing;
 mod deliveries;
 mod describe;
@@ -26,6 +27,9 @@ mod room;
 mod settings;
 mod size_limit;
 mod spare;
+mod suppliers;
+mod wanted;
+
 pub(crate) use catalog::{Catalog, FeedObserver, Inspected};
 pub(crate) use checkouts::{CheckoutRecord, Subtree, Written, commit_index};
 pub(crate) use expiry::{Backlog, age_step};

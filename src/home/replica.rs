@@ -21,11 +21,12 @@ use super::pruning::Pruning;
 use super::queue::AppendQueue;
 use super::record::Record;
 use super::settings::Settings;
+use super::suppliers::Suppliers;
 use crate::error::{Error, ErrorKind, Result};
-use crate::feed::{AcceptError, AppendError, Changes, IfPinned, Store, Summary};
+use crate::feed::{AcceptError, AppendError, Changes, Store, Summary};
 use crate::keys::DiscoveryKey;
-use crate::merkle::{MAX_LENGTH, ProofError, Time};
-use crate::names::{Interval, PeerAddr};
+use crate::merkle::ProofError;
+use crate::names::PeerAddr;
 use crate::runs::Runs;
 use crate::trees::versions::{FeedKind, Header};
 
@@ -46,9 +47,10 @@ pub(crate) struct Replica {
     pause: Mutex<Option<Pause>>,
     /// Blocks that were dropped as damaged and are not back yet.
     damaged: Mutex<Runs>,
-    /// The next checkpoint records these two.
+    /// The next checkpoint records these four.
     learned_peers: Mutex<Vec<PeerAddr>>,
     followers: Mutex<Followers>,
+    suppliers: Suppliers,
     gone: GoneBlocks,
     deliveries: Deliveries,
     /// Held while blocks expire, and holds what the last attempt has left to say.
@@ -131,6 +133,7 @@ impl Replica {
             pause: Mutex::new(None),
             learned_peers: Mutex::new(record.peers),
             followers: Mutex::new(Followers::new(record.followers)),
+            suppliers: Suppliers::new(record.suppliers),
             gone: GoneBlocks::new(record.gone.into_iter().collect()),
             deliveries: Deliveries::default(),
             expiry: Mutex::default(),
@@ -166,6 +169,10 @@ impl Replica {
 
     pub fn gone(&self) -> &GoneBlocks {
         &self.gone
+    }
+
+    pub fn suppliers(&self) -> &Suppliers {
+        &self.suppliers
     }
 
     pub fn deliveries(&self) -> &Deliveries {
@@ -315,57 +322,6 @@ impl Replica {
         self.is_passing.fetch_or(self.is_provisional(), SeqCst);
     }
 
-    /// Whether new blocks are wanted.
-    pub fn wants_all_new(&self) -> bool {
-        self.store.is_writable()
-            || self.settings.following().is_some_and(|following| following.blocks.end.is_none())
-    }
-
-    /// The first block that is neither given up here nor gone from the peers.
-    pub fn start(&self) -> u64 {
-        let mut lacking = self.settings.read(Record::cleared);
-        lacking.insert_all(&self.gone.get());
-        let lacking = self.store.held(|held| lacking.without(held));
-        self.settings.read(|record| record.with_header(lacking)).first_absent()
-    }
-
-    /// The blocks below this have expired. Reading them does not store them again.
-    pub fn expired(&self) -> u64 {
-        if !self.settings.retention().is_limited() || !self.is_log() {
-            return 0;
-        }
-        self.settings.read(Record::cleared).first_absent()
-    }
-
-    /// The blocks that this node means to hold: a writer's all, a subscriber's choice.
-    pub fn wanted(&self) -> Option<Runs> {
-        let is_writer = self.store.is_writable();
-        let blocks =
-            if is_writer { Interval::default() } else { self.settings.following()?.blocks };
-        Some(Runs::from(blocks.up_to(MAX_LENGTH)).without(&self.settings.read(Record::cleared)))
-    }
-
-    /// The blocks that peers had expired or pruned before this copy got them.
-    pub fn dispensable(&self) -> Runs {
-        if self.is_log() {
-            self.gone.get()
-        } else {
-            self.settings.read(|record| Runs::clone(&record.pruned.missed))
-        }
-    }
-
-    /// The wanted blocks that are not dispensable.
-    pub fn expected(&self) -> Runs {
-        self.wanted().unwrap_or_default().without(&self.dispensable())
-    }
-
-    /// The expected blocks under the newest head that are not held.
-    pub fn missing(&self) -> Runs {
-        let length = self.store.summary().length;
-        let expected: Runs = self.expected().within(0..length).collect();
-        self.store.held(|held| expected.without(held))
-    }
-
     pub fn pause(&self) -> Option<Pause> {
         self.pause.lock().clone()
     }
@@ -422,39 +378,6 @@ impl Replica {
     pub fn set_silent_followers(&self, silent: Vec<PeerAddr>) {
         let length = self.store.summary().length;
         self.followers.lock().set_silent(silent, length);
-    }
-
-    pub fn needs_checkpoint(&self) -> bool {
-        let (peers, followers) = (self.learned_peers(), self.followers());
-        let is_outdated = |record: &Record| {
-            record.peers != peers || record.followers != followers || !record.clearing.is_empty()
-        };
-        let gone = self.gone.get();
-        self.store.needs_checkpoint()
-            || self.settings.read(is_outdated)
-            || self.settings.read(|record| !gone.iter().eq(record.gone.iter().cloned()))
-    }
-
-    /// Makes durable what the feed holds, its damaged and gone blocks, and its peers. Blocking.
-    pub fn checkpoint(&self) -> Result<()> {
-        // Neither space that cannot be freed nor a mark that cannot be written is a reason to hold
-        // back the checkpoint. Both are tried again with the next.
-        _ = self.finish_clearing(IfPinned::GiveWay);
-        self.restore_header();
-        let is_last = self.closing.is_cancelled();
-        _ = self.store.close_mark((!is_last).then(Time::now));
-        let is_appended_to = self.store.relies_on_redo();
-        let checkpointed = self.store.checkpoint();
-        if !is_appended_to || is_last || checkpointed.is_err() {
-            _ = self.store.free_redo();
-        }
-        checkpointed?;
-        self.settings.update(|record| {
-            record.damaged = self.damaged().iter().collect();
-            record.gone = self.gone.get().iter().collect();
-            record.peers = self.learned_peers();
-            record.followers = self.followers();
-        })
     }
 
     /// The gravest thing that is wrong with the feed.

@@ -71,6 +71,11 @@ pub(super) fn of_subscription(
     if missing.is_empty() {
         return Condition::Working;
     }
+    if let Some(awaited) = swarm.sessions.awaited(replica.id())
+        && !awaited.blocks.shared_with(&missing).is_empty()
+    {
+        return Condition::Waiting(Obstacle::Other(awaited.to_string()));
+    }
     let unavailable = swarm.sessions.unavailable(replica.id(), missing);
     if let Some(first) = unavailable.iter().next() {
         return Condition::Waiting(Obstacle::Unavailable { blocks: unavailable.count(), first });

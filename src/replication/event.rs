@@ -1,10 +1,12 @@
 //! What goes into the scheduler, and what comes out.
 
+use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::feed::Query;
 use crate::keys::DiscoveryKey;
+use crate::names::NodeId;
 use crate::runs::Runs;
 
 /// The most requests in flight on one connection, in each direction.
@@ -73,7 +75,8 @@ pub(crate) enum Action {
     Cancel(RequestId),
     /// [`poll_announcement`](super::Scheduler::poll_announcement) has something for this peer.
     Announce(PeerId),
-    /// [`gone_from_peers`](super::Scheduler::gone_from_peers) has changed for this feed.
+    /// [`gone_from_peers`](super::Scheduler::gone_from_peers) has changed for this feed, or
+    /// [`awaited`](super::Scheduler::awaited) has.
     NoteGone(DiscoveryKey),
 }
 
@@ -89,6 +92,8 @@ pub(crate) enum Outcome {
 /// What a peer said about its copy of a feed.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Report {
+    /// The peer's identity, which outlasts its connection.
+    pub sender: Option<NodeId>,
     /// The length of its verified head, or 0 if it sent none this time.
     pub length: u64,
     pub gained: Runs,
@@ -130,6 +135,26 @@ impl Lacking {
     }
 }
 
+/// Blocks that would be gone, if it were not for suppliers that are away.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Awaited {
+    pub blocks: Runs,
+    pub peers: Vec<NodeId>,
+}
+
+impl fmt::Display for Awaited {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let first = self.blocks.iter().next().unwrap_or_default();
+        let peers: Vec<_> = self.peers.iter().map(|peer| format!("{peer:.16}")).collect();
+        write!(
+            f,
+            "no connected peer has blocks {first:?}, but the absent peer {} may; \
+             they count as gone once network.absent_peer_wait has passed",
+            peers.join(" or ")
+        )
+    }
+}
+
 /// What is known of a peer's copy of a feed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct RemoteCopy {
@@ -141,4 +166,6 @@ pub(crate) struct RemoteCopy {
     pub stored: u64,
     /// The same, but 0 unless it subscribes.
     pub delivered: u64,
+    /// Whether it has had blocks that we lacked.
+    pub has_been_ahead: bool,
 }

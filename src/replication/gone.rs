@@ -4,20 +4,58 @@
 //! peer has it. It *concludes* that a block is gone only once all its peers say so. With the first rule
 //! alone, a reader would skip blocks that a peer is still fetching. With the second alone, two
 //! mirrors would each wait for the other.
+//!
+//! It does neither while a *supplier* is away: a peer that the copy has had the feed from, and that
+//! may have kept what the others have given up. Such blocks are *awaited*.
 
 use std::ops::Range;
 
-use super::Lacking;
 use super::state::{FeedState, Remote};
+use super::{Awaited, Lacking};
 use crate::feed::Query;
+use crate::names::NodeId;
 use crate::runs::Runs;
 
 /// The most runs of gone blocks that are announced and remembered.
 pub(crate) const MAX_GONE_RUNS: usize = 1024;
 
 impl FeedState {
-    /// Call this after any change. Returns whether `gone` differs afterwards.
+    /// Call this after any change. Returns whether `gone` or `awaited` differs afterwards.
     pub(super) fn update_gone(&mut self) -> bool {
+        let awaited = self.find_awaited();
+        let has_awaited_changed = awaited != self.awaited;
+        self.awaited = awaited;
+        self.is_lacking_stale |= has_awaited_changed;
+        self.conclude_gone() || has_awaited_changed
+    }
+
+    pub(super) fn absent_suppliers(&self) -> Vec<NodeId> {
+        let is_present = |id| self.remotes.values().any(|remote| remote.identity == Some(id));
+        self.suppliers.iter().copied().filter(|&id| !is_present(id)).collect()
+    }
+
+    fn find_awaited(&self) -> Option<Awaited> {
+        let peers = self.absent_suppliers();
+        if peers.is_empty() {
+            return None;
+        }
+        let mut given_up = self.claimed_by_all(Lacking::all);
+        self.claims().for_each(|claim| given_up.insert_all(&claim.gone));
+        given_up.remove_all(&self.gone);
+        given_up.remove_all(&self.policy.cleared);
+        let blocks = self.out_of_reach(&given_up);
+        (!blocks.is_empty()).then_some(Awaited { blocks, peers })
+    }
+
+    fn without_awaited(&self, blocks: Runs) -> Runs {
+        match &self.awaited {
+            Some(awaited) => blocks.without(&awaited.blocks),
+            None => blocks,
+        }
+    }
+
+    /// Works out `gone` and `lacking`. Returns whether `gone` differs afterwards.
+    fn conclude_gone(&mut self) -> bool {
         let is_any_gone = !self.gone.is_empty()
             || self.claims().chain([&self.lacking]).any(|claim| !claim.gone.is_empty());
         if !std::mem::take(&mut self.is_lacking_stale) && !is_any_gone {
@@ -25,13 +63,14 @@ impl FeedState {
         }
         let mut by_some = self.gone.clone();
         self.claims().for_each(|claim| by_some.insert_all(&claim.gone));
-        let (mut gone, cleared) = (self.out_of_reach(&by_some), &self.policy.cleared);
+        let mut gone = self.without_awaited(self.out_of_reach(&by_some));
+        let cleared = &self.policy.cleared;
         let start = cleared.iter().chain(gone.iter()).collect::<Runs>().first_absent();
         gone.insert_all(&Runs::from(0..start).without(&self.held));
         let cleared = cleared.without(&self.held).without(&gone);
         self.lacking = Lacking { gone: bounded(gone), cleared: bounded(cleared) };
 
-        let mut by_all = self.claimed_by_all(|claim| claim.gone.clone());
+        let mut by_all = self.without_awaited(self.claimed_by_all(|claim| claim.gone.clone()));
         by_all.insert_all(&self.gone);
         let gone = bounded(self.out_of_reach(&by_all.without(&self.policy.cleared)));
         std::mem::replace(&mut self.gone, gone) != self.gone
@@ -40,7 +79,7 @@ impl FeedState {
     /// What a reader would wait for in vain: the blocks that are gone, and those that were cleared
     /// here or by all peers.
     pub(super) fn unobtainable(&self) -> Runs {
-        let mut given_up = self.claimed_by_all(Lacking::all);
+        let mut given_up = self.without_awaited(self.claimed_by_all(Lacking::all));
         given_up.insert_all(&self.policy.cleared);
         given_up.insert_all(&self.gone);
         self.out_of_reach(&given_up)

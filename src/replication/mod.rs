@@ -15,8 +15,8 @@ mod tests;
 
 pub(crate) use announce::{Announcement, MAX_ANNOUNCED_RUNS};
 pub(crate) use event::{
-    Action, Keeping, Lacking, MAX_REQUESTS, Outcome, PeerId, Policy, RemoteCopy, Report, RequestId,
-    Want, WantId,
+    Action, Awaited, Keeping, Lacking, MAX_REQUESTS, Outcome, PeerId, Policy, RemoteCopy, Report,
+    RequestId, Want, WantId,
 };
 pub(crate) use gone::{MAX_GONE_RUNS, bounded};
 pub(crate) use pace::Pace;

@@ -9,11 +9,12 @@ use super::plan::{Asking, TakeOver};
 use super::queue::UniqueQueue;
 use super::state::{Bookmarks, Doubled, FeedState, Remote, Request};
 use super::{
-    Action, Announcement, Keeping, Lacking, MAX_REQUESTS, Outcome, PeerId, Policy, RemoteCopy,
-    Report, RequestId, Want, WantId,
+    Action, Announcement, Awaited, Keeping, Lacking, MAX_REQUESTS, Outcome, PeerId, Policy,
+    RemoteCopy, Report, RequestId, Want, WantId,
 };
 use crate::feed::{Changes, Query};
 use crate::keys::DiscoveryKey;
+use crate::names::NodeId;
 use crate::runs::Runs;
 
 /// After this long, other peers are asked for the same. The request itself stays open, since
@@ -129,6 +130,14 @@ impl Scheduler {
         }
     }
 
+    /// While one of these is not connected, no more blocks are taken for gone.
+    pub fn set_suppliers(&mut self, key: DiscoveryKey, suppliers: Vec<NodeId>) {
+        if let Some(feed) = self.feeds.get_mut(&key).filter(|feed| feed.suppliers != suppliers) {
+            feed.suppliers = suppliers;
+            self.review(key);
+        }
+    }
+
     /// A paused feed is served, but nothing is fetched for it.
     pub fn set_paused(&mut self, key: DiscoveryKey, paused: bool) {
         if let Some(feed) = self.feeds.get_mut(&key) {
@@ -174,6 +183,9 @@ impl Scheduler {
         let Some(feed) = self.feeds.get_mut(&key) else { return };
         let Some(remote) = feed.remotes.get_mut(&id) else { return };
         remote.heard = true;
+        remote.identity = report.sender;
+        remote.has_been_ahead =
+            remote.has_been_ahead || report.gained.iter().any(|run| !feed.held.covers(run));
         remote.follows = report.follow;
         remote.length = remote.length.max(report.length);
         let Keeping { durable, delivered, marked, lacking } = &report.keeping;
@@ -301,6 +313,7 @@ impl Scheduler {
         if let Some(remote) = feed.remotes.get_mut(&id) {
             remote.has.insert(blocks.clone());
             remote.pushed_length = blocks.end;
+            remote.has_been_ahead = true;
             remote.bookmarks = Bookmarks::default();
         }
         let is_caught_up = feed.held.end() >= blocks.start;
@@ -330,6 +343,7 @@ impl Scheduler {
             } else {
                 remote.durable
             }),
+            has_been_ahead: remote.has_been_ahead,
         })
     }
 
@@ -341,6 +355,14 @@ impl Scheduler {
     /// The blocks that are gone from the peers or were given up here, and that no peer offers.
     pub fn gone(&self, key: DiscoveryKey) -> Runs {
         self.feeds.get(&key).map(FeedState::unobtainable).unwrap_or_default()
+    }
+
+    pub fn awaited(&self, key: DiscoveryKey) -> Option<&Awaited> {
+        self.feeds.get(&key)?.awaited.as_ref()
+    }
+
+    pub fn absent_suppliers(&self, key: DiscoveryKey) -> Vec<NodeId> {
+        self.feeds.get(&key).map(FeedState::absent_suppliers).unwrap_or_default()
     }
 
     /// One past the last block that any peer has given up.

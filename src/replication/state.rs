@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use super::{Lacking, Policy, RequestId, Want, WantId};
+use super::{Awaited, Lacking, Policy, RequestId, Want, WantId};
 use crate::feed::{Query, Summary};
 use crate::merkle::{MAX_SLICE_BLOCKS, TREE_BYTES};
+use crate::names::NodeId;
 use crate::replication::PeerId;
 use crate::runs::Runs;
 
@@ -20,6 +21,9 @@ pub(super) struct FeedState {
     pub policy: Policy,
     /// The blocks that all peers have said to be gone, and that none has offered since.
     pub gone: Runs,
+    /// The peers that must say so too, also if they are not connected.
+    pub suppliers: Vec<NodeId>,
+    pub awaited: Option<Awaited>,
     /// What the peers are told.
     pub lacking: Lacking,
     /// The policy has changed since `lacking` was worked out, or which of its cleared blocks are held.
@@ -52,6 +56,10 @@ pub(super) struct Remote {
     pub lacking: Option<Lacking>,
     /// Whether it has reported at all.
     pub heard: bool,
+    /// Known from its first report on.
+    pub identity: Option<NodeId>,
+    /// Whether it has had blocks that we lacked.
+    pub has_been_ahead: bool,
     /// Whether it was asked to prove its head consistent with ours. Until then it is not asked
     /// for blocks, so that a fork shows before any block of another history is stored.
     pub vetted: bool,

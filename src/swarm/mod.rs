@@ -8,6 +8,7 @@
 //! | `relay` | The streams to this node's relays, and the clients of its own |
 //! | `sessions` | The connected peers, what each shares, and the scheduler |
 //! | `upkeep` | Each feed's checkpoints, pauses and progress in the log |
+//! | `absences` | How long each feed has waited for a peer that is away |
 //! | `transfers` | Requests and answers, and their rate limits |
 //! | `punch` | The attempts to find a direct path |
 //! | `connections`, `handover` | The tasks of each connection |
@@ -18,6 +19,7 @@
 //! What goes the other way goes through a queue: the scheduler's requests to each connection, and
 //! a connection's lists of peers to discovery.
 
+mod absences;
 mod backoff;
 mod clones;
 mod connections;
@@ -41,7 +43,7 @@ mod wiring;
 pub(crate) use dialler::{Heads, SourceState, Sources};
 pub(crate) use local::LocalNode;
 pub(crate) use relay::{RelayLink, RelayState};
-pub(crate) use sessions::Wanting;
+pub(crate) use sessions::{InOrder, Wanting};
 pub(crate) use transfers::Passing;
 pub(crate) use upkeep::Upkeep;
 pub(crate) use wiring::Swarm;

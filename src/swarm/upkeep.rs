@@ -117,9 +117,10 @@ impl Upkeep {
         }
     }
 
-    /// Has it recorded and logged if the peers have given up blocks that this copy lacks.
+    /// Has it recorded and logged if the feed's gone blocks or its suppliers have changed.
     pub(super) fn note_gone(self: &Arc<Self>, replica: &Arc<Replica>) {
-        if !replica.gone().get().is_empty() && replica.needs_checkpoint() {
+        let has_task = self.feed(replica).is_some_and(|feed| feed.has_task.load(SeqCst));
+        if !has_task && replica.needs_checkpoint() {
             self.wake(replica);
         }
     }

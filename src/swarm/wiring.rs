@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
+use super::absences::Absences;
 use super::clones::SharedIdentity;
 use super::connections::Connections;
 use super::listen::Listener;
@@ -43,6 +44,9 @@ impl Swarm {
         let (tasks, local) = (local.tasks.clone(), Arc::new(local));
         let sessions = Sessions::start(&local);
         let upkeep = Upkeep::new(tasks.clone(), sessions.clone());
+        let absences =
+            Absences { local: local.clone(), sessions: sessions.clone(), upkeep: upkeep.clone() };
+        tasks.spawn(absences.run());
         let traffic = Arc::<Traffic>::default();
         let fetcher = Fetcher::new(tasks, sessions.clone(), upkeep.clone(), traffic.clone());
         let responder =

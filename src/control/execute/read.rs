@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use feedmesh::{Chunk, Feed, Node, Progress, Reader, Result, Selection, Span};
+use futures_lite::FutureExt;
 use tokio::time::{Instant, timeout_at};
 
 use super::target::open;
@@ -74,10 +75,18 @@ async fn send_all(
     warn_of_skipped(&mut reader, output).await;
     let (mut progress, total) = (Progress::default(), estimate_size(feed, reader.remaining()));
     loop {
-        let next = match &mut cursor {
-            Some(cursor) => cursor.next(&mut reader, output).await,
-            None => reader.next().await,
+        let held_up = reader.held_up();
+        let warn_if_held_up = async {
+            output.warn(format!("waiting: {}", held_up.await)).await;
+            std::future::pending().await
         };
+        let next = async {
+            match &mut cursor {
+                Some(cursor) => cursor.next(&mut reader, output).await,
+                None => reader.next().await,
+            }
+        };
+        let next = next.or(warn_if_held_up).await;
         warn_of_skipped(&mut reader, output).await;
         let Some(chunk) = next? else { return Ok(()) };
         let data = match format {

@@ -2,7 +2,9 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::time::Duration;
 
+use tokio::time::sleep;
 use tracing::warn;
 
 use crate::feed::cipher::Cipher;
@@ -12,7 +14,11 @@ use crate::handle::Feed;
 use crate::handle::demand::Demand;
 use crate::merkle::Slice;
 use crate::names::{Interval, Span};
-use crate::swarm::{Passing, Wanting};
+use crate::replication::Awaited;
+use crate::swarm::{InOrder, Passing, Wanting};
+
+/// Most waits for a peer that has just left are shorter than this.
+const UNMENTIONED_WAIT: Duration = Duration::from_secs(2);
 
 /// Yields a span of a feed in order. Made by [`Feed::read`], [`Feed::follow`] and [`Feed::select`].
 ///
@@ -42,6 +48,7 @@ pub struct Reader {
     pub(super) passing: Option<Passing>,
     /// Counts the slices that were not stored.
     pub(super) passed: u64,
+    _in_order: Option<InOrder>,
 }
 
 /// Blocks that a [`Reader`] has left out, or could not choose among.
@@ -81,6 +88,28 @@ impl Reader {
         std::mem::take(&mut self.skipped)
     }
 
+    /// Says why, once the reader's next block has been with no connected peer for a while, and is
+    /// awaited from one that is away. Poll it beside [`Self::next`]. It may never end.
+    pub fn held_up(&self) -> impl Future<Output = String> + Send + use<> {
+        let (feed, rest, block) = (self.feed.clone(), self.rest, self.block);
+        async move {
+            let block = if let Span::Blocks(rest) = rest { Some(rest.start) } else { block };
+            let awaited = || {
+                let awaited = feed.swarm().sessions.awaited(feed.replica.id())?;
+                let blocks = awaited.blocks.run_at(block?)?;
+                Some(Awaited { blocks: (block?..blocks.end).into(), ..awaited })
+            };
+            loop {
+                sleep(UNMENTIONED_WAIT).await;
+                let mut changes = feed.replica.changes();
+                if let Some(awaited) = awaited() {
+                    return awaited.to_string();
+                }
+                _ = changes.changed().await;
+            }
+        }
+    }
+
     pub(super) fn new(feed: &Feed, cipher: Option<Cipher>, span: Span, follows: bool) -> Self {
         let if_gone = match span {
             Span::Blocks(Interval { end: None, .. }) if follows => IfGone::Skip,
@@ -104,6 +133,7 @@ impl Reader {
             wanting: None,
             passing: None,
             passed: 0,
+            _in_order: follows.then(|| feed.swarm().sessions.read_in_order(&feed.replica)),
         };
         let first = reader.least_start();
         let interval = reader.interval();

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use super::*;
 use crate::feed::{Changes, Query, Summary};
-use crate::keys::DiscoveryKey;
+use crate::keys::{DiscoveryKey, SecretKey};
+use crate::names::NodeId;
 use crate::runs::Runs;
 
 const FEED: DiscoveryKey = DiscoveryKey([1; 32]);
@@ -101,6 +102,37 @@ fn blocks_are_gone_once_every_peer_says_so_and_until_one_has_them() {
     assert_eq!(scheduler.gone(FEED), (0..50).into());
     report(&mut scheduler, PeerId(3), 20..100, None);
     assert_eq!(scheduler.gone(FEED), (0..20).into());
+}
+
+#[test]
+fn nothing_more_is_gone_while_a_supplier_is_away() {
+    let writer = NodeId(SecretKey::from_seed(&[1; 32]).key());
+    let mut scheduler = Scheduler::seeded(1);
+    scheduler.handle_changes(FEED, &changes(100, 0..0));
+    scheduler.set_suppliers(FEED, vec![writer]);
+    let writer_returns = |scheduler: &mut Scheduler, start| {
+        scheduler.handle_open(A, FEED);
+        let lacking = Some(Lacking { gone: (0..start).into(), ..Lacking::default() });
+        let keeping = Keeping { lacking, ..Keeping::default() };
+        let (sender, gained) = (Some(writer), (start..100).into());
+        let report = Report { sender, length: 100, gained, keeping, ..Report::default() };
+        scheduler.handle_report(A, FEED, &report);
+    };
+    writer_returns(&mut scheduler, 10);
+    report(&mut scheduler, B, 60..100, Some(0..60));
+    assert_eq!((scheduler.gone(FEED), scheduler.awaited(FEED)), ((0..10).into(), None));
+
+    scheduler.handle_disconnect(A);
+    let awaited = Awaited { blocks: (10..60).into(), peers: vec![writer] };
+    assert_eq!((scheduler.gone(FEED), scheduler.awaited(FEED)), ((0..10).into(), Some(&awaited)));
+    let told = scheduler.poll_announcement(B).unwrap().keeping.lacking.unwrap();
+    assert_eq!(told.gone, (0..10).into());
+
+    writer_returns(&mut scheduler, 30);
+    assert_eq!((scheduler.gone(FEED), scheduler.awaited(FEED)), ((0..30).into(), None));
+    scheduler.handle_disconnect(A);
+    scheduler.set_suppliers(FEED, Vec::new());
+    assert_eq!((scheduler.gone(FEED), scheduler.awaited(FEED)), ((0..60).into(), None));
 }
 
 #[test]

@@ -356,7 +356,7 @@ impl World {
         let mut news = head_since
             .map(|since| self.hosts[from].copy.store.news(since, push))
             .unwrap_or_default();
-        let mut report = Report { length: 0, gained, lost, follow, keeping };
+        let mut report = Report { sender: None, length: 0, gained, lost, follow, keeping };
         if self.hosts[from].character != Character::Honest {
             (report.gained, report.lost) = ((0..1000).into(), Runs::default());
         }

@@ -35,6 +35,7 @@ impl SessionTable {
         peers.into_iter().for_each(|peer| self.stop_sharing(peer, feed));
         self.scheduler.remove_feed(feed);
         self.feeds.remove(&feed);
+        self.note_gone(feed);
     }
 
     /// The open feeds.
@@ -131,6 +132,7 @@ impl SessionTable {
             largest_answer: replica.largest_step(),
         };
         self.scheduler.set_policy(feed, policy);
+        self.review_suppliers(replica);
         let wanted = wanted.filter(|_| !replica.is_suspended());
         self.scheduler.set_want(feed, KEEPING_WANT, wanted.map(Want::Background));
         self.want_damaged(replica);

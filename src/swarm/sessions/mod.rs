@@ -7,7 +7,10 @@ mod inspect;
 mod introductions;
 mod share;
 mod shared;
+mod suppliers;
 mod table;
+
 pub(crate) use feeds::Absorbed;
 pub(crate) use shared::{Sessions, Wanting};
+pub(crate) use suppliers::InOrder;
 pub(crate) use table::{Hello, NextMessage, SessionTable, Share};

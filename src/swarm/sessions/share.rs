@@ -168,6 +168,9 @@ impl SessionTable {
         }
         self.scheduler.handle_report(peer, feed, &report);
         self.note_delivery(peer, feed);
+        if let Some(replica) = self.replica(feed).filter(|_| outcome != Outcome::Failed) {
+            self.note_supplier(peer, &replica);
+        }
         self.notify(feed);
         if outcome == Outcome::Failed {
             // Only a consistency proof or a push may have been wrong, and the head with it right.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
+use tokio::sync::watch;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -30,6 +31,8 @@ pub(crate) struct SessionTable {
     pub(super) feeds: HashMap<DiscoveryKey, OpenFeed>,
     pub(super) sessions: BTreeMap<PeerId, Session>,
     pub(super) is_leaving: bool,
+    /// The feeds that have awaited blocks.
+    pub(super) awaiting: watch::Sender<HashSet<DiscoveryKey>>,
     requests: HashMap<RequestId, CancellationToken>,
     /// When the timer task wakes next.
     alarm_at: Option<std::time::Instant>,
@@ -132,6 +135,7 @@ impl SessionTable {
             feeds: HashMap::new(),
             sessions: BTreeMap::new(),
             is_leaving: false,
+            awaiting: watch::Sender::default(),
             requests: HashMap::new(),
             alarm_at: None,
         }
@@ -189,20 +193,25 @@ impl SessionTable {
                         request.cancel();
                     }
                 }
-                Action::NoteGone(feed) => {
-                    if let Some(replica) = self.replica(feed) {
-                        let wanted = || replica.wanted().unwrap_or_default();
-                        if replica.gone().set(self.scheduler.gone_from_peers(feed), wanted) {
-                            replica.notify();
-                        }
-                    }
-                }
+                Action::NoteGone(feed) => self.note_gone(feed),
                 Action::Announce(peer) => {
                     if let Some(session) = self.sessions.get(&peer) {
                         session.peer.has_news.notify_one();
                     }
                 }
             }
+        }
+    }
+
+    pub(super) fn note_gone(&self, feed: DiscoveryKey) {
+        let is_awaiting = self.scheduler.awaited(feed).is_some();
+        let has_turned = self.awaiting.send_if_modified(|feeds| {
+            if is_awaiting { feeds.insert(feed) } else { feeds.remove(&feed) }
+        });
+        let Some(replica) = self.replica(feed) else { return };
+        let wanted = || replica.wanted().unwrap_or_default();
+        if replica.gone().set(self.scheduler.gone_from_peers(feed), wanted) || has_turned {
+            replica.notify();
         }
     }
 

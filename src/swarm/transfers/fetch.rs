@@ -102,7 +102,8 @@ impl Fetcher {
                     || self.traffic.download.is_overdrawn())
         });
 
-        let report = Report { length: news.length().max(level), gained, lost, follow, keeping };
+        let (sender, length) = (Some(peer.connection.id()), news.length().max(level));
+        let report = Report { sender, length, gained, lost, follow, keeping };
         // Even a paused writer must learn of a longer head.
         let takes_news = replica.pause().is_none() || replica.store().is_writable();
         if news.length() > 0 && takes_news && !replica.store().knows(&news) {

@@ -1,5 +1,6 @@
 //! Shipping, keeping and reading logs.
 
+mod absences;
 mod piping;
 mod reading;
 mod retention;
