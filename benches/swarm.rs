@@ -8,7 +8,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use common::{Daemon, Home, MIB, Result, memory, random_file, scratch, seconds};
-use feedmesh::{Config, FeedKind, HashKind, Node};
+use feedmesh::{Config, FeedKind, HashKind, Key, Node};
 
 fn main() -> Result {
     let only = std::env::args().skip(1).find(|arg| !arg.starts_with('-'));
@@ -19,7 +19,11 @@ fn main() -> Result {
     if wants("crowd") {
         crowd()?;
     }
-    [10_000, 100_000].into_iter().filter(|_| wants("feeds")).try_for_each(feeds)
+    if wants("feeds") {
+        mirror_feeds(&serve_feeds(10_000)?)?;
+        serve_feeds(100_000)?;
+    }
+    Ok(())
 }
 
 fn with_config(config: &str) -> Result<Home> {
@@ -106,7 +110,22 @@ fn crowd() -> Result {
     Ok(())
 }
 
-fn feeds(count: usize) -> Result {
+/// A daemon with many feeds of one block each.
+struct Server {
+    daemon: Daemon,
+    home: Home,
+    keys: Vec<Key>,
+}
+
+fn daemon_with_few_descriptors(home: &Home) -> Result<Daemon> {
+    let plain = home.command(&["daemon", "--listen", "127.0.0.1:0"]);
+    let mut command = Command::new("sh");
+    command.args(["-c", r#"ulimit -n 256; exec "$0" "$@""#]);
+    command.arg(plain.get_program()).args(plain.get_args());
+    home.start(command)
+}
+
+fn serve_feeds(count: usize) -> Result<Server> {
     let source = Home::new()?;
     let keys = tokio::runtime::Runtime::new()?.block_on(async {
         let node = Node::open(source.0.path(), Config::default()).await?;
@@ -122,27 +141,23 @@ fn feeds(count: usize) -> Result {
         node.shutdown().await?;
         keys.into_iter().collect::<feedmesh::Result<Vec<_>>>()
     })?;
-    let limited = |home: &Home| {
-        let (plain, mut command) =
-            (home.command(&["daemon", "--listen", "127.0.0.1:0"]), Command::new("sh"));
-        command
-            .args(["-c", r#"ulimit -n 256; exec "$0" "$@""#])
-            .arg(plain.get_program())
-            .args(plain.get_args());
-        home.start(command)
-    };
-    let (began, server) = (Instant::now(), limited(&source)?);
-    let (opening, address) = (began.elapsed(), source.json(&["status"])?["listen"].to_string());
+    let (began, server) = (Instant::now(), daemon_with_few_descriptors(&source)?);
+    let opening = began.elapsed();
     wait_until_idle(server.0.id())?;
     println!(
         "{count} feeds: ready in {opening:.2?}, all checked after {:.1?}, and then {:.0} MiB",
         began.elapsed(),
         memory(server.0.id(), "VmRSS:")?
     );
+    Ok(Server { daemon: server, home: source, keys })
+}
+
+fn mirror_feeds(Server { daemon: server, home: source, keys }: &Server) -> Result {
+    let address = source.json(&["status"])?["listen"].to_string();
     let tables: String =
         keys.iter().map(|key| format!("[[subscription]]\nfeed = '{key}'\n")).collect();
     let mirror = with_config(&format!("peers = [{address}]\n{tables}"))?;
-    let (began, client) = (Instant::now(), limited(&mirror)?);
+    let (began, client) = (Instant::now(), daemon_with_few_descriptors(&mirror)?);
     wait_until(|| {
         // This report is costly, and so is not taken while there is work.
         wait_until_idle(client.0.id())?;
@@ -150,7 +165,7 @@ fn feeds(count: usize) -> Result {
         let whole = peers[0]["shared"]
             .as_array()
             .map_or(0, |feeds| feeds.iter().filter(|feed| feed["durable"] == true).count());
-        Ok(whole == count && peers[1].is_null())
+        Ok(whole == keys.len() && peers[1].is_null())
     })?;
     println!("  created and replicated over one connection in {:.1?}", began.elapsed());
 
