@@ -35,7 +35,15 @@ impl Feed {
         lines: impl Into<Bytes>,
     ) -> Result<u64> {
         let producer = Producer::Stream(stream.to_be_bytes());
-        self.append_unseen(producer, offset, lines.into()).await.map_err(self.failed("append to"))
+        let lines: Bytes = lines.into();
+        let is_empty = lines.is_empty();
+        match self.append_unseen(producer, offset, lines).await {
+            // A pipe begins by appending nothing, to learn whether it can ever append.
+            Err(error) if is_empty && error.is_out_of_space() => {
+                Ok(self.replica.store().summary().length)
+            }
+            appended => appended.map_err(self.failed("append to")),
+        }
     }
 
     /// How much disk space one commit of lines may take.

@@ -160,6 +160,8 @@ impl Map {
             // The next changes are found by comparing with the last version that was gone through.
             let mut _pin = map.feed.replica.pins().pin(0);
             map.become_patient().await.map_err(map.feed.failed("watch"))?;
+            // A wait for room on the disk must not keep older versions from being pruned.
+            _pin = map.feed.replica.pins().pin(map.held_commit_up_to(after).await);
             loop {
                 let (prefix, outlet) = (prefix.clone(), outlet.clone());
                 let catch_up = move |walker: &mut Walker, newest: Version| {

@@ -138,6 +138,18 @@ impl Versioned {
         self.feed.replica.pins().pin(if may_be_any { 0 } else { newest })
     }
 
+    /// The commit block of version `number` or of an earlier one. 0 if that would take a peer.
+    pub async fn held_commit_up_to(&self, number: u64) -> u64 {
+        let kind = self.kind;
+        let find = move |walker: &mut Walker| {
+            let held = &mut HeldOnly(walker);
+            let Some(newest) = Version::newest_held(held, kind)? else { return Ok(0) };
+            let number = number.min(newest.number);
+            Ok(newest.seek(held, number)?.block)
+        };
+        self.feed.walk(find).await.unwrap_or(0)
+    }
+
     /// Streams what `work` finds from the version that this handle is at.
     pub fn stream<T: Send + 'static>(
         &self,

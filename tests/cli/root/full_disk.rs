@@ -220,3 +220,50 @@ fn a_watch_outlasts_a_disk_that_is_full_for_longer_than_a_read_waits() {
     fs::remove_file(disk.mounts.outside(&host.home().join("filler"))).unwrap();
     assert_eq!(watcher.line(), "put large");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_watch_that_waits_for_room_lets_older_versions_be_pruned() {
+    let (writer, disk) = (Host::new(), SmallDisk::new(TMPFS));
+    let (key, host) = (writer.text("create map --kind kv"), &disk.host);
+    for seed in 0..30 {
+        writer.ok(&format!("kv put map old {}", hex::encode(random_bytes(seed, 40_000))));
+    }
+    let (source, daemon) = (writer.daemon(), host.daemon());
+    host.ok(&format!("subscribe {} --name map --wait", source.link(&key)));
+
+    disk.fill();
+    writer.ok(&format!("kv put map large {}", "x".repeat(20_000)));
+    daemon.wait_for_event("feed paused");
+    let watcher = host.follow("kv watch map --at 30");
+    host.fails("kv diff map 30 31 --timeout 2s", 1, "the feed is paused");
+    host.ok("retain map --versions 2");
+    assert_eq!(watcher.line(), "put large");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_pipe_that_starts_on_a_paused_feed_waits_for_room() {
+    let disk = SmallDisk::new(TMPFS);
+    let host = &disk.host;
+    host.ok("create log");
+    let daemon = host.daemon();
+    // The checkpoint that follows an append must find the disk full.
+    let mut lines = 0;
+    eventually("the feed is paused", || {
+        _ = fs::remove_file(disk.mounts.outside(&host.home().join("filler")));
+        host.feed("append log --lines", numbered(lines..lines + 1).as_bytes());
+        host.feed("append log --lines", numbered(lines + 1..lines + 2).as_bytes());
+        lines += 2;
+        disk.fill();
+        host.run("append log", b"").status.code() == Some(1)
+    });
+    daemon.wait_for_event("feed paused");
+
+    let mut append = Running::piped(host.command("append log --lines"));
+    append.stdin().write_all(numbered(lines..1000).as_bytes()).unwrap();
+    append.wait_until_it_says("No space left");
+    fs::remove_file(disk.mounts.outside(&host.home().join("filler"))).unwrap();
+    append.ends_with(0, "trying again");
+    assert!(host.ok("cat log") == numbered(0..1000).as_bytes());
+}
