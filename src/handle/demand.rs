@@ -258,9 +258,11 @@ impl Demand {
     /// A follower of a feed that is known to exist outlasts its peers' absence.
     fn is_enduring(&self) -> bool {
         let replica = &self.feed.replica;
-        let exists =
-            replica.store().summary().length > 0 || replica.settings().following().is_some();
-        self.patience == FOREVER && exists && !self.sources.addresses().is_empty()
+        let is_subscribed = replica.settings().following().is_some();
+        let exists = replica.store().summary().length > 0 || is_subscribed;
+        let may_be_dialled = is_subscribed && self.feed.swarm().local.is_serving();
+        let may_meet_peers = may_be_dialled || !self.sources.addresses().is_empty();
+        self.patience == FOREVER && exists && may_meet_peers
     }
 
     fn have_all_answered(&self) -> bool {

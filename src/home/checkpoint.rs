@@ -2,6 +2,7 @@
 
 use super::record::Record;
 use super::replica::Replica;
+use super::suppliers::Suppliers;
 use crate::error::Result;
 use crate::feed::IfPinned;
 use crate::merkle::Time;
@@ -42,5 +43,14 @@ impl Replica {
             record.followers = self.followers();
             record.suppliers = suppliers;
         })
+    }
+
+    fn suppliers_to_record(&self) -> Suppliers {
+        let suppliers = self.suppliers().clone();
+        if !suppliers.is_empty() && self.keeps_suppliers() {
+            suppliers
+        } else {
+            Suppliers::default()
+        }
     }
 }

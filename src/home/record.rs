@@ -10,6 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::files::{Versioned, read_file, replace_file};
 use super::spare::Spare;
+use super::suppliers::Suppliers;
 use crate::config::Retention;
 use crate::error::{Error, ErrorKind, Result};
 use crate::merkle::MAX_LENGTH;
@@ -40,9 +41,9 @@ pub(crate) struct Record {
     /// On a writer, some of the daemons that have come for the feed.
     #[serde(flatten, with = "crate::names::via::followers", skip_serializing_if = "Vec::is_empty")]
     pub followers: Vec<PeerAddr>,
-    /// On a copy of a log, the peers that it has had the feed from.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub suppliers: Vec<Supplier>,
+    /// Only a copy of a log has any.
+    #[serde(skip_serializing_if = "Suppliers::is_empty")]
+    pub suppliers: Suppliers,
     /// If not empty, the only nodes that the feed is shared with.
     pub allow: Vec<NodeId>,
     /// Blocks that were given up on purpose, and are not wanted back.
@@ -79,14 +80,6 @@ pub(crate) struct Following {
     #[serde(flatten, with = "crate::names::via::peers")]
     pub peers: Vec<PeerAddr>,
     pub max_size: Option<u64>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Supplier {
-    pub id: NodeId,
-    /// When blocks were first awaited from it in its present absence, in milliseconds since 1970.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub awaited_since: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

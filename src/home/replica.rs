@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -50,8 +50,10 @@ pub(crate) struct Replica {
     /// The next checkpoint records these four.
     learned_peers: Mutex<Vec<PeerAddr>>,
     followers: Mutex<Followers>,
-    suppliers: Suppliers,
+    suppliers: Mutex<Suppliers>,
     gone: GoneBlocks,
+    /// Counts the readers that follow the feed.
+    followed_by: AtomicUsize,
     deliveries: Deliveries,
     /// Held while blocks expire, and holds what the last attempt has left to say.
     expiry: Mutex<ExpiryState>,
@@ -133,8 +135,9 @@ impl Replica {
             pause: Mutex::new(None),
             learned_peers: Mutex::new(record.peers),
             followers: Mutex::new(Followers::new(record.followers)),
-            suppliers: Suppliers::new(record.suppliers),
+            suppliers: Mutex::new(record.suppliers),
             gone: GoneBlocks::new(record.gone.into_iter().collect()),
+            followed_by: AtomicUsize::new(0),
             deliveries: Deliveries::default(),
             expiry: Mutex::default(),
             has_new_start: AtomicBool::new(false),
@@ -171,8 +174,20 @@ impl Replica {
         &self.gone
     }
 
-    pub fn suppliers(&self) -> &Suppliers {
-        &self.suppliers
+    pub fn suppliers(&self) -> parking_lot::MutexGuard<'_, Suppliers> {
+        self.suppliers.lock()
+    }
+
+    pub fn add_following_reader(&self) {
+        self.followed_by.fetch_add(1, SeqCst);
+    }
+
+    pub fn remove_following_reader(&self) {
+        self.followed_by.fetch_sub(1, SeqCst);
+    }
+
+    pub(super) fn has_following_reader(&self) -> bool {
+        self.followed_by.load(SeqCst) > 0
     }
 
     pub fn deliveries(&self) -> &Deliveries {

@@ -1,147 +1,198 @@
 //! The peers that a copy of a log has had the feed from. One that is away may have kept blocks that
-//! the others have given up, so it is waited for.
+//! the others have given up, so those blocks are awaited for a while.
 
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
-use super::record::Supplier;
-use super::replica::Replica;
 use crate::merkle::Time;
 use crate::names::NodeId;
+use crate::runs::Runs;
 
 const MAX_SUPPLIERS: usize = 16;
+/// A wait may run out while this node is itself stopped or cut off. The peers then still get the
+/// time of a redial, which is less than a command waits by default.
+const LAST_CHANCE: Duration = Duration::from_secs(25);
+/// A peer that has been awaited in vain for this long is not waited for at later gaps.
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(24 * 3600);
 
+/// Its times are milliseconds since 1970.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Suppliers {
     /// The first to be known is first.
-    known: Mutex<Vec<Supplier>>,
-    /// Counts the readers that follow the feed.
-    readers: AtomicUsize,
+    peers: Vec<Supplier>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    wait: Option<Wait>,
+    /// The blocks below this were awaited in vain.
+    given_up_before: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Supplier {
+    id: NodeId,
+    /// When it was first awaited in its present absence.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    awaited_since: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Wait {
+    since: u64,
+    /// It is for the runs of blocks that begin below this. A later gap gets a wait of its own.
+    before: u64,
+    had_last_chance: bool,
 }
 
 impl Suppliers {
-    pub(super) fn new(mut known: Vec<Supplier>) -> Self {
-        known.truncate(MAX_SUPPLIERS);
-        Self { known: Mutex::new(known), readers: AtomicUsize::new(0) }
+    pub fn is_empty(&self) -> bool {
+        self.peers.is_empty()
     }
 
     pub fn ids(&self) -> Vec<NodeId> {
-        self.known.lock().iter().map(|supplier| supplier.id).collect()
+        self.peers.iter().take(MAX_SUPPLIERS).map(|peer| peer.id).collect()
     }
 
-    /// Ends the wait for `id`. Returns whether it is a supplier.
-    pub fn note_present(&self, id: NodeId) -> bool {
-        let mut known = self.known.lock();
-        let Some(supplier) = known.iter_mut().find(|supplier| supplier.id == id) else {
-            return false;
-        };
-        supplier.awaited_since = None;
+    pub fn given_up_before(&self) -> u64 {
+        self.given_up_before
+    }
+
+    /// Whether `id` is a supplier, and is not taken to be away.
+    pub fn is_noted(&self, id: NodeId) -> bool {
+        self.peers.contains(&Supplier { id, awaited_since: None })
+    }
+
+    /// Returns whether `id` is a supplier. With the last one back, the next absence starts afresh.
+    pub fn note_return(&mut self, id: NodeId) -> bool {
+        let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return false };
+        peer.awaited_since = None;
+        if self.peers.iter().all(|peer| peer.awaited_since.is_none()) {
+            (self.wait, self.given_up_before) = (None, 0);
+        }
         true
     }
 
-    /// In a full list, `id` needs the place of one that is `absent`. The newest gives way, since the
-    /// writer is likely among the first.
-    pub fn add(&self, id: NodeId, absent: &[NodeId]) {
-        let mut known = self.known.lock();
-        if known.len() >= MAX_SUPPLIERS {
-            let Some(place) = known.iter().rposition(|old| absent.contains(&old.id)) else {
-                return;
-            };
-            known.remove(place);
+    /// In a full list, `id` needs the place of one that is `absent` and not awaited. The newest gives
+    /// way, and never the first, which is likely the writer.
+    pub fn add(&mut self, id: NodeId, absent: &[NodeId]) {
+        if self.peers.len() >= MAX_SUPPLIERS {
+            let is_spare = |old: &Supplier| absent.contains(&old.id) && old.awaited_since.is_none();
+            let Some(place @ 1..) = self.peers.iter().rposition(is_spare) else { return };
+            self.peers.remove(place);
         }
-        known.push(Supplier { id, awaited_since: None });
+        self.peers.push(Supplier { id, awaited_since: None });
     }
 
-    /// Starts the wait for each of `absent`, unless it has begun. Returns those for which it has
-    /// lasted `limit`.
-    pub fn wait_for(&self, absent: &[NodeId], now: Time, limit: Duration) -> Vec<NodeId> {
-        let mut overdue = Vec::new();
-        for supplier in self.known.lock().iter_mut().filter(|known| absent.contains(&known.id)) {
-            // The clock may have stepped back.
-            let since = supplier.awaited_since.map_or(now, Time).min(now);
-            supplier.awaited_since = Some(since.0);
-            if since <= now.minus(limit) {
-                overdue.push(supplier.id);
-            }
+    /// Call this when blocks are awaited after a time in which none were. A wait that has run out
+    /// meanwhile is extended, but only once, so that short commands too come to its end.
+    pub fn resume_wait(&mut self, now: Time, limit: Duration) {
+        let nearly_over = now.minus(limit.saturating_sub(LAST_CHANCE)).0;
+        if let Some(wait) = &mut self.wait
+            && wait.since < nearly_over
+            && !wait.had_last_chance
+        {
+            (wait.since, wait.had_last_chance) = (nearly_over, true);
         }
-        overdue
     }
 
-    pub fn forget(&self, ids: &[NodeId]) {
-        self.known.lock().retain(|supplier| !ids.contains(&supplier.id));
-    }
-
-    pub fn forget_all(&self) {
-        self.known.lock().clear();
-    }
-
-    pub fn add_reader(&self) {
-        self.readers.fetch_add(1, SeqCst);
-    }
-
-    pub fn remove_reader(&self) {
-        self.readers.fetch_sub(1, SeqCst);
-    }
-}
-
-impl Replica {
-    /// Whether something here goes through the log in order, and would miss what is skipped.
-    pub fn needs_suppliers(&self) -> bool {
-        let has_reader = self.suppliers().readers.load(SeqCst) > 0;
-        self.is_copy_of_log() && (has_reader || self.has_lasting_reader())
-    }
-
-    pub(super) fn suppliers_to_record(&self) -> Vec<Supplier> {
-        let known = self.suppliers().known.lock().clone();
-        let is_of_use = !known.is_empty() && self.is_copy_of_log() && self.has_lasting_reader();
-        if is_of_use { known } else { Vec::new() }
-    }
-
-    fn is_copy_of_log(&self) -> bool {
-        !self.store().is_writable() && self.is_log()
-    }
-
-    fn has_lasting_reader(&self) -> bool {
-        self.wants_all_new() || self.settings().read(|record| !record.cursors.is_empty())
+    /// Call this every so often while `blocks` are awaited from `absent`. After `limit`, they are
+    /// given up.
+    pub fn wait_for(&mut self, blocks: &Runs, absent: &[NodeId], now: Time, limit: Duration) {
+        for peer in self.peers.iter_mut().filter(|peer| absent.contains(&peer.id)) {
+            peer.awaited_since.get_or_insert(now.0);
+        }
+        let end_of_wait = |wait: &Wait| {
+            blocks.iter().take_while(|run| run.start < wait.before).last().map(|run| run.end)
+        };
+        let new = Wait { since: now.0, before: blocks.end(), had_last_chance: false };
+        let mut wait = self.wait.filter(|wait| end_of_wait(wait).is_some()).unwrap_or(new);
+        // The clock may have stepped back.
+        wait.since = wait.since.min(now.0);
+        if wait.since > now.minus(limit).0 {
+            self.wait = Some(wait);
+            return;
+        }
+        self.given_up_before = self.given_up_before.max(end_of_wait(&wait).unwrap_or(0));
+        self.wait = None;
+        let long_ago = now.minus(FORGOTTEN_AFTER).0;
+        self.peers.retain(|peer| peer.awaited_since.is_none_or(|since| since > long_ago));
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::ops::Range;
+
     use super::*;
     use crate::keys::SecretKey;
 
-    const MINUTE: Duration = Duration::from_secs(60);
+    const LIMIT: Duration = Duration::from_secs(300);
 
     fn node(number: usize) -> NodeId {
         NodeId(SecretKey::from_seed(&[number as u8; 32]).key())
     }
 
-    fn minutes(count: u64) -> Time {
-        Time(1_000_000_000 + count * 60_000)
+    fn at(second: u64) -> Time {
+        Time(1_000_000_000 + second * 1000)
+    }
+
+    fn with_a_writer() -> Suppliers {
+        let mut suppliers = Suppliers::default();
+        suppliers.add(node(0), &[]);
+        suppliers
+    }
+
+    /// Returns below which block all is given up afterwards.
+    fn wait(suppliers: &mut Suppliers, second: u64, gaps: &[Range<u64>]) -> u64 {
+        suppliers.wait_for(&gaps.iter().cloned().collect(), &[node(0)], at(second), LIMIT);
+        suppliers.given_up_before()
     }
 
     #[test]
-    fn each_absence_has_its_own_wait_which_a_wrong_clock_does_not_stretch() {
-        let (suppliers, both) = (Suppliers::new(Vec::new()), [node(1), node(2)]);
-        both.into_iter().for_each(|id| suppliers.add(id, &[]));
-        assert_eq!(suppliers.wait_for(&both[..1], minutes(0), 5 * MINUTE), []);
-        assert_eq!(suppliers.wait_for(&both, minutes(5), 5 * MINUTE), [node(1)]);
+    fn each_gap_has_a_whole_wait_and_a_peer_is_forgotten_after_a_day() {
+        let suppliers = &mut with_a_writer();
+        assert_eq!(wait(suppliers, 0, &[0..5, 10..20]), 0);
+        assert_eq!(wait(suppliers, 299, &[10..25, 40..50]), 0);
+        assert_eq!(wait(suppliers, 300, &[10..25, 40..50]), 25);
+        assert_eq!(wait(suppliers, 301, &[40..45, 47..50]), 25);
+        // Another peer has filled that gap, and much later there is a new one.
+        assert_eq!(wait(suppliers, 9000, &[60..62, 65..70]), 25);
+        assert_eq!(wait(suppliers, 9300, &[60..62, 65..70]), 70);
+        assert_eq!(suppliers.ids(), [node(0)]);
 
-        assert!(suppliers.note_present(node(1)));
-        assert_eq!(suppliers.wait_for(&both, minutes(1000), 5 * MINUTE), [node(2)]);
-        assert_eq!(suppliers.wait_for(&both[..1], minutes(10), 5 * MINUTE), []);
-        assert_eq!(suppliers.wait_for(&both[..1], minutes(15), 5 * MINUTE), [node(1)]);
+        assert_eq!(wait(suppliers, 90_000, &[80..82, 85..90]), 70);
+        assert_eq!(wait(suppliers, 90_300, &[80..82, 85..90]), 90);
+        assert_eq!(suppliers.ids(), []);
     }
 
     #[test]
-    fn a_crowd_of_passers_by_does_not_displace_the_first_supplier() {
-        let suppliers = Suppliers::new(Vec::new());
-        (0..100).for_each(|number| suppliers.add(node(number), &suppliers.ids()));
-        suppliers.add(node(100), &[]);
-        let ids = suppliers.ids();
-        assert_eq!((ids.len(), ids[0], ids[MAX_SUPPLIERS - 1]), (MAX_SUPPLIERS, node(0), node(99)));
+    fn a_wait_that_has_run_out_unseen_gets_one_last_chance() {
+        let (suppliers, gaps) = (&mut with_a_writer(), &[0..5, 10..20]);
+        wait(suppliers, 0, gaps);
+        suppliers.resume_wait(at(3600), LIMIT);
+        assert_eq!((wait(suppliers, 3600, gaps), wait(suppliers, 3624, gaps)), (0, 0));
+        suppliers.resume_wait(at(7200), LIMIT);
+        assert_eq!(wait(suppliers, 7200, gaps), 20);
+    }
+
+    #[test]
+    fn a_return_ends_the_wait_and_a_clock_that_steps_back_does_not_stretch_it() {
+        let (suppliers, gaps) = (&mut with_a_writer(), &[0..5, 10..20]);
+        wait(suppliers, 0, gaps);
+        assert!(suppliers.note_return(node(0)));
+        assert_eq!(wait(suppliers, 50_000, gaps), 0);
+        assert_eq!((wait(suppliers, 100, gaps), wait(suppliers, 400, gaps)), (0, 20));
+        suppliers.note_return(node(0));
+        assert_eq!(*suppliers, with_a_writer());
+    }
+
+    #[test]
+    fn a_crowd_displaces_neither_the_first_supplier_nor_an_awaited_one() {
+        let mut suppliers = with_a_writer();
+        (1..100).for_each(|number| suppliers.add(node(number), &suppliers.ids()));
+        suppliers.wait_for(&(0..9).into(), &[node(5)], at(0), LIMIT);
+        suppliers.add(node(100), &[node(0), node(5)]);
+        let expected: Vec<_> = (0..MAX_SUPPLIERS - 1).chain([99]).map(node).collect();
+        assert_eq!(suppliers.ids(), expected);
     }
 }

@@ -13,6 +13,16 @@ impl Replica {
             || self.settings().following().is_some_and(|following| following.blocks.end.is_none())
     }
 
+    /// Whether something goes through this copy of a log in order, and would miss what is skipped.
+    pub fn needs_suppliers(&self) -> bool {
+        self.is_copy_of_log() && (self.has_following_reader() || self.is_read_for_good())
+    }
+
+    /// The same, for a reason that outlasts a restart.
+    pub(super) fn keeps_suppliers(&self) -> bool {
+        self.is_copy_of_log() && self.is_read_for_good()
+    }
+
     /// The first block that is neither given up here nor gone from the peers.
     pub fn start(&self) -> u64 {
         let mut lacking = self.settings().read(Record::cleared);
@@ -56,5 +66,13 @@ impl Replica {
         let length = self.store().summary().length;
         let expected: Runs = self.expected().within(0..length).collect();
         self.store().held(|held| expected.without(held))
+    }
+
+    fn is_copy_of_log(&self) -> bool {
+        !self.store().is_writable() && self.is_log()
+    }
+
+    fn is_read_for_good(&self) -> bool {
+        self.wants_all_new() || self.settings().read(|record| !record.cursors.is_empty())
     }
 }

@@ -41,6 +41,7 @@ impl FeedState {
         }
         let mut given_up = self.claimed_by_all(Lacking::all);
         self.claims().for_each(|claim| given_up.insert_all(&claim.gone));
+        given_up.remove(0..self.first_awaitable);
         given_up.remove_all(&self.gone);
         given_up.remove_all(&self.policy.cleared);
         let blocks = self.out_of_reach(&given_up);

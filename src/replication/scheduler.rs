@@ -130,10 +130,11 @@ impl Scheduler {
         }
     }
 
-    /// While one of these is not connected, no more blocks are taken for gone.
-    pub fn set_suppliers(&mut self, key: DiscoveryKey, suppliers: Vec<NodeId>) {
-        if let Some(feed) = self.feeds.get_mut(&key).filter(|feed| feed.suppliers != suppliers) {
-            feed.suppliers = suppliers;
+    /// While one of `suppliers` is not connected, no more blocks from `first` on are taken for gone.
+    pub fn set_suppliers(&mut self, key: DiscoveryKey, suppliers: Vec<NodeId>, first: u64) {
+        let Some(feed) = self.feeds.get_mut(&key) else { return };
+        if feed.suppliers != suppliers || feed.first_awaitable != first {
+            (feed.suppliers, feed.first_awaitable) = (suppliers, first);
             self.review(key);
         }
     }
@@ -184,8 +185,8 @@ impl Scheduler {
         let Some(remote) = feed.remotes.get_mut(&id) else { return };
         remote.heard = true;
         remote.identity = report.sender;
-        remote.has_been_ahead =
-            remote.has_been_ahead || report.gained.iter().any(|run| !feed.held.covers(run));
+        let lacked = |run| feed.held.gaps(run).any(|gap| !feed.policy.cleared.covers(gap));
+        remote.has_been_ahead = remote.has_been_ahead || report.gained.iter().any(lacked);
         remote.follows = report.follow;
         remote.length = remote.length.max(report.length);
         let Keeping { durable, delivered, marked, lacking } = &report.keeping;

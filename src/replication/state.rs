@@ -23,6 +23,8 @@ pub(super) struct FeedState {
     pub gone: Runs,
     /// The peers that must say so too, also if they are not connected.
     pub suppliers: Vec<NodeId>,
+    /// The blocks below this have been awaited from them for long enough.
+    pub first_awaitable: u64,
     pub awaited: Option<Awaited>,
     /// What the peers are told.
     pub lacking: Lacking,

@@ -1,4 +1,4 @@
-//! Times the waits for absent suppliers, and gives up on those that stay away.
+//! Times the waits for absent suppliers, and ends those that last too long.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,9 +16,6 @@ use crate::merkle::Time;
 use crate::replication::Awaited;
 
 const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
-/// A wait may have run out while this node was itself stopped or cut off. The peer then still gets
-/// the time of a redial, which is less than a command waits by default.
-const LAST_CHANCE: Duration = Duration::from_secs(25);
 /// After a restart, peers come back in any order. That is not worth a line in the log.
 const UNLOGGED: Duration = Duration::from_secs(2);
 
@@ -42,13 +39,13 @@ impl Absences {
             let feeds = awaiting.borrow_and_update().clone();
             waits.retain(|feed, _| feeds.contains(feed));
             for &feed in &feeds {
-                let wait =
-                    waits.entry(feed).or_insert(Wait { began: Instant::now(), is_logged: false });
-                if let Some((replica, awaited)) =
-                    self.sessions.replica(feed).zip(self.sessions.awaited(feed))
-                {
-                    self.look_at(&replica, &awaited, wait);
-                }
+                let Some(replica) = self.sessions.replica(feed) else { continue };
+                let Some(awaited) = self.sessions.awaited(feed) else { continue };
+                let wait = waits.entry(feed).or_insert_with(|| {
+                    replica.suppliers().resume_wait(Time::now(), self.limit());
+                    Wait { began: Instant::now(), is_logged: false }
+                });
+                self.look_at(&replica, &awaited, wait);
             }
             if !feeds.is_empty() {
                 sleep(BETWEEN_LOOKS).await;
@@ -59,9 +56,15 @@ impl Absences {
     }
 
     fn look_at(&self, replica: &Arc<Replica>, awaited: &Awaited, wait: &mut Wait) {
-        let limit = self.local.config().network.absent_peer_wait;
-        if !wait.is_logged && wait.began.elapsed() >= UNLOGGED {
+        replica.suppliers().wait_for(&awaited.blocks, &awaited.peers, Time::now(), self.limit());
+        self.sessions.review_suppliers(replica);
+        self.upkeep.note_gone(replica);
+
+        // Of blocks that no subscription wants, a reader tells if it comes to them.
+        let blocks = awaited.blocks.shared_with(&replica.missing());
+        if !wait.is_logged && wait.began.elapsed() >= UNLOGGED && !blocks.is_empty() {
             wait.is_logged = true;
+            let awaited = Awaited { blocks, peers: awaited.peers.clone() };
             warn!(
                 feed = replica.label(),
                 blocks = awaited.blocks.count(),
@@ -69,11 +72,9 @@ impl Absences {
                 "blocks awaited"
             );
         }
-        let overdue = replica.suppliers().wait_for(&awaited.peers, Time::now(), limit);
-        if !overdue.is_empty() && wait.began.elapsed() >= limit.min(LAST_CHANCE) {
-            replica.suppliers().forget(&overdue);
-            self.sessions.review_suppliers(replica);
-        }
-        self.upkeep.note_gone(replica);
+    }
+
+    fn limit(&self) -> Duration {
+        self.local.config().network.absent_peer_wait
     }
 }

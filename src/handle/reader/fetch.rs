@@ -139,7 +139,8 @@ impl Reader {
 
     /// `None` once `block` is held, or is no longer to be stored.
     async fn fetch_to_store(&mut self, block: u64) -> Result<Option<Fetched>> {
-        if self.demand().has_peers() {
+        // A follower may outlast the time without peers.
+        if self.demand().has_peers() || self.follows {
             self.want_from(block).await?;
         }
         let replica = self.feed.replica.clone();

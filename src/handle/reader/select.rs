@@ -161,7 +161,7 @@ impl Reader {
                     blocks.start = blocks.start.max(old.blocks.end)
                 }
                 Boundary { after: Some(oldest), .. } => {
-                    undated = blocks.start..oldest.blocks.start;
+                    undated = self.before_awaited(blocks.start..oldest.blocks.start);
                     blocks.start = blocks.start.max(undated.end);
                 }
                 _ => {}
@@ -221,6 +221,17 @@ impl Reader {
             return Err(Error::new(ErrorKind::Unavailable, message));
         }
         Ok((first, last))
+    }
+
+    /// The marks of awaited blocks may come with them, so those blocks are not left out as undated.
+    fn before_awaited(&mut self, blocks: Range<u64>) -> Range<u64> {
+        let awaited = self.feed.swarm().sessions.awaited(self.feed.replica.id());
+        let Some(first) = awaited.and_then(|awaited| awaited.blocks.within(blocks.clone()).next())
+        else {
+            return blocks;
+        };
+        self.skipped.push(Skipped::Unplaced(first.start..blocks.end));
+        blocks.start..first.start
     }
 
     fn note_undated(&mut self, blocks: Range<u64>) {

@@ -116,6 +116,8 @@ impl Reader {
             Span::Blocks(Interval { end: None, .. }) => IfGone::SkipAtStart,
             _ => IfGone::Fail,
         };
+        // One client of a frugal handle must not make the others wait.
+        let is_awaiting = follows && !feed.is_frugal;
         let mut reader = Self {
             feed: feed.clone(),
             cipher,
@@ -133,7 +135,7 @@ impl Reader {
             wanting: None,
             passing: None,
             passed: 0,
-            _in_order: follows.then(|| feed.swarm().sessions.read_in_order(&feed.replica)),
+            _in_order: is_awaiting.then(|| feed.swarm().sessions.read_in_order(&feed.replica)),
         };
         let first = reader.least_start();
         let interval = reader.interval();

@@ -109,7 +109,7 @@ fn nothing_more_is_gone_while_a_supplier_is_away() {
     let writer = NodeId(SecretKey::from_seed(&[1; 32]).key());
     let mut scheduler = Scheduler::seeded(1);
     scheduler.handle_changes(FEED, &changes(100, 0..0));
-    scheduler.set_suppliers(FEED, vec![writer]);
+    scheduler.set_suppliers(FEED, vec![writer], 0);
     let writer_returns = |scheduler: &mut Scheduler, start| {
         scheduler.handle_open(A, FEED);
         let lacking = Some(Lacking { gone: (0..start).into(), ..Lacking::default() });
@@ -131,7 +131,7 @@ fn nothing_more_is_gone_while_a_supplier_is_away() {
     writer_returns(&mut scheduler, 30);
     assert_eq!((scheduler.gone(FEED), scheduler.awaited(FEED)), ((0..30).into(), None));
     scheduler.handle_disconnect(A);
-    scheduler.set_suppliers(FEED, Vec::new());
+    scheduler.set_suppliers(FEED, vec![writer], 60);
     assert_eq!((scheduler.gone(FEED), scheduler.awaited(FEED)), ((0..60).into(), None));
 }
 

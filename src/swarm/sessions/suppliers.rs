@@ -19,7 +19,7 @@ pub(crate) struct InOrder {
 
 impl Sessions {
     pub fn read_in_order(self: &Arc<Self>, replica: &Arc<Replica>) -> InOrder {
-        replica.suppliers().add_reader();
+        replica.add_following_reader();
         self.review_suppliers(replica);
         InOrder { sessions: self.clone(), replica: replica.clone() }
     }
@@ -41,7 +41,7 @@ impl Sessions {
 
 impl Drop for InOrder {
     fn drop(&mut self) {
-        self.replica.suppliers().remove_reader();
+        self.replica.remove_following_reader();
         self.sessions.review_suppliers(&self.replica);
     }
 }
@@ -53,10 +53,10 @@ impl SessionTable {
             return;
         }
         if !self.waits_for_suppliers(replica) {
-            replica.suppliers().forget_all();
+            *replica.suppliers() = Default::default();
         }
-        self.scheduler.set_suppliers(replica.id(), replica.suppliers().ids());
-        for peer in self.scheduler.peers_of(replica.id()) {
+        self.apply_suppliers(replica);
+        for peer in self.scheduler.holders(replica.id(), None) {
             self.note_supplier(peer, replica);
         }
     }
@@ -70,14 +70,22 @@ impl SessionTable {
             return;
         };
         let id = session.peer.connection.id();
-        if id == self.local.id || replica.suppliers().note_present(id) {
+        if id == self.local.id || replica.suppliers().is_noted(id) {
             return;
         }
         let Some(copy) = self.scheduler.remote_copy(peer, feed) else { return };
-        if copy.has_been_ahead || (copy.held > 0 && session.dialled.contains_key(&feed)) {
+        let supplies =
+            copy.has_been_ahead || (copy.held > 0 && session.dialled.contains_key(&feed));
+        let is_known = replica.suppliers().note_return(id);
+        if supplies && !is_known {
             replica.suppliers().add(id, &self.scheduler.absent_suppliers(feed));
-            self.scheduler.set_suppliers(feed, replica.suppliers().ids());
         }
+        self.apply_suppliers(replica);
+    }
+
+    fn apply_suppliers(&mut self, replica: &Replica) {
+        let suppliers = replica.suppliers().clone();
+        self.scheduler.set_suppliers(replica.id(), suppliers.ids(), suppliers.given_up_before());
     }
 
     fn waits_for_suppliers(&self, replica: &Replica) -> bool {

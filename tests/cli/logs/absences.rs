@@ -129,6 +129,37 @@ fn a_writer_that_stays_away_is_given_up() {
 }
 
 #[test]
+fn commands_that_are_each_shorter_than_the_wait_come_to_its_end() {
+    let mut sources = Sources::new();
+    let collector = sources.collector();
+    collector.configure("[network]\nabsent_peer_wait = '12s'");
+    sources.open_a_gap();
+    let cat = &format!("cat {} --cursor reader --timeout 8s", sources.link());
+    assert!(collector.fails(cat, 1, "but the absent peer").stdout.is_empty());
+    eventually("the cursor passes the gap", || {
+        collector.run(cat, b"").stdout == numbered(20..30).as_bytes()
+    });
+}
+
+#[test]
+fn a_follower_waits_for_a_writer_that_has_yet_to_dial_in() {
+    let (mut sources, collector) = (Sources::new(), Host::new());
+    collector.configure("[discovery]\npeer_exchange = false");
+    collector.ok(&format!("subscribe {} --name log --blocks 5..", sources.key));
+    let daemon = collector.daemon();
+    sources.writer.configure(&format!("peers = ['{}']", daemon.address));
+    sources.writer.ok("config reload");
+    collector.wait_for("log", "held_blocks", 5);
+    sources.writer_daemon.take().unwrap().stop();
+    daemon.wait_for_event("peer left");
+
+    let follower = collector.follow("cat log --follow");
+    collector.fails("cat log", 1, "this copy lacks block 0");
+    sources.bring_the_writer_back();
+    expect_lines(&follower, 0..10);
+}
+
+#[test]
 fn a_peer_that_has_never_answered_is_not_waited_for() {
     let mut sources = Sources::new();
     sources.open_a_gap();
