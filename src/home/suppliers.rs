@@ -41,7 +41,7 @@ struct Wait {
     since: u64,
     /// It is for the runs of blocks that begin below this. A later gap gets a wait of its own.
     before: u64,
-    had_last_chance: bool,
+    was_extended: bool,
 }
 
 impl Suppliers {
@@ -83,15 +83,15 @@ impl Suppliers {
         self.peers.push(Supplier { id, awaited_since: None });
     }
 
-    /// Call this when blocks are awaited after a time in which none were. A wait that has run out
-    /// meanwhile is extended, but only once, so that short commands too come to its end.
-    pub fn resume_wait(&mut self, now: Time, limit: Duration) {
-        let nearly_over = now.minus(limit.saturating_sub(LAST_CHANCE)).0;
-        if let Some(wait) = &mut self.wait
-            && wait.since < nearly_over
-            && !wait.had_last_chance
-        {
-            (wait.since, wait.had_last_chance) = (nearly_over, true);
+    /// Call this when `blocks` are awaited after a time in which none were. A wait that has run out
+    /// meanwhile is extended, and one whose gap has grown begins again. That happens only once, so
+    /// that short commands too come to its end.
+    pub fn resume_wait(&mut self, blocks: &Runs, now: Time, limit: Duration) {
+        let Some(wait) = self.wait.as_mut().filter(|wait| !wait.was_extended) else { return };
+        let has_grown = blocks.contains(wait.before);
+        let since = if has_grown { now } else { now.minus(limit.saturating_sub(LAST_CHANCE)) };
+        if wait.since < since.0 {
+            (wait.since, wait.was_extended) = (since.0, true);
         }
     }
 
@@ -104,7 +104,7 @@ impl Suppliers {
         let end_of_wait = |wait: &Wait| {
             blocks.iter().take_while(|run| run.start < wait.before).last().map(|run| run.end)
         };
-        let new = Wait { since: now.0, before: blocks.end(), had_last_chance: false };
+        let new = Wait { since: now.0, before: blocks.end(), was_extended: false };
         let mut wait = self.wait.filter(|wait| end_of_wait(wait).is_some()).unwrap_or(new);
         // The clock may have stepped back.
         wait.since = wait.since.min(now.0);
@@ -169,10 +169,18 @@ mod tests {
     fn a_wait_that_has_run_out_unseen_gets_one_last_chance() {
         let (suppliers, gaps) = (&mut with_a_writer(), &[0..5, 10..20]);
         wait(suppliers, 0, gaps);
-        suppliers.resume_wait(at(3600), LIMIT);
+        suppliers.resume_wait(&(10..20).into(), at(3600), LIMIT);
         assert_eq!((wait(suppliers, 3600, gaps), wait(suppliers, 3624, gaps)), (0, 0));
-        suppliers.resume_wait(at(7200), LIMIT);
+        suppliers.resume_wait(&(10..20).into(), at(7200), LIMIT);
         assert_eq!(wait(suppliers, 7200, gaps), 20);
+    }
+
+    #[test]
+    fn a_gap_that_has_grown_unseen_gets_a_whole_wait() {
+        let (suppliers, grown) = (&mut with_a_writer(), &[0..5, 10..30]);
+        wait(suppliers, 0, &[0..5, 10..20]);
+        suppliers.resume_wait(&(10..30).into(), at(3600), LIMIT);
+        assert_eq!((wait(suppliers, 3899, grown), wait(suppliers, 3900, grown)), (0, 30));
     }
 
     #[test]

@@ -26,7 +26,12 @@ impl FeedState {
         let has_awaited_changed = awaited != self.awaited;
         self.awaited = awaited;
         self.is_lacking_stale |= has_awaited_changed;
-        self.conclude_gone() || has_awaited_changed
+        let has_gone_changed = self.conclude_gone();
+        self.gone_unless_supplied = match &self.awaited {
+            Some(awaited) => self.gone_by_all().shared_with(&awaited.blocks),
+            None => Runs::default(),
+        };
+        has_gone_changed || has_awaited_changed
     }
 
     pub(super) fn absent_suppliers(&self) -> Vec<NodeId> {
@@ -41,6 +46,7 @@ impl FeedState {
         }
         let mut given_up = self.claimed_by_all(Lacking::all);
         self.claims().for_each(|claim| given_up.insert_all(&claim.gone));
+        given_up.insert_all(&self.gone_by_all());
         given_up.remove(0..self.first_awaitable);
         given_up.remove_all(&self.gone);
         given_up.remove_all(&self.policy.cleared);
@@ -62,7 +68,8 @@ impl FeedState {
         if !std::mem::take(&mut self.is_lacking_stale) && !is_any_gone {
             return false;
         }
-        let mut by_some = self.gone.clone();
+        let mut by_some = self.gone_by_all();
+        by_some.insert_all(&self.gone);
         self.claims().for_each(|claim| by_some.insert_all(&claim.gone));
         let mut gone = self.without_awaited(self.out_of_reach(&by_some));
         let cleared = &self.policy.cleared;
@@ -71,7 +78,7 @@ impl FeedState {
         let cleared = cleared.without(&self.held).without(&gone);
         self.lacking = Lacking { gone: bounded(gone), cleared: bounded(cleared) };
 
-        let mut by_all = self.without_awaited(self.claimed_by_all(|claim| claim.gone.clone()));
+        let mut by_all = self.without_awaited(self.gone_by_all());
         by_all.insert_all(&self.gone);
         let gone = bounded(self.out_of_reach(&by_all.without(&self.policy.cleared)));
         std::mem::replace(&mut self.gone, gone) != self.gone
@@ -105,6 +112,14 @@ impl FeedState {
 
     fn claims(&self) -> impl Iterator<Item = &Lacking> {
         self.remotes.values().filter_map(|remote| remote.lacking.as_ref())
+    }
+
+    /// A wait must end also if the peers that began it have left.
+    fn gone_by_all(&self) -> Runs {
+        match self.claims().next() {
+            Some(_) => self.claimed_by_all(|claim| claim.gone.clone()),
+            None => self.gone_unless_supplied.clone(),
+        }
     }
 
     fn claimed_by_all(&self, blocks: impl Fn(&Lacking) -> Runs) -> Runs {

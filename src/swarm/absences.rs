@@ -42,7 +42,7 @@ impl Absences {
                 let Some(replica) = self.sessions.replica(feed) else { continue };
                 let Some(awaited) = self.sessions.awaited(feed) else { continue };
                 let wait = waits.entry(feed).or_insert_with(|| {
-                    replica.suppliers().resume_wait(Time::now(), self.limit());
+                    replica.suppliers().resume_wait(&awaited.blocks, Time::now(), self.limit());
                     Wait { began: Instant::now(), is_logged: false }
                 });
                 self.look_at(&replica, &awaited, wait);
@@ -59,6 +59,10 @@ impl Absences {
         replica.suppliers().wait_for(&awaited.blocks, &awaited.peers, Time::now(), self.limit());
         self.sessions.review_suppliers(replica);
         self.upkeep.note_gone(replica);
+        if !self.local.is_serving() {
+            return;
+        }
+        self.upkeep.log_due(replica);
 
         // Of blocks that no subscription wants, a reader tells if it comes to them.
         let blocks = awaited.blocks.shared_with(&replica.missing());

@@ -98,10 +98,14 @@ impl Upkeep {
         } else if !replica.store().needs_checkpoint() {
             return;
         }
+        self.log_due(replica);
+        self.wake(replica);
+    }
+
+    pub(super) fn log_due(&self, replica: &Replica) {
         if let Some(feed) = self.feed(replica) {
             feed.log.lock().write_due(replica);
         }
-        self.wake(replica);
     }
 
     /// Makes what a feed holds durable. A failure pauses the feed.

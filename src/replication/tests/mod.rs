@@ -131,6 +131,8 @@ fn nothing_more_is_gone_while_a_supplier_is_away() {
     writer_returns(&mut scheduler, 30);
     assert_eq!((scheduler.gone(FEED), scheduler.awaited(FEED)), ((0..30).into(), None));
     scheduler.handle_disconnect(A);
+    scheduler.handle_disconnect(B);
+    assert_eq!(scheduler.awaited(FEED).unwrap().blocks, (30..60).into());
     scheduler.set_suppliers(FEED, vec![writer], 60);
     assert_eq!((scheduler.gone(FEED), scheduler.awaited(FEED)), ((0..60).into(), None));
 }

@@ -85,7 +85,9 @@ impl SessionTable {
 
     fn apply_suppliers(&mut self, replica: &Replica) {
         let suppliers = replica.suppliers().clone();
-        self.scheduler.set_suppliers(replica.id(), suppliers.ids(), suppliers.given_up_before());
+        let (config, mut ids) = (self.local.config(), suppliers.ids());
+        ids.retain(|&id| config.admits(id) && replica.settings().allows(id));
+        self.scheduler.set_suppliers(replica.id(), ids, suppliers.given_up_before());
     }
 
     fn waits_for_suppliers(&self, replica: &Replica) -> bool {

@@ -41,6 +41,18 @@ impl Sources {
         self.writer_daemon = Some(self.writer.daemon_at(&self.writer_address));
     }
 
+    /// A subscriber that knows no address, and that the writer dials.
+    fn dialled_collector(&self, blocks: Range<u64>) -> (Host, Daemon) {
+        let collector = Host::new();
+        collector.configure("[discovery]\npeer_exchange = false");
+        collector.ok(&format!("subscribe {} --name log --blocks {}..", self.key, blocks.start));
+        let daemon = collector.daemon();
+        self.writer.configure(&format!("peers = ['{}']", daemon.address));
+        self.writer.ok("config reload");
+        collector.wait_for("log", "held_blocks", blocks.count());
+        (collector, daemon)
+    }
+
     /// A subscriber with the first lines and a cursor behind them. Its daemon is stopped.
     fn collector(&self) -> Host {
         let collector = Host::new();
@@ -81,13 +93,8 @@ fn a_collector_and_those_who_read_from_it_wait_for_the_writer() {
 
 #[test]
 fn a_writer_that_dials_its_collector_is_waited_for_too() {
-    let (mut sources, collector) = (Sources::new(), Host::new());
-    collector.configure("[discovery]\npeer_exchange = false");
-    collector.ok(&format!("subscribe {} --name log", sources.key));
-    let daemon = collector.daemon();
-    sources.writer.configure(&format!("peers = ['{}']", daemon.address));
-    sources.writer.ok("config reload");
-    collector.wait_for("log", "held_blocks", 10);
+    let mut sources = Sources::new();
+    let (collector, daemon) = sources.dialled_collector(0..10);
     let address = daemon.stop();
 
     sources.open_a_gap();
@@ -120,6 +127,9 @@ fn a_writer_that_stays_away_is_given_up() {
     sources.open_a_gap();
     let daemon = collector.daemon();
     daemon.wait_for_event("blocks awaited");
+    collector.wait_for("log", "held_blocks", 20);
+    sources.mirror_daemon.stop();
+    daemon.wait_for_event("peer left");
 
     collector.configure("[network]\nabsent_peer_wait = '1s'");
     collector.ok("config reload");
@@ -143,13 +153,8 @@ fn commands_that_are_each_shorter_than_the_wait_come_to_its_end() {
 
 #[test]
 fn a_follower_waits_for_a_writer_that_has_yet_to_dial_in() {
-    let (mut sources, collector) = (Sources::new(), Host::new());
-    collector.configure("[discovery]\npeer_exchange = false");
-    collector.ok(&format!("subscribe {} --name log --blocks 5..", sources.key));
-    let daemon = collector.daemon();
-    sources.writer.configure(&format!("peers = ['{}']", daemon.address));
-    sources.writer.ok("config reload");
-    collector.wait_for("log", "held_blocks", 5);
+    let mut sources = Sources::new();
+    let (collector, daemon) = sources.dialled_collector(5..10);
     sources.writer_daemon.take().unwrap().stop();
     daemon.wait_for_event("peer left");
 
@@ -157,6 +162,18 @@ fn a_follower_waits_for_a_writer_that_has_yet_to_dial_in() {
     collector.fails("cat log", 1, "this copy lacks block 0");
     sources.bring_the_writer_back();
     expect_lines(&follower, 0..10);
+}
+
+#[test]
+fn a_peer_that_an_allowlist_keeps_out_is_not_waited_for() {
+    let mut sources = Sources::new();
+    let collector = sources.collector();
+    collector.configure("[network]\nabsent_peer_wait = '1h'");
+    sources.open_a_gap();
+    let daemon = collector.daemon();
+    daemon.wait_for_event("blocks awaited");
+    collector.ok(&format!("allow log {}", sources.mirror.text("id")));
+    expect_lines(&collector.follow("cat log --cursor reader --follow"), 20..30);
 }
 
 #[test]

@@ -229,11 +229,14 @@ fn a_watch_that_waits_for_room_lets_older_versions_be_pruned() {
     for seed in 0..30 {
         writer.ok(&format!("kv put map old {}", hex::encode(random_bytes(seed, 40_000))));
     }
-    let (source, daemon) = (writer.daemon(), host.daemon());
+    let source = writer.daemon();
     host.ok(&format!("subscribe {} --name map --wait", source.link(&key)));
 
-    disk.fill();
+    // The head is stored while there is room, and its blocks are not.
     writer.ok(&format!("kv put map large {}", "x".repeat(20_000)));
+    host.ok(&format!("info {}", source.link(&key)));
+    disk.fill();
+    let daemon = host.daemon();
     daemon.wait_for_event("feed paused");
     let watcher = host.follow("kv watch map --at 30");
     host.fails("kv diff map 30 31 --timeout 2s", 1, "the feed is paused");
