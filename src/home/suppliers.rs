@@ -62,14 +62,15 @@ impl Suppliers {
         self.peers.contains(&Supplier { id, awaited_since: None })
     }
 
-    /// Returns whether `id` is a supplier. With the last one back, the next absence starts afresh.
-    pub fn note_return(&mut self, id: NodeId) -> bool {
-        let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return false };
+    /// The next absence starts afresh if `id` is the last one back, or has blocks `on_offer` that
+    /// were waited for.
+    pub fn note_return(&mut self, id: NodeId, on_offer: &Runs) {
+        let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
         peer.awaited_since = None;
+        self.wait.take_if(|wait| on_offer.count_within(0..wait.before) > 0);
         if self.peers.iter().all(|peer| peer.awaited_since.is_none()) {
             (self.wait, self.given_up_before) = (None, 0);
         }
-        true
     }
 
     /// In a full list, `id` needs the place of one that is `absent` and not awaited. The newest gives
@@ -187,11 +188,22 @@ mod tests {
     fn a_return_ends_the_wait_and_a_clock_that_steps_back_does_not_stretch_it() {
         let (suppliers, gaps) = (&mut with_a_writer(), &[0..5, 10..20]);
         wait(suppliers, 0, gaps);
-        assert!(suppliers.note_return(node(0)));
+        suppliers.note_return(node(0), &Runs::default());
         assert_eq!(wait(suppliers, 50_000, gaps), 0);
         assert_eq!((wait(suppliers, 100, gaps), wait(suppliers, 400, gaps)), (0, 20));
-        suppliers.note_return(node(0));
+        suppliers.note_return(node(0), &Runs::default());
         assert_eq!(*suppliers, with_a_writer());
+    }
+
+    #[test]
+    fn one_that_brings_the_blocks_ends_the_wait_while_another_stays_away() {
+        for (on_offer, given_up_before) in [(10..30, 0), (20..30, 20)] {
+            let (suppliers, gaps) = (&mut with_a_writer(), &[0..5, 10..20]);
+            suppliers.add(node(1), &[]);
+            suppliers.wait_for(&(10..20).into(), &[node(0), node(1)], at(0), LIMIT);
+            suppliers.note_return(node(0), &on_offer.into());
+            assert_eq!(wait(suppliers, 600, gaps), given_up_before);
+        }
     }
 
     #[test]

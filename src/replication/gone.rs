@@ -27,10 +27,7 @@ impl FeedState {
         self.awaited = awaited;
         self.is_lacking_stale |= has_awaited_changed;
         let has_gone_changed = self.conclude_gone();
-        self.gone_unless_supplied = match &self.awaited {
-            Some(awaited) => self.gone_by_all().shared_with(&awaited.blocks),
-            None => Runs::default(),
-        };
+        self.update_doubted();
         has_gone_changed || has_awaited_changed
     }
 
@@ -45,13 +42,21 @@ impl FeedState {
             return None;
         }
         let mut given_up = self.claimed_by_all(Lacking::all);
-        self.claims().for_each(|claim| given_up.insert_all(&claim.gone));
-        given_up.insert_all(&self.gone_by_all());
+        given_up.insert_all(&self.gone_by_some());
         given_up.remove(0..self.first_awaitable);
         given_up.remove_all(&self.gone);
         given_up.remove_all(&self.policy.cleared);
         let blocks = self.out_of_reach(&given_up);
         (!blocks.is_empty()).then_some(Awaited { blocks, peers })
+    }
+
+    fn update_doubted(&mut self) {
+        let mut doubted = self.doubted.clone();
+        if let Some(awaited) = &self.awaited {
+            doubted.insert_all(&self.gone_by_some().shared_with(&awaited.blocks));
+        }
+        self.doubted =
+            bounded(self.out_of_reach(&doubted).without(&self.gone).without(&self.policy.cleared));
     }
 
     fn without_awaited(&self, blocks: Runs) -> Runs {
@@ -64,13 +69,13 @@ impl FeedState {
     /// Works out `gone` and `lacking`. Returns whether `gone` differs afterwards.
     fn conclude_gone(&mut self) -> bool {
         let is_any_gone = !self.gone.is_empty()
+            || !self.doubted.is_empty()
             || self.claims().chain([&self.lacking]).any(|claim| !claim.gone.is_empty());
         if !std::mem::take(&mut self.is_lacking_stale) && !is_any_gone {
             return false;
         }
-        let mut by_some = self.gone_by_all();
+        let mut by_some = self.gone_by_some();
         by_some.insert_all(&self.gone);
-        self.claims().for_each(|claim| by_some.insert_all(&claim.gone));
         let mut gone = self.without_awaited(self.out_of_reach(&by_some));
         let cleared = &self.policy.cleared;
         let start = cleared.iter().chain(gone.iter()).collect::<Runs>().first_absent();
@@ -114,11 +119,16 @@ impl FeedState {
         self.remotes.values().filter_map(|remote| remote.lacking.as_ref())
     }
 
-    /// A wait must end also if the peers that began it have left.
+    fn gone_by_some(&self) -> Runs {
+        let mut gone = self.doubted.clone();
+        self.claims().for_each(|claim| gone.insert_all(&claim.gone));
+        gone
+    }
+
     fn gone_by_all(&self) -> Runs {
         match self.claims().next() {
             Some(_) => self.claimed_by_all(|claim| claim.gone.clone()),
-            None => self.gone_unless_supplied.clone(),
+            None => self.doubted.clone(),
         }
     }
 

@@ -362,6 +362,13 @@ impl Scheduler {
         self.feeds.get(&key)?.awaited.as_ref()
     }
 
+    /// The blocks that `id` has, and that we neither hold nor have given up.
+    pub fn on_offer(&self, id: PeerId, key: DiscoveryKey) -> Runs {
+        let Some(feed) = self.feeds.get(&key) else { return Runs::default() };
+        let lacked = |remote: &Remote| remote.has.without(&feed.held).without(&feed.policy.cleared);
+        feed.remotes.get(&id).map(|remote| lacked(remote)).unwrap_or_default()
+    }
+
     pub fn absent_suppliers(&self, key: DiscoveryKey) -> Vec<NodeId> {
         self.feeds.get(&key).map(FeedState::absent_suppliers).unwrap_or_default()
     }

@@ -26,8 +26,8 @@ pub(super) struct FeedState {
     /// The blocks below this have been awaited from them for long enough.
     pub first_awaitable: u64,
     pub awaited: Option<Awaited>,
-    /// Those of them that all connected peers have said to be gone, when there last were any.
-    pub gone_unless_supplied: Runs,
+    /// What a peer has said to be gone while it was awaited. The wait must end also if that peer leaves.
+    pub doubted: Runs,
     /// What the peers are told.
     pub lacking: Lacking,
     /// The policy has changed since `lacking` was worked out, or which of its cleared blocks are held.

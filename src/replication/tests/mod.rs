@@ -133,7 +133,12 @@ fn nothing_more_is_gone_while_a_supplier_is_away() {
     scheduler.handle_disconnect(A);
     scheduler.handle_disconnect(B);
     assert_eq!(scheduler.awaited(FEED).unwrap().blocks, (30..60).into());
+    let downstream = PeerId(3);
+    report(&mut scheduler, downstream, 0..0, Some(0..30));
     scheduler.set_suppliers(FEED, vec![writer], 60);
+    let told = scheduler.poll_announcement(downstream).unwrap().keeping.lacking.unwrap();
+    assert_eq!(told.gone, (0..60).into());
+    scheduler.handle_disconnect(downstream);
     assert_eq!((scheduler.gone(FEED), scheduler.awaited(FEED)), ((0..60).into(), None));
 }
 

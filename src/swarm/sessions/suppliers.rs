@@ -76,9 +76,12 @@ impl SessionTable {
         let Some(copy) = self.scheduler.remote_copy(peer, feed) else { return };
         let supplies =
             copy.has_been_ahead || (copy.held > 0 && session.dialled.contains_key(&feed));
-        let is_known = replica.suppliers().note_return(id);
-        if supplies && !is_known {
+        if replica.suppliers().ids().contains(&id) {
+            replica.suppliers().note_return(id, &self.scheduler.on_offer(peer, feed));
+        } else if supplies {
             replica.suppliers().add(id, &self.scheduler.absent_suppliers(feed));
+        } else {
+            return;
         }
         self.apply_suppliers(replica);
     }
