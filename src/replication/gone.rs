@@ -51,6 +51,9 @@ impl FeedState {
     }
 
     fn update_doubted(&mut self) {
+        if self.awaited.is_none() && self.doubted.is_empty() {
+            return;
+        }
         let mut doubted = self.doubted.clone();
         if let Some(awaited) = &self.awaited {
             doubted.insert_all(&self.gone_by_some().shared_with(&awaited.blocks));

@@ -60,6 +60,16 @@ impl Sources {
         collector.ok("cursor log reader --to 10");
         collector
     }
+
+    /// A collector that has come back to a gap, and would wait an hour for the writer.
+    fn waiting_collector(&mut self) -> (Host, Daemon) {
+        let collector = self.collector();
+        collector.configure("[network]\nabsent_peer_wait = '1h'");
+        self.open_a_gap();
+        let daemon = collector.daemon();
+        daemon.wait_for_event("blocks awaited");
+        (collector, daemon)
+    }
 }
 
 #[track_caller]
@@ -122,11 +132,7 @@ fn a_cursor_stays_before_the_gap_without_a_daemon_or_a_subscription() {
 #[test]
 fn a_writer_that_stays_away_is_given_up() {
     let mut sources = Sources::new();
-    let collector = sources.collector();
-    collector.configure("[network]\nabsent_peer_wait = '1h'");
-    sources.open_a_gap();
-    let daemon = collector.daemon();
-    daemon.wait_for_event("blocks awaited");
+    let (collector, daemon) = sources.waiting_collector();
     collector.wait_for("log", "held_blocks", 20);
     sources.mirror_daemon.stop();
     daemon.wait_for_event("peer left");
@@ -167,11 +173,7 @@ fn a_follower_waits_for_a_writer_that_has_yet_to_dial_in() {
 #[test]
 fn a_peer_that_an_allowlist_keeps_out_is_not_waited_for() {
     let mut sources = Sources::new();
-    let collector = sources.collector();
-    collector.configure("[network]\nabsent_peer_wait = '1h'");
-    sources.open_a_gap();
-    let daemon = collector.daemon();
-    daemon.wait_for_event("blocks awaited");
+    let (collector, _daemon) = sources.waiting_collector();
     collector.ok(&format!("allow log {}", sources.mirror.text("id")));
     expect_lines(&collector.follow("cat log --cursor reader --follow"), 20..30);
 }
