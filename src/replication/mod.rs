@@ -3,6 +3,7 @@
 mod announce;
 mod event;
 mod gone;
+mod inspect;
 mod pace;
 mod plan;
 mod queue;

@@ -1,33 +1,37 @@
-//! Many replicas, each with the real scheduler and a real feed, on a virtual clock and network.
-//!
-//! A seed decides everything: the topology, who wants what, who lies or stalls, and when links
-//! break and hosts lose power. `FEEDMESH_SIM_SEEDS=N` runs the first N seeds, and `A..B` a range.
+//! The hosts, their wires, and what each event does to them.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use super::super::*;
-use crate::feed::tests::{Copy, chosen_seeds, random_range};
+use crate::feed::tests::{Copy, random_range};
 use crate::feed::{AcceptError, Answer, News, Query};
-use crate::keys::DiscoveryKey;
+use crate::keys::{DiscoveryKey, SecretKey};
 use crate::merkle::tests::random_blocks;
-use crate::merkle::{Blocks, Edge, HashKind, Slice, Time};
+use crate::merkle::{Blocks, HashKind, Slice, Time};
+use crate::names::NodeId;
+use crate::replication::*;
 use crate::runs::Runs;
 use crate::storage::Name;
 
-const FEED: DiscoveryKey = DiscoveryKey([0; 32]);
-const WRITER: usize = 0;
+pub(super) const FEED: DiscoveryKey = DiscoveryKey([0; 32]);
+pub(super) const WRITER: usize = 0;
 /// Milliseconds of trouble, and then of calm in which everything must settle. The slowest wires
 /// carry one block in four seconds.
 const TROUBLE: u64 = 20_000;
 const CALM: u64 = 1_200_000;
 const STALL_TIMEOUT: u64 = 60_000;
+const MAX_HOSTS: u8 = 8;
+
+pub(super) static IDS: LazyLock<Vec<NodeId>> = LazyLock::new(|| {
+    (0..MAX_HOSTS).map(|host| NodeId(SecretKey::from_seed(&[host; 32]).key())).collect()
+});
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Character {
+pub(super) enum Character {
     Honest,
     /// Claims every block, and corrupts what it sends.
     Liar,
@@ -35,21 +39,26 @@ enum Character {
     Staller,
 }
 
-struct Host {
-    character: Character,
-    copy: Copy,
-    wanted: Runs,
-    policy: Policy,
+pub(super) struct Host {
+    pub character: Character,
+    pub copy: Copy,
+    pub wanted: Runs,
+    pub policy: Policy,
     /// All that it has announced as gone at some time.
-    ever_gone: Runs,
-    scheduler: Scheduler,
+    pub ever_gone: Runs,
+    /// What it took for gone when that was last checked.
+    pub gone: Runs,
+    waits_for_suppliers: bool,
+    pub suppliers: Vec<NodeId>,
+    pub given_up_before: u64,
+    pub scheduler: Scheduler,
     reputation: Reputation<usize>,
     timer: Option<Instant>,
 }
 
 /// A connection. Its id is the [`PeerId`] at both ends.
-struct Wire {
-    ends: [usize; 2],
+pub(super) struct Wire {
+    pub ends: [usize; 2],
     delay: u64,
 }
 
@@ -84,20 +93,21 @@ enum Event {
     Checkpoint(usize),
     Clear(usize),
     Expire(usize),
+    WaitRunsOut(usize),
     WriterLeaves,
 }
 
-struct World {
-    rng: Rng,
+pub(super) struct World {
+    pub rng: Rng,
     epoch: Instant,
     millis: u64,
     events: BTreeMap<(u64, u64), Event>,
     sequence: u64,
-    hosts: Vec<Host>,
-    wires: BTreeMap<PeerId, Wire>,
-    truth: Vec<Vec<u8>>,
+    pub hosts: Vec<Host>,
+    pub wires: BTreeMap<PeerId, Wire>,
+    pub truth: Vec<Vec<u8>>,
     /// When each block was appended.
-    times: Vec<Time>,
+    pub times: Vec<Time>,
     writer_is_away: bool,
     /// The scheduler takes blocks for this many times their size, so that it splits its requests.
     magnification: u64,
@@ -107,13 +117,26 @@ impl Host {
     fn apply_settings(&mut self) {
         self.scheduler.set_policy(FEED, self.policy.clone());
         self.scheduler.set_want(FEED, WantId(0), Some(Want::Background(self.wanted.clone())));
+        self.apply_suppliers();
+    }
+
+    fn apply_suppliers(&mut self) {
+        self.scheduler.set_suppliers(FEED, self.suppliers.clone(), self.given_up_before);
+    }
+
+    fn note_supplier(&mut self, wire: PeerId, id: NodeId) {
+        let supplies = self.scheduler.remote_copy(wire, FEED).is_some_and(|it| it.has_been_ahead);
+        if self.waits_for_suppliers && supplies && !self.suppliers.contains(&id) {
+            self.suppliers.push(id);
+            self.apply_suppliers();
+        }
     }
 }
 
 impl World {
-    fn new(seed: u64) -> Self {
+    pub fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let hosts = (0..rng.usize(3..9)).map(|index| {
+        let hosts = (0..rng.usize(3..=MAX_HOSTS.into())).map(|index| {
             let character = match rng.u8(..8) {
                 0 if index > 1 => Character::Liar,
                 1 if index > 1 => Character::Staller,
@@ -141,6 +164,10 @@ impl World {
                     ..Policy::default()
                 },
                 ever_gone: Runs::default(),
+                gone: Runs::default(),
+                waits_for_suppliers: index != WRITER && !is_sparse && rng.u8(..4) > 0,
+                suppliers: Vec::new(),
+                given_up_before: 0,
                 scheduler: Scheduler::default(),
                 reputation: Reputation::default(),
                 timer: None,
@@ -176,12 +203,13 @@ impl World {
         }
         for _ in 0..self.rng.u8(10..30) {
             let host = self.rng.usize(..count);
-            let event = match self.rng.u8(..14) {
+            let event = match self.rng.u8(..15) {
                 0..=4 => Event::Append,
                 5 | 6 => Event::Partition,
                 7 | 8 => Event::Restart(host),
                 9 | 10 => Event::Checkpoint(host),
                 11 => Event::Clear(host.max(1)),
+                12 => Event::WaitRunsOut(host),
                 _ => Event::Expire(host),
             };
             self.sometime(event);
@@ -191,13 +219,16 @@ impl World {
         }
     }
 
-    fn run(&mut self) {
+    pub fn run(&mut self) {
         while let Some(((at, _), event)) =
             self.events.pop_first().filter(|((at, _), _)| *at < TROUBLE + CALM)
         {
             self.millis = at;
             self.handle(event);
-            (0..self.hosts.len()).for_each(|host| self.drive(host));
+            for host in 0..self.hosts.len() {
+                self.drive(host);
+                self.check_newly_gone(host);
+            }
         }
     }
 
@@ -216,6 +247,9 @@ impl World {
                 report.length = if result.is_ok() { news.length() } else { 0 };
                 self.judge(to, wire, now, result);
                 self.hosts[to].scheduler.handle_report(wire, FEED, &report);
+                if let Some(sender) = report.sender {
+                    self.hosts[to].note_supplier(wire, sender);
+                }
             }
             Event::Request { to, wire, id, query, asked } => {
                 let (answer, delay) = match self.hosts[to].character {
@@ -281,6 +315,12 @@ impl World {
                 host.copy.store.free_marks(start).unwrap();
                 self.give_up(index, 0..start);
             }
+            Event::WaitRunsOut(index) => {
+                let host = &mut self.hosts[index];
+                let awaited_until = host.scheduler.awaited(FEED).map_or(0, |it| it.blocks.end());
+                host.given_up_before = host.given_up_before.max(awaited_until);
+                host.apply_suppliers();
+            }
             Event::WriterLeaves => {
                 self.writer_is_away = true;
                 self.disconnect(|ends| ends.contains(&WRITER));
@@ -295,19 +335,6 @@ impl World {
         host.apply_settings();
         host.copy.store.clear(blocks).unwrap();
         self.settle(index);
-    }
-
-    /// A writer expires blocks on the strength of this, so they must outlast a power cut.
-    fn check_delivered(&mut self, from: usize, to: usize, delivered: u64) {
-        let disk = self.hosts[from].copy.disk.duplicate();
-        disk.cut_power(&mut self.rng);
-        let owed = self.hosts[to]
-            .copy
-            .store
-            .held(|held| held.within(self.hosts[from].policy.expired..delivered).collect::<Runs>());
-        let lacking = Copy::open(disk).store.held(|held| owed.without(held));
-        let was_gone = &self.hosts[to].ever_gone;
-        assert!(lacking.without(was_gone).is_empty(), "host {from} lacks {lacking:?}");
     }
 
     /// Carries out what a host's scheduler asks for. Cancelled answers still arrive.
@@ -356,7 +383,8 @@ impl World {
         let mut news = head_since
             .map(|since| self.hosts[from].copy.store.news(since, push))
             .unwrap_or_default();
-        let mut report = Report { sender: None, length: 0, gained, lost, follow, keeping };
+        let mut report =
+            Report { sender: Some(IDS[from]), length: 0, gained, lost, follow, keeping };
         if self.hosts[from].character != Character::Honest {
             (report.gained, report.lost) = ((0..1000).into(), Runs::default());
         }
@@ -457,79 +485,6 @@ impl World {
         }
     }
 
-    /// Returns the number of blocks that were found to have been copied.
-    fn check_converged(&self) -> usize {
-        let mut copied = 0;
-        let pairs = self.wires.values().flat_map(|Wire { ends: [a, b], .. }| [(*a, *b), (*b, *a)]);
-        for (index, other) in pairs.filter(|&(a, b)| {
-            [a, b].iter().all(|&host| self.hosts[host].character == Character::Honest)
-        }) {
-            let (host, neighbour) = (&self.hosts[index], &self.hosts[other].copy);
-            assert_eq!(
-                host.copy.store.summary().length,
-                neighbour.store.summary().length,
-                "hosts {index} and {other}"
-            );
-            for block in neighbour.held().into_iter().filter(|&block| host.wanted.contains(block)) {
-                assert_eq!(
-                    host.copy.store.first_gap(block..block + 1),
-                    None,
-                    "host {index} lacks a block of host {other}"
-                );
-                copied += 1;
-            }
-            let (marked, gone) = (host.copy.store.summary().marked, host.scheduler.gone(FEED));
-            let marked = marked.max(host.policy.cleared.first_absent());
-            assert!(marked >= neighbour.store.summary().marked, "host {index} lacks marks");
-            let offered = neighbour.store.held(|held| gone.shared_with(held));
-            assert!(offered.is_empty(), "host {index} takes blocks of host {other} to be gone");
-            // A peer that says that it has given a length's blocks up is not asked for a proof.
-            // A host that has expired all of them itself has dropped the proof, and needs none.
-            let is_asked = |length: &u64| {
-                !self.hosts[other].ever_gone.covers(length - 1..length + 1)
-                    && *length >= host.policy.expired
-            };
-            for length in host.copy.store.take_changes().loose.into_iter().filter(is_asked) {
-                assert_eq!(
-                    neighbour.store.answer(&Query::Consistency(length)).unwrap(),
-                    None,
-                    "host {other} can link a head of host {index}"
-                );
-            }
-        }
-        for (index, host) in self.hosts.iter().enumerate() {
-            host.copy.assert_sound(&self.truth);
-            self.check_marks(host);
-            self.check_gone(index);
-        }
-        copied
-    }
-
-    fn check_marks(&self, host: &Host) {
-        for (block, &time) in (0..).zip(&self.times) {
-            let old = host.copy.store.boundary(Edge::Since(time), Time::now()).unwrap().before;
-            assert!(
-                old.is_none_or(|old| old.blocks.end <= block),
-                "block {block} is dated too early"
-            );
-        }
-    }
-
-    /// Where no host has a block and the writer has given it up, a neighbour of the writer must
-    /// know, or its readers would wait for ever.
-    fn check_gone(&self, index: usize) {
-        let is_wired = self.wires.values().any(|wire| wire.ends == [WRITER, index]);
-        if !is_wired || self.hosts.iter().any(|host| host.character != Character::Honest) {
-            return;
-        }
-        let mut lost = Runs::from(0..self.hosts[WRITER].policy.cleared.first_absent());
-        for host in &self.hosts {
-            lost = host.copy.store.held(|held| lost.without(held));
-        }
-        let unknown = lost.without(&self.hosts[index].scheduler.gone(FEED));
-        assert!(unknown.is_empty(), "host {index} still waits for {unknown:?}");
-    }
-
     fn now(&self) -> Instant {
         self.epoch + Duration::from_millis(self.millis)
     }
@@ -561,21 +516,4 @@ fn corrupt(slice: &mut Slice, rng: &mut Rng) {
         _ => blocks[block].iter_mut().for_each(|byte| *byte ^= 1),
     }
     slice.blocks = Blocks::join(blocks).unwrap();
-}
-
-#[test]
-fn no_replica_holds_a_wrong_block_and_each_gets_what_its_peers_can_prove() {
-    let seeds = chosen_seeds("FEEDMESH_SIM_SEEDS", 300);
-    let mut copied = 0;
-    for seed in seeds.clone() {
-        let simulate = || {
-            let mut world = World::new(seed);
-            world.run();
-            world.check_converged()
-        };
-        copied += std::panic::catch_unwind(simulate)
-            .unwrap_or_else(|_| panic!("failed with FEEDMESH_SIM_SEEDS={seed}..{}", seed + 1));
-    }
-    println!("seeds {seeds:?}: {copied} blocks compared between neighbours");
-    assert!(copied > 0 || seeds.count() < 10);
 }
