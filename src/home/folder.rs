@@ -1,6 +1,5 @@
 //! The home folder: its lock, the node's identity, and the folders of the feeds.
 
-use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -100,18 +99,6 @@ impl Home {
         self.feeds().join(key.to_string())
     }
 
-    /// The names of all that lies among the feeds' folders.
-    pub fn feed_folders(&self) -> Result<Vec<OsString>> {
-        let names = fs::read_dir(self.feeds())
-            .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
-        names.map_err(Error::io("list", &self.feeds()))
-    }
-
-    /// `None` for a name that is not ours. What has such a name is left alone.
-    pub fn key_of_folder(name: &OsStr) -> Option<Key> {
-        name.to_str()?.parse().ok().filter(|key: &Key| *name == *key.to_string())
-    }
-
     /// A folder to build a feed in. It is deleted unless it is installed.
     pub fn stage(&self) -> Result<TempDir> {
         let staging = self.staging();
@@ -162,7 +149,7 @@ impl Home {
         HomeGuard::new(&self.path, &self.feeds())
     }
 
-    fn feeds(&self) -> PathBuf {
+    pub(super) fn feeds(&self) -> PathBuf {
         self.path.join("feeds")
     }
 

@@ -1,15 +1,13 @@
 //! Finds a feed of the home by its name or its key.
 
 use std::collections::{BTreeMap, HashMap};
-use std::ffi::OsString;
-use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
-use std::{io, thread};
 
 use super::describe::Holdings;
 use super::folder::Home;
+use super::listing::map_feed_folders;
 use super::record::Record;
 use super::replica::Replica;
 use super::settings::Settings;
@@ -19,8 +17,6 @@ use crate::names::Target;
 
 /// Fewer digits would too often take a mistyped name, such as `a` or `db`, for some feed.
 const MIN_PREFIX: usize = 4;
-/// Fewer records than this are not worth a thread.
-const LEAST_SHARE: usize = 500;
 
 #[derive(Default)]
 pub(super) struct Index {
@@ -91,25 +87,10 @@ impl FeedEntry {
 impl Index {
     /// Reads the record of every feed in the home. Blocking.
     pub fn read(home: &Home) -> Result<Self> {
-        let read = |folders: &[OsString]| -> Vec<_> {
-            let keys = folders.iter().filter_map(|folder| Home::key_of_folder(folder));
-            keys.map(|key| FeedEntry::new(key, home, Record::read(&home.feed_path(key)))).collect()
-        };
-        let folders = home.feed_folders()?;
-        let threads = thread::available_parallelism().map_or(1, usize::from);
-        let mut shares = folders.chunks(folders.len().div_ceil(threads).max(LEAST_SHARE));
         let mut index = Self::default();
-        thread::scope(|scope| {
-            let own_share = shares.next().unwrap_or_default();
-            let spawn = |share| thread::Builder::new().spawn_scoped(scope, move || read(share));
-            let readers: io::Result<Vec<_>> = shares.map(spawn).collect();
-            read(own_share).into_iter().for_each(|entry| index.add(entry));
-            for reader in readers? {
-                let entries = reader.join().unwrap_or_else(|panic| resume_unwind(panic));
-                entries.into_iter().for_each(|entry| index.add(entry));
-            }
-            Ok(index)
-        })
+        let read = |key| FeedEntry::new(key, home, Record::read(&home.feed_path(key)));
+        map_feed_folders(home, read)?.into_iter().for_each(|entry| index.add(entry));
+        Ok(index)
     }
 
     pub fn add(&mut self, entry: Arc<FeedEntry>) {

@@ -17,6 +17,7 @@ mod folder;
 mod followers;
 mod gone;
 mod index;
+mod listing;
 mod pins;
 mod pruning;
 mod queue;
