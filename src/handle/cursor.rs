@@ -19,7 +19,8 @@ impl Feed {
     pub async fn set_cursor(&self, name: &str, block: Option<u64>) -> Result<()> {
         check_label("cursor name", name)?;
         let count = self.replica.settings().read(|record| record.cursors.len());
-        if block.is_some() && self.cursor(name).is_none() && count >= MAX_CURSORS {
+        let is_new = block.is_some() && self.cursor(name).is_none();
+        if is_new && count >= MAX_CURSORS {
             let message = format!("it is at the limit of {MAX_CURSORS} cursors; remove one");
             return Err(self.failed("add a cursor to")(Error::new(ErrorKind::TooLarge, message)));
         }
@@ -31,7 +32,9 @@ impl Feed {
             })
         };
         self.run(set).await.map_err(self.failed("move the cursor of"))?;
-        self.swarm().sessions.review_suppliers(&self.replica);
+        if is_new || block.is_none() {
+            self.swarm().sessions.review_suppliers(&self.replica);
+        }
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! The peers that a copy of a log has had the feed from. One that is away may have kept blocks that
 //! the others have given up, so those blocks are awaited for a while.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,9 @@ use crate::names::NodeId;
 use crate::runs::Runs;
 
 const MAX_SUPPLIERS: usize = 16;
-/// A wait may run out while this node is itself stopped or cut off. The peers then still get the
+/// A wait remembers only this many of its runs, the last ones.
+const MAX_RUNS: usize = 64;
+/// A wait may run out while this node is itself stopped or asleep. The peers then still get the
 /// time of a redial, which is less than a command waits by default.
 const LAST_CHANCE: Duration = Duration::from_secs(25);
 /// A peer that has been awaited in vain for this long is not waited for at later gaps.
@@ -36,12 +39,32 @@ struct Supplier {
     awaited_since: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Wait {
     since: u64,
-    /// It is for the runs of blocks that begin below this. A later gap gets a wait of its own.
-    before: u64,
+    /// What was awaited when it began.
+    blocks: Vec<Range<u64>>,
     was_extended: bool,
+}
+
+impl Wait {
+    fn new(blocks: &Runs, now: Time) -> Self {
+        let blocks = blocks.iter().skip(blocks.run_count().saturating_sub(MAX_RUNS)).collect();
+        Self { since: now.0, blocks, was_extended: false }
+    }
+
+    fn end(&self) -> u64 {
+        self.blocks.last().map_or(0, |run| run.end)
+    }
+
+    /// Where its part of the blocks that are `awaited` now ends. A later gap gets a wait of its own.
+    fn end_among(&self, awaited: &Runs) -> Option<u64> {
+        awaited.iter().take_while(|run| run.start < self.end()).last().map(|run| run.end)
+    }
+
+    fn is_for_any_of(&self, blocks: &Runs) -> bool {
+        self.blocks.iter().any(|run| blocks.count_within(run.clone()) > 0)
+    }
 }
 
 impl Suppliers {
@@ -63,11 +86,14 @@ impl Suppliers {
     }
 
     /// The next absence starts afresh if `id` is the last one back, or has blocks `on_offer` that
-    /// were waited for.
-    pub fn note_return(&mut self, id: NodeId, on_offer: &Runs) {
+    /// were waited for, or that have counted as `gone`.
+    pub fn note_return(&mut self, id: NodeId, on_offer: &Runs, gone: &Runs) {
         let Some(peer) = self.peers.iter_mut().find(|peer| peer.id == id) else { return };
         peer.awaited_since = None;
-        self.wait.take_if(|wait| on_offer.count_within(0..wait.before) > 0);
+        self.wait.take_if(|wait| wait.is_for_any_of(on_offer));
+        if let Some(regained) = gone.shared_with(on_offer).iter().next() {
+            self.given_up_before = self.given_up_before.min(regained.start);
+        }
         if self.peers.iter().all(|peer| peer.awaited_since.is_none()) {
             (self.wait, self.given_up_before) = (None, 0);
         }
@@ -84,12 +110,12 @@ impl Suppliers {
         self.peers.push(Supplier { id, awaited_since: None });
     }
 
-    /// Call this when `blocks` are awaited after a time in which none were. A wait that has run out
+    /// Call this when `blocks` are awaited after a time in which nobody looked. A wait that has run out
     /// meanwhile is extended, and one whose gap has grown begins again. That happens only once, so
     /// that short commands too come to its end.
     pub fn resume_wait(&mut self, blocks: &Runs, now: Time, limit: Duration) {
         let Some(wait) = self.wait.as_mut().filter(|wait| !wait.was_extended) else { return };
-        let has_grown = blocks.contains(wait.before);
+        let has_grown = blocks.contains(wait.end());
         let since = if has_grown { now } else { now.minus(limit.saturating_sub(LAST_CHANCE)) };
         if wait.since < since.0 {
             (wait.since, wait.was_extended) = (since.0, true);
@@ -102,28 +128,25 @@ impl Suppliers {
         for peer in self.peers.iter_mut().filter(|peer| absent.contains(&peer.id)) {
             peer.awaited_since.get_or_insert(now.0);
         }
-        let end_of_wait = |wait: &Wait| {
-            blocks.iter().take_while(|run| run.start < wait.before).last().map(|run| run.end)
-        };
-        let new = Wait { since: now.0, before: blocks.end(), was_extended: false };
-        let mut wait = self.wait.filter(|wait| end_of_wait(wait).is_some()).unwrap_or(new);
+        let running = self.wait.take().filter(|wait| wait.end_among(blocks).is_some());
+        let mut wait = running.unwrap_or_else(|| Wait::new(blocks, now));
         // The clock may have stepped back.
         wait.since = wait.since.min(now.0);
         if wait.since > now.minus(limit).0 {
             self.wait = Some(wait);
             return;
         }
-        self.given_up_before = self.given_up_before.max(end_of_wait(&wait).unwrap_or(0));
-        self.wait = None;
-        let long_ago = now.minus(FORGOTTEN_AFTER).0;
-        self.peers.retain(|peer| peer.awaited_since.is_none_or(|since| since > long_ago));
+        self.given_up_before = self.given_up_before.max(wait.end_among(blocks).unwrap_or(0));
+        let is_a_gap_left = blocks.end() > self.given_up_before;
+        if !is_a_gap_left {
+            let long_ago = now.minus(FORGOTTEN_AFTER).0;
+            self.peers.retain(|peer| peer.awaited_since.is_none_or(|since| since > long_ago));
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::ops::Range;
-
     use super::*;
     use crate::keys::SecretKey;
 
@@ -188,22 +211,45 @@ mod tests {
     fn a_return_ends_the_wait_and_a_clock_that_steps_back_does_not_stretch_it() {
         let (suppliers, gaps) = (&mut with_a_writer(), &[0..5, 10..20]);
         wait(suppliers, 0, gaps);
-        suppliers.note_return(node(0), &Runs::default());
+        suppliers.note_return(node(0), &Runs::default(), &Runs::default());
         assert_eq!(wait(suppliers, 50_000, gaps), 0);
         assert_eq!((wait(suppliers, 100, gaps), wait(suppliers, 400, gaps)), (0, 20));
-        suppliers.note_return(node(0), &Runs::default());
+        suppliers.note_return(node(0), &Runs::default(), &Runs::default());
         assert_eq!(*suppliers, with_a_writer());
     }
 
     #[test]
     fn one_that_brings_the_blocks_ends_the_wait_while_another_stays_away() {
-        for (on_offer, given_up_before) in [(10..30, 0), (20..30, 20)] {
+        // The blocks 5..10 are some that this copy has never wanted.
+        for (on_offer, given_up_before) in [(10..30, 0), (20..30, 20), (5..10, 20)] {
             let (suppliers, gaps) = (&mut with_a_writer(), &[0..5, 10..20]);
             suppliers.add(node(1), &[]);
             suppliers.wait_for(&(10..20).into(), &[node(0), node(1)], at(0), LIMIT);
-            suppliers.note_return(node(0), &on_offer.into());
+            suppliers.note_return(node(0), &on_offer.into(), &Runs::default());
             assert_eq!(wait(suppliers, 600, gaps), given_up_before);
         }
+    }
+
+    #[test]
+    fn a_gap_that_opened_during_a_long_stop_has_its_whole_wait() {
+        let (suppliers, gaps) = (&mut with_a_writer(), &[10..20, 30..100]);
+        wait(suppliers, 0, &[0..5, 10..20]);
+        suppliers.resume_wait(&gaps.iter().cloned().collect(), at(200_000), LIMIT);
+        assert_eq!(wait(suppliers, 200_025, gaps), 20);
+        assert_eq!(suppliers.ids(), [node(0)]);
+    }
+
+    #[test]
+    fn gone_blocks_that_are_offered_again_can_be_awaited_again() {
+        let (mut suppliers, gap) = (with_a_writer(), Runs::from(10..20));
+        suppliers.add(node(1), &[]);
+        for second in [0, 300] {
+            suppliers.wait_for(&gap, &[node(0), node(1)], at(second), LIMIT);
+        }
+        suppliers.note_return(node(0), &(0..10).into(), &gap);
+        assert_eq!(suppliers.given_up_before(), 20);
+        suppliers.note_return(node(0), &(0..30).into(), &gap);
+        assert_eq!(suppliers.given_up_before(), 10);
     }
 
     #[test]

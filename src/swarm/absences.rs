@@ -16,6 +16,8 @@ use crate::merkle::Time;
 use crate::replication::Awaited;
 
 const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
+/// So long without a look means that this node was frozen or asleep, or that its clock has stepped.
+const LAPSE: Duration = Duration::from_secs(5);
 /// After a restart, peers come back in any order. That is not worth a line in the log.
 const UNLOGGED: Duration = Duration::from_secs(2);
 
@@ -28,6 +30,7 @@ pub(super) struct Absences {
 /// A feed has had awaited blocks at each look since `began`.
 struct Wait {
     began: Instant,
+    last_look: Option<Time>,
     is_logged: bool,
 }
 
@@ -41,11 +44,8 @@ impl Absences {
             for &feed in &feeds {
                 let Some(replica) = self.sessions.replica(feed) else { continue };
                 let Some(awaited) = self.sessions.awaited(feed) else { continue };
-                let wait = waits.entry(feed).or_insert_with(|| {
-                    replica.suppliers().resume_wait(&awaited.blocks, Time::now(), self.limit());
-                    Wait { began: Instant::now(), is_logged: false }
-                });
-                self.look_at(&replica, &awaited, wait);
+                let new = Wait { began: Instant::now(), last_look: None, is_logged: false };
+                self.look_at(&replica, &awaited, waits.entry(feed).or_insert(new));
             }
             if !feeds.is_empty() {
                 sleep(BETWEEN_LOOKS).await;
@@ -56,7 +56,11 @@ impl Absences {
     }
 
     fn look_at(&self, replica: &Arc<Replica>, awaited: &Awaited, wait: &mut Wait) {
-        replica.suppliers().wait_for(&awaited.blocks, &awaited.peers, Time::now(), self.limit());
+        let now = Time::now();
+        if wait.last_look.replace(now).is_none_or(|last| last < now.minus(LAPSE)) {
+            replica.suppliers().resume_wait(&awaited.blocks, now, self.limit());
+        }
+        replica.suppliers().wait_for(&awaited.blocks, &awaited.peers, now, self.limit());
         self.sessions.review_suppliers(replica);
         self.upkeep.note_gone(replica);
         if !self.local.is_serving() {

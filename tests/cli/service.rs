@@ -131,6 +131,6 @@ fn completions_and_man_pages_cover_the_commands() {
             .all(|shell| host.text(&format!("completions {shell}")).contains("check-proof"))
     );
     assert!(host.text("man").contains("subscribe"));
-    host.ok("man .");
-    assert!(host.path("feedmesh-folder-checkout.1").exists() && !host.home().exists());
+    host.ok("man new/man1");
+    assert!(host.path("new/man1/feedmesh-folder-checkout.1").exists() && !host.home().exists());
 }

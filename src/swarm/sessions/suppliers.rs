@@ -77,7 +77,9 @@ impl SessionTable {
         let supplies =
             copy.has_been_ahead || (copy.held > 0 && session.dialled.contains_key(&feed));
         if replica.suppliers().ids().contains(&id) {
-            replica.suppliers().note_return(id, &self.scheduler.on_offer(peer, feed));
+            // The replica has yet to hear that the offered blocks are no longer gone.
+            let (on_offer, gone) = (self.scheduler.on_offer(peer, feed), replica.gone().get());
+            replica.suppliers().note_return(id, &on_offer, &gone);
         } else if supplies {
             replica.suppliers().add(id, &self.scheduler.absent_suppliers(feed));
         } else {
