@@ -1,6 +1,8 @@
 //! zstd for single messages. Nothing carries over from one to the next.
 
 use bytes::Bytes;
+use zstd::bulk::Compressor;
+use zstd::zstd_safe::CParameter;
 
 use crate::merkle::Malformed;
 
@@ -9,6 +11,9 @@ pub(crate) const LEAST_COMPRESSED: usize = 512;
 const SAMPLE: usize = 4 << 10;
 const QUICK_LEVEL: i32 = 1;
 const THOROUGH_LEVEL: i32 = 7;
+/// That level's own table takes 5 MiB, which the allocator then keeps for each thread that has
+/// compressed. A quarter of it makes a large answer about 1% longer.
+const THOROUGH_HASH_LOG: u32 = 18;
 
 /// How hard to try.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +49,11 @@ pub(super) fn decompress(compressed: &[u8], size: usize) -> Result<Bytes, Malfor
 }
 
 fn shrink(bytes: &[u8], level: i32) -> Option<Bytes> {
-    let mut compressed = zstd::bulk::compress(bytes, level).ok()?;
+    let mut compressor = Compressor::new(level).ok()?;
+    if level == THOROUGH_LEVEL {
+        compressor.set_parameter(CParameter::HashLog(THOROUGH_HASH_LOG)).ok()?;
+    }
+    let mut compressed = compressor.compress(bytes).ok()?;
     compressed.shrink_to_fit();
     (compressed.len() < bytes.len() - bytes.len() / 16).then(|| compressed.into())
 }
