@@ -12,6 +12,8 @@ use crate::error::{Error, Result};
 use crate::storage::sync_folder;
 
 pub(super) const MAX_FILE: u64 = 64 << 20;
+/// Most files are smaller than this, and so arrive with one system call.
+const FIRST_READ: usize = 1000;
 
 /// A JSON file of the home: the version of its format, beside the fields of `record`.
 #[derive(Serialize, Deserialize)]
@@ -44,7 +46,7 @@ pub(crate) fn create_folders(path: &Path) -> io::Result<()> {
 /// Reads a file that feedmesh wrote, if it exists. One that never ends is an error.
 pub(crate) fn read_file(path: &Path) -> Result<Option<Vec<u8>>> {
     let read = || {
-        let mut bytes = Vec::new();
+        let mut bytes = Vec::with_capacity(FIRST_READ);
         if File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE {
             return Err(io::Error::other("it is over the limit of 64 MiB"));
         }
