@@ -1,5 +1,7 @@
 //! Many daemons and many feeds: downloads from capped sources, a crowd around a capped writer,
 //! and what idle feeds cost. An argument runs only `sources`, `crowd` or `feeds`.
+//!
+//! With `COLD=1`, `feeds` also empties the whole machine's page cache for one start. That needs root.
 
 mod common;
 
@@ -7,7 +9,7 @@ use std::fs;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use common::{Daemon, Home, MIB, Result, memory, random_file, scratch, seconds};
+use common::{Daemon, Home, MIB, Result, memory, random_file, scratch, seconds, setting};
 use feedmesh::{Config, FeedKind, HashKind, Key, Node};
 
 fn main() -> Result {
@@ -141,15 +143,29 @@ fn serve_feeds(count: usize) -> Result<Server> {
         node.shutdown().await?;
         keys.into_iter().collect::<feedmesh::Result<Vec<_>>>()
     })?;
-    let (began, server) = (Instant::now(), daemon_with_few_descriptors(&source)?);
+    if setting("COLD", 0)? == 1 {
+        rustix::fs::sync();
+        fs::write("/proc/sys/vm/drop_caches", "3")?;
+        time_start(&source, &format!("{count} feeds, from the disk"))?;
+    }
+    for folder in fs::read_dir(source.0.path().join("feeds"))? {
+        // The staging folder has no record.
+        _ = fs::read(folder?.path().join("feed.json"));
+    }
+    let daemon = time_start(&source, &format!("{count} feeds, with their records in memory"))?;
+    Ok(Server { daemon, home: source, keys })
+}
+
+fn time_start(home: &Home, title: &str) -> Result<Daemon> {
+    let (began, daemon) = (Instant::now(), daemon_with_few_descriptors(home)?);
     let opening = began.elapsed();
-    wait_until_idle(server.0.id())?;
+    wait_until_idle(daemon.0.id())?;
     println!(
-        "{count} feeds: ready in {opening:.2?}, all checked after {:.1?}, and then {:.0} MiB",
+        "{title}: ready in {opening:.2?}, all checked after {:.1?}, and then {:.0} MiB",
         began.elapsed(),
-        memory(server.0.id(), "VmRSS:")?
+        memory(daemon.0.id(), "VmRSS:")?
     );
-    Ok(Server { daemon: server, home: source, keys })
+    Ok(daemon)
 }
 
 fn mirror_feeds(Server { daemon: server, home: source, keys }: &Server) -> Result {
