@@ -144,11 +144,17 @@ pub(crate) struct Awaited {
 
 impl fmt::Display for Awaited {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let first = self.blocks.iter().next().unwrap_or_default();
+        const SHOWN_RUNS: usize = 4;
+        let runs = self.blocks.iter().take(SHOWN_RUNS);
+        let mut runs: Vec<_> = runs.map(|run| format!("{run:?}")).collect();
+        if self.blocks.run_count() > SHOWN_RUNS {
+            runs.push("others".into());
+        }
+        let runs = runs.join(" or ");
         let peers: Vec<_> = self.peers.iter().map(|peer| format!("{peer:.16}")).collect();
         write!(
             f,
-            "no connected peer has blocks {first:?}, but the absent peer {} may; \
+            "no connected peer has blocks {runs}, but the absent peer {} may; \
              they count as gone once network.absent_peer_wait has passed",
             peers.join(" or ")
         )
