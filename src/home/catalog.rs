@@ -10,6 +10,7 @@ use tracing::warn;
 use super::describe::Holdings;
 use super::folder::Home;
 use super::index::{FeedEntry, Index, Slot};
+use super::name_table::NameClash;
 use super::read_key::write_read_key;
 use super::record::Record;
 use super::replica::Replica;
@@ -95,6 +96,15 @@ impl Catalog {
     /// Fails if `name` is that of another feed than `key`.
     pub fn check_name_is_free(&self, key: Key, name: Option<&str>) -> Result<()> {
         self.index.lock().check_name_is_free(key, name)
+    }
+
+    /// Fails if `name` may be that of a feed whose record cannot be read.
+    pub fn check_no_unread_record_hides(&self, name: &str) -> Result<()> {
+        self.index.lock().check_no_unread_record_hides(name)
+    }
+
+    pub fn name_clashes(&self) -> Vec<NameClash> {
+        self.index.lock().name_clashes()
     }
 
     /// Fails unless a feed with this key and this name can be added.

@@ -8,12 +8,14 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::describe::Holdings;
 use super::folder::Home;
 use super::listing::map_feed_folders;
+use super::name_table::{NameClash, NameTable};
 use super::record::Record;
 use super::replica::Replica;
 use super::settings::Settings;
 use crate::error::{Error, ErrorKind, Result};
 use crate::keys::{DiscoveryKey, Key};
 use crate::names::Target;
+use crate::storage::Name;
 
 /// Fewer digits would too often take a mistyped name, such as `a` or `db`, for some feed.
 const MIN_PREFIX: usize = 4;
@@ -21,7 +23,7 @@ const MIN_PREFIX: usize = 4;
 #[derive(Default)]
 pub(super) struct Index {
     keys: BTreeMap<Key, Arc<FeedEntry>>,
-    names: HashMap<String, Key>,
+    names: NameTable,
     ids: HashMap<DiscoveryKey, Arc<FeedEntry>>,
 }
 
@@ -30,6 +32,8 @@ pub(crate) struct FeedEntry {
     pub(super) settings: Arc<Settings>,
     pub(super) slot: Arc<tokio::sync::Mutex<Slot>>,
     handles: AtomicUsize,
+    /// It seems to be written here, and its record cannot be read, so its name is unknown.
+    is_unknown_writer: bool,
 }
 
 pub(super) enum Slot {
@@ -43,12 +47,16 @@ pub(super) enum Slot {
 
 impl FeedEntry {
     pub(super) fn new(key: Key, home: &Home, record: Result<Record>) -> Arc<Self> {
+        let folder = home.feed_path(key);
+        let may_be_writer = || folder.join(Name::SecretKey.as_str()).try_exists().unwrap_or(true);
+        let is_unknown_writer = record.is_err() && may_be_writer();
         let (record, slot) = match record {
             Ok(record) => (record, Slot::Closed),
             Err(error) => (Record::default(), Slot::Unusable(error)),
         };
-        let settings = Settings::new(key, home.feed_path(key), home.spare(), record).into();
-        Arc::new(Self { settings, slot: Arc::new(slot.into()), handles: AtomicUsize::new(0) })
+        let settings = Settings::new(key, folder, home.spare(), record).into();
+        let (slot, handles) = (Arc::new(slot.into()), AtomicUsize::new(0));
+        Arc::new(Self { settings, slot, handles, is_unknown_writer })
     }
 
     pub fn settings(&self) -> &Settings {
@@ -96,23 +104,46 @@ impl Index {
     pub fn add(&mut self, entry: Arc<FeedEntry>) {
         let key = entry.settings.key();
         if let Some(name) = entry.settings.name() {
-            self.names.entry(name).or_insert(key);
+            self.names.add(name, key);
         }
         self.ids.insert(key.discovery_key(), entry.clone());
         self.keys.insert(key, entry);
     }
 
     pub fn remove(&mut self, key: Key) {
-        self.keys.remove(&key);
+        if let Some(name) = self.keys.remove(&key).and_then(|entry| entry.settings.name()) {
+            self.names.release(&name, key);
+        }
         self.ids.remove(&key.discovery_key());
-        self.names.retain(|_, named| *named != key);
     }
 
     pub fn rename(&mut self, key: Key, old: Option<String>, new: Option<String>) {
-        if let Some(old) = old {
-            self.names.remove(&old);
+        if old == new {
+            return;
         }
-        self.names.extend(new.map(|name| (name, key)));
+        if let Some(old) = old {
+            self.names.release(&old, key);
+        }
+        if let Some(new) = new {
+            self.names.add(new, key);
+        }
+    }
+
+    pub fn name_clashes(&self) -> Vec<NameClash> {
+        self.names.clashes()
+    }
+
+    /// Fails if `name` may be that of a feed whose record cannot be read.
+    pub fn check_no_unread_record_hides(&self, name: &str) -> Result<()> {
+        let Some(entry) = self.keys.values().find(|entry| entry.is_unknown_writer) else {
+            return Ok(());
+        };
+        let label = entry.settings.label();
+        let message = format!(
+            "no feed is named \"{name}\", but feed {label} may be, since its feed.json cannot be \
+             read; repair that and restart, or run `feedmesh create` for a feed with a new key"
+        );
+        Err(Error::new(ErrorKind::Damaged, message))
     }
 
     pub fn entries(&self) -> Vec<Arc<FeedEntry>> {
@@ -137,7 +168,7 @@ impl Index {
     }
 
     pub fn named(&self, name: &str) -> Option<Arc<FeedEntry>> {
-        self.keys.get(self.names.get(name)?).cloned()
+        self.keys.get(&self.names.owner(name)?).cloned()
     }
 
     pub fn with_id(&self, id: DiscoveryKey) -> Option<Arc<FeedEntry>> {
@@ -175,8 +206,8 @@ impl Index {
 
     /// Fails if `name` is that of another feed than `key`.
     pub fn check_name_is_free(&self, key: Key, name: Option<&str>) -> Result<()> {
-        match name.and_then(|name| self.names.get_key_value(name)) {
-            Some((name, other)) if *other != key => Err(Error::new(
+        match name.and_then(|name| Some((name, self.names.owner(name)?))) {
+            Some((name, other)) if other != key => Err(Error::new(
                 ErrorKind::AlreadyExists,
                 format_args!("a feed named \"{name}\" exists already; choose another name"),
             )),

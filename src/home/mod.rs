@@ -18,6 +18,7 @@ mod followers;
 mod gone;
 mod index;
 mod listing;
+mod name_table;
 mod pins;
 mod pruning;
 mod queue;

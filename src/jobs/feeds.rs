@@ -16,7 +16,11 @@ pub(super) async fn open_or_create(context: &Context, name: &str, kind: FeedKind
     };
     let feed = match context.catalog.named(name) {
         Some(entry) => Feed::open(context, entry.settings().key().into(), IfMissing::Fail).await?,
-        None => Feed::create(context, name, header, HashKind::default()).await?,
+        None => {
+            // The subscribers would never hear of a second feed.
+            context.catalog.check_no_unread_record_hides(name)?;
+            Feed::create(context, name, header, HashKind::default()).await?
+        }
     };
     if must_encrypt && !feed.replica.is_encrypted() {
         let message = format!(

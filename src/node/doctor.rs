@@ -49,6 +49,9 @@ impl Node {
     async fn examine_all(&self, peers: Vec<PeerAddr>) -> Vec<Finding> {
         let (mut findings, mut checks) = (Vec::new(), JoinSet::new());
         findings.extend(self.examine_gateway().await);
+        for clash in self.context.catalog.name_clashes() {
+            findings.push(fault(format_args!("feed {}", clash.name), &clash));
+        }
         // A mirror's feed is not listed until something of it has arrived.
         let jobs = self.jobs.views().await;
         let listed = self

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tokio::time::Instant;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::survey::Survey;
 use crate::config::Config;
@@ -118,6 +118,9 @@ impl Node {
 
     async fn serve(&self) {
         let catalog = &self.context.catalog;
+        for clash in catalog.name_clashes() {
+            warn!(feed = clash.name, reason = clash.to_string(), "name used twice");
+        }
         self.survey.check(catalog.entries()).await;
         info!(
             address = self.local_addr().map(|address| address.to_string()),

@@ -49,6 +49,52 @@ fn once_goes_on_where_it_stopped_under_any_name_of_the_file() {
 }
 
 #[test]
+fn no_second_feed_is_made_while_the_name_of_a_writer_is_unknown() {
+    let writer = shipping_host();
+    write(&writer, "1\n");
+    let daemon = writer.daemon();
+    writer.wait_for("app", "length", 1);
+    let key = writer.json("info app")["key"].as_str().unwrap().to_owned();
+    daemon.stop();
+
+    let record = writer.feed_file(&key, "feed.json");
+    fs::write(&record, "{\"vers").unwrap();
+    write(&writer, "2\n");
+    let daemon = writer.daemon();
+    eventually("the job says why it fails", || {
+        writer.json("status")["jobs"][0]["error"].to_string().contains("feed.json cannot be read")
+    });
+    assert_eq!(writer.json("list").as_array().unwrap().len(), 1);
+    daemon.stop();
+
+    fs::remove_file(record).unwrap();
+    writer.ok(&format!("rename {key} app"));
+    let _daemon = writer.daemon();
+    writer.wait_for("app", "length", 2);
+    assert_eq!(writer.text(&format!("cat {key}")), "1\n2");
+}
+
+#[test]
+fn a_name_of_two_feeds_is_reported_and_stays_with_the_one_that_is_not_renamed() {
+    for renames_the_owner in [false, true] {
+        let ((host, first), (other, second)) = (Host::with_feed(b""), Host::with_feed(b""));
+        fs::rename(other.feed_file(&second, ""), host.feed_file(&second, "")).unwrap();
+        let daemon = host.daemon();
+        let reason = daemon.wait_for_event("name used twice")["reason"].to_string();
+        assert!(reason.contains(&first[..8]) && reason.contains(&second[..8]), "{reason}");
+        let report = || String::from_utf8(host.run("doctor --json", b"").stdout).unwrap();
+        assert!(report().contains("both have this name"));
+
+        let first_is_owner = host.json("info log")["key"] == first;
+        let (renamed, kept) =
+            if first_is_owner == renames_the_owner { (first, second) } else { (second, first) };
+        host.ok(&format!("rename {} other", &renamed[..8]));
+        assert_eq!(host.json("info log")["key"], kept);
+        assert!(!report().contains("both have this name"));
+    }
+}
+
+#[test]
 fn each_line_reaches_a_collector_once_through_kills_and_rotations() {
     let (writer, collector) = (shipping_host(), Host::new());
     let (mut source, mut sink) = (writer.daemon(), collector.daemon());
