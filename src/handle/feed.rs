@@ -9,7 +9,7 @@ use tracing::info;
 use super::context::Context;
 use crate::config::DiscoveryConfig;
 use crate::error::{Error, ErrorKind, Result};
-use crate::home::{FeedEntry, Record, Replica};
+use crate::home::{Catalog, FeedEntry, Record, Replica};
 use crate::keys::{Key, SecretKey};
 use crate::merkle::HashKind;
 use crate::names::{FeedRef, PeerAddr, ReadKey, Target, check_name};
@@ -168,6 +168,10 @@ impl Feed {
         Err(Error::new(ErrorKind::ReadKey, message))
     }
 
+    pub(super) fn catalog(&self) -> &Arc<Catalog> {
+        &self.lease.context.catalog
+    }
+
     pub(crate) fn swarm(&self) -> &Arc<Swarm> {
         &self.lease.context.swarm
     }
@@ -210,7 +214,7 @@ impl Feed {
         name: Option<String>,
         change: impl FnOnce(&mut Record) + Send + 'static,
     ) -> Result<()> {
-        self.lease.context.catalog.update(self.lease.entry.clone(), name, change).await
+        self.catalog().update(self.lease.entry.clone(), name, change).await
     }
 
     /// For `map_err`: "cannot `action` feed NAME: cause".

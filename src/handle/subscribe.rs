@@ -167,7 +167,10 @@ impl Feed {
 
     /// At the next start, the config would undo a new name, or make a new feed under the old one.
     fn check_config_allows_name(&self, name: &str) -> Result<()> {
-        let old = self.replica.settings().name().filter(|old| old != name);
+        // A name that two feeds have stays with the other.
+        let clashes = self.catalog().name_clashes();
+        let is_shared = |old: &String| clashes.iter().any(|clash| clash.name == *old);
+        let old = self.replica.settings().name().filter(|old| old != name && !is_shared(old));
         match old.filter(|old| self.swarm().local.config().uses_name(old)) {
             None => Ok(()),
             Some(old) => Err(Error::new(

@@ -85,6 +85,12 @@ impl Catalog {
         self.index.lock().named(name)
     }
 
+    /// A feed's name, unless that stands for another feed which has it too.
+    pub fn own_name(&self, settings: &Settings) -> Option<String> {
+        let is_own = |entry: Arc<FeedEntry>| entry.settings.key() == settings.key();
+        settings.name().filter(|name| self.named(name).is_some_and(is_own))
+    }
+
     pub fn with_id(&self, id: DiscoveryKey) -> Option<Arc<FeedEntry>> {
         self.index.lock().with_id(id)
     }

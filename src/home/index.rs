@@ -141,7 +141,8 @@ impl Index {
         let label = entry.settings.label();
         let message = format!(
             "no feed is named \"{name}\", but feed {label} may be, since its feed.json cannot be \
-             read; repair that and restart, or run `feedmesh create` for a feed with a new key"
+             read; repair that and restart. `feedmesh create` would make a feed with a new key, \
+             which nobody follows"
         );
         Err(Error::new(ErrorKind::Damaged, message))
     }

@@ -25,10 +25,9 @@ impl NameTable {
     }
 
     pub fn add(&mut self, name: String, key: Key) {
-        if self.owners.contains_key(&name) {
-            self.hidden.push((name, key));
-        } else {
-            self.owners.insert(name, key);
+        match self.owner(&name) {
+            Some(_) => self.hidden.push((name, key)),
+            None => _ = self.owners.insert(name, key),
         }
     }
 
@@ -58,7 +57,7 @@ impl fmt::Display for NameClash {
         write!(
             f,
             "the feeds {owner:.8} and {hidden:.8} both have this name, which now means the first; \
-             `feedmesh rename` one of them by those digits"
+             stop the daemon, and `feedmesh rename` one of them by those digits"
         )
     }
 }

@@ -13,7 +13,7 @@ use crate::runs::Runs;
 const MAX_SUPPLIERS: usize = 16;
 /// A wait remembers only this many of its runs, the last ones.
 const MAX_RUNS: usize = 64;
-/// A wait may run out while this node is itself stopped or asleep. The peers then still get the
+/// A wait may run out while this node is itself stopped. The peers then still get the
 /// time of a redial, which is less than a command waits by default.
 const LAST_CHANCE: Duration = Duration::from_secs(25);
 /// A peer that has been awaited in vain for this long is not waited for at later gaps.
@@ -39,7 +39,8 @@ struct Supplier {
     awaited_since: Option<u64>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 struct Wait {
     since: u64,
     /// What was awaited when it began.
@@ -110,7 +111,7 @@ impl Suppliers {
         self.peers.push(Supplier { id, awaited_since: None });
     }
 
-    /// Call this when `blocks` are awaited after a time in which nobody looked. A wait that has run out
+    /// Call this when `blocks` are awaited after a time in which none were. A wait that has run out
     /// meanwhile is extended, and one whose gap has grown begins again. That happens only once, so
     /// that short commands too come to its end.
     pub fn resume_wait(&mut self, blocks: &Runs, now: Time, limit: Duration) {
@@ -119,6 +120,14 @@ impl Suppliers {
         let since = if has_grown { now } else { now.minus(limit.saturating_sub(LAST_CHANCE)) };
         if wait.since < since.0 {
             (wait.since, wait.was_extended) = (since.0, true);
+        }
+    }
+
+    /// Call this when the node wakes. The gap may have grown, which it has yet to hear. This counts as
+    /// the wait's one extension.
+    pub fn restart_wait(&mut self, now: Time) {
+        if let Some(wait) = self.wait.as_mut().filter(|wait| !wait.was_extended) {
+            (wait.since, wait.was_extended) = (now.0, true);
         }
     }
 
@@ -196,6 +205,16 @@ mod tests {
         suppliers.resume_wait(&(10..20).into(), at(3600), LIMIT);
         assert_eq!((wait(suppliers, 3600, gaps), wait(suppliers, 3624, gaps)), (0, 0));
         suppliers.resume_wait(&(10..20).into(), at(7200), LIMIT);
+        assert_eq!(wait(suppliers, 7200, gaps), 20);
+    }
+
+    #[test]
+    fn a_wait_begins_again_after_the_first_sleep_only() {
+        let (suppliers, gaps) = (&mut with_a_writer(), &[0..5, 10..20]);
+        wait(suppliers, 0, gaps);
+        suppliers.restart_wait(at(3600));
+        assert_eq!(wait(suppliers, 3899, gaps), 0);
+        suppliers.restart_wait(at(7200));
         assert_eq!(wait(suppliers, 7200, gaps), 20);
     }
 

@@ -61,7 +61,7 @@ fn update_known_feeds(context: &Context, config: &Config) {
             settings.declare(None);
         }
         settings.read_keys().declare(read_keys.get(&key).copied());
-        let of_job = config.retention_of(key, settings.name().as_deref());
+        let of_job = config.retention_of(key, context.catalog.own_name(settings).as_deref());
         let of_subscription = subscription.and_then(|subscription| subscription.retain);
         settings.declare_retention(of_job.or(of_subscription));
     }

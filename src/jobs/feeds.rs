@@ -35,7 +35,8 @@ pub(super) async fn open_or_create(context: &Context, name: &str, kind: FeedKind
 /// For a feed that the home may not have had when the config was applied.
 pub(super) fn declare_retention(context: &Context, feed: &Feed) {
     let settings = feed.replica.settings();
-    let retention = context.config().retention_of(settings.key(), settings.name().as_deref());
+    let name = context.catalog.own_name(settings);
+    let retention = context.config().retention_of(settings.key(), name.as_deref());
     if retention.is_some() && settings.declare_retention(retention) {
         context.swarm.reconfigured(&feed.replica);
         feed.replica.notify();

@@ -57,8 +57,10 @@ impl Absences {
 
     fn look_at(&self, replica: &Arc<Replica>, awaited: &Awaited, wait: &mut Wait) {
         let now = Time::now();
-        if wait.last_look.replace(now).is_none_or(|last| last < now.minus(LAPSE)) {
-            replica.suppliers().resume_wait(&awaited.blocks, now, self.limit());
+        match wait.last_look.replace(now) {
+            None => replica.suppliers().resume_wait(&awaited.blocks, now, self.limit()),
+            Some(last) if last < now.minus(LAPSE) => replica.suppliers().restart_wait(now),
+            Some(_) => {}
         }
         replica.suppliers().wait_for(&awaited.blocks, &awaited.peers, now, self.limit());
         self.sessions.review_suppliers(replica);

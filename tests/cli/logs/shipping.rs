@@ -79,6 +79,8 @@ fn a_name_of_two_feeds_is_reported_and_stays_with_the_one_that_is_not_renamed() 
     for renames_the_owner in [false, true] {
         let ((host, first), (other, second)) = (Host::with_feed(b""), Host::with_feed(b""));
         fs::rename(other.feed_file(&second, ""), host.feed_file(&second, "")).unwrap();
+        let file = host.path("app.log");
+        host.configure(&format!("[[ship]]\nname = 'log'\nfile = {file:?}\nretain.size = '1GiB'"));
         let daemon = host.daemon();
         let reason = daemon.wait_for_event("name used twice")["reason"].to_string();
         assert!(reason.contains(&first[..8]) && reason.contains(&second[..8]), "{reason}");
@@ -86,6 +88,10 @@ fn a_name_of_two_feeds_is_reported_and_stays_with_the_one_that_is_not_renamed() 
         assert!(report().contains("both have this name"));
 
         let first_is_owner = host.json("info log")["key"] == first;
+        let jobs = host.json("status")["jobs"].as_array().unwrap().clone();
+        assert_eq!(jobs.iter().filter(|job| job["kind"] == "retain").count(), 1, "{jobs:?}");
+
+        daemon.stop();
         let (renamed, kept) =
             if first_is_owner == renames_the_owner { (first, second) } else { (second, first) };
         host.ok(&format!("rename {} other", &renamed[..8]));
