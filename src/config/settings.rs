@@ -163,6 +163,12 @@ impl Config {
             || self.mirror.iter().any(|mirror| mirror.feed.target == Target::Name(name.into()))
     }
 
+    /// Whether a subscription gives `name` to the feed with `key`.
+    pub(crate) fn subscribes_as(&self, key: Key, name: &str) -> bool {
+        (self.subscriptions.iter())
+            .any(|(link, wanted)| link.key == key && wanted.name.as_deref() == Some(name))
+    }
+
     /// What the tables that ship, publish or mirror a feed keep of it. The first that says counts.
     pub(crate) fn retention_of(&self, key: Key, name: Option<&str>) -> Option<Retention> {
         let is_named = |other: &str| Some(other) == name;

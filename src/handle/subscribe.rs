@@ -167,11 +167,13 @@ impl Feed {
 
     /// At the next start, the config would undo a new name, or make a new feed under the old one.
     fn check_config_allows_name(&self, name: &str) -> Result<()> {
-        // A name that two feeds have stays with the other.
-        let clashes = self.catalog().name_clashes();
-        let is_shared = |old: &String| clashes.iter().any(|clash| clash.name == *old);
-        let old = self.replica.settings().name().filter(|old| old != name && !is_shared(old));
-        match old.filter(|old| self.swarm().local.config().uses_name(old)) {
+        let (config, settings) = (self.swarm().local.config(), self.replica.settings());
+        let needed = match self.catalog().own_name(settings) {
+            Some(old) => Some(old).filter(|old| config.uses_name(old)),
+            // A name that two feeds have can stay with the other.
+            None => settings.name().filter(|old| config.subscribes_as(self.key(), old)),
+        };
+        match needed.filter(|old| old != name) {
             None => Ok(()),
             Some(old) => Err(Error::new(
                 ErrorKind::Refused,

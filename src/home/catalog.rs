@@ -81,14 +81,13 @@ impl Catalog {
     }
 
     /// Unlike [`Self::find`], this takes no name for the start of a key.
-    pub fn named(&self, name: &str) -> Option<Arc<FeedEntry>> {
+    pub fn named(&self, name: &str) -> Result<Option<Arc<FeedEntry>>> {
         self.index.lock().named(name)
     }
 
-    /// A feed's name, unless that stands for another feed which has it too.
+    /// A feed's name, unless another feed has it too.
     pub fn own_name(&self, settings: &Settings) -> Option<String> {
-        let is_own = |entry: Arc<FeedEntry>| entry.settings.key() == settings.key();
-        settings.name().filter(|name| self.named(name).is_some_and(is_own))
+        settings.name().filter(|name| self.named(name).is_ok())
     }
 
     pub fn with_id(&self, id: DiscoveryKey) -> Option<Arc<FeedEntry>> {

@@ -159,7 +159,7 @@ impl Index {
     /// A name that no feed has may be the start of a key.
     pub fn find(&self, target: &Target) -> Result<Arc<FeedEntry>> {
         let found = match target {
-            Target::Name(name) => match self.named(name) {
+            Target::Name(name) => match self.named(name)? {
                 Some(entry) => Some(entry),
                 None => self.with_prefix(name)?,
             },
@@ -168,8 +168,11 @@ impl Index {
         found.ok_or_else(|| no_such_feed(target))
     }
 
-    pub fn named(&self, name: &str) -> Option<Arc<FeedEntry>> {
-        self.keys.get(&self.names.owner(name)?).cloned()
+    /// Fails if two feeds have `name`.
+    pub fn named(&self, name: &str) -> Result<Option<Arc<FeedEntry>>> {
+        let owner =
+            self.names.owner(name).map_err(|clash| Error::new(ErrorKind::Damaged, clash))?;
+        Ok(owner.and_then(|key| self.keys.get(&key).cloned()))
     }
 
     pub fn with_id(&self, id: DiscoveryKey) -> Option<Arc<FeedEntry>> {
@@ -207,8 +210,9 @@ impl Index {
 
     /// Fails if `name` is that of another feed than `key`.
     pub fn check_name_is_free(&self, key: Key, name: Option<&str>) -> Result<()> {
-        match name.and_then(|name| Some((name, self.names.owner(name)?))) {
-            Some((name, other)) if other != key => Err(Error::new(
+        let Some(name) = name else { return Ok(()) };
+        match self.named(name)? {
+            Some(other) if other.settings.key() != key => Err(Error::new(
                 ErrorKind::AlreadyExists,
                 format_args!("a feed named \"{name}\" exists already; choose another name"),
             )),

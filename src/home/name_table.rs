@@ -1,4 +1,4 @@
-//! Which feed each name stands for.
+//! Which feeds have each name.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -7,57 +7,63 @@ use crate::keys::Key;
 
 #[derive(Default)]
 pub(super) struct NameTable {
-    owners: HashMap<String, Key>,
+    /// One feed for each name.
+    first: HashMap<String, Key>,
     /// The feeds whose name was taken when they came, as after a folder was copied in by hand.
-    hidden: Vec<(String, Key)>,
+    further: Vec<(String, Key)>,
 }
 
-/// Two feeds whose records have the same name.
+/// Two feeds whose records have the same name. It stands for neither, since a guess could have a
+/// job write to the wrong one, expire it or serve it.
 pub(crate) struct NameClash {
     pub name: String,
-    owner: Key,
-    hidden: Key,
+    keys: [Key; 2],
 }
 
 impl NameTable {
-    pub fn owner(&self, name: &str) -> Option<Key> {
-        self.owners.get(name).copied()
+    /// The feed that alone has `name`.
+    pub fn owner(&self, name: &str) -> Result<Option<Key>, NameClash> {
+        let Some(&first) = self.first.get(name) else { return Ok(None) };
+        match self.further.iter().find(|(other, _)| other == name) {
+            Some(&(_, second)) => Err(NameClash { name: name.to_owned(), keys: [first, second] }),
+            None => Ok(Some(first)),
+        }
     }
 
     pub fn add(&mut self, name: String, key: Key) {
-        match self.owner(&name) {
-            Some(_) => self.hidden.push((name, key)),
-            None => _ = self.owners.insert(name, key),
+        match self.first.get(&name) {
+            Some(_) => self.further.push((name, key)),
+            None => _ = self.first.insert(name, key),
         }
     }
 
-    /// `key` no longer has `name`. A hidden feed of that name then gets it, as it would at a start.
+    /// `key` no longer has `name`.
     pub fn release(&mut self, name: &str, key: Key) {
-        self.hidden.retain(|&(_, hidden)| hidden != key);
-        if self.owner(name) != Some(key) {
+        self.further.retain(|&(_, other)| other != key);
+        if self.first.get(name) != Some(&key) {
             return;
         }
-        self.owners.remove(name);
-        if let Some(place) = self.hidden.iter().position(|(hidden, _)| hidden == name) {
-            self.owners.extend([self.hidden.remove(place)]);
+        self.first.remove(name);
+        if let Some(place) = self.further.iter().position(|(other, _)| other == name) {
+            self.first.extend([self.further.remove(place)]);
         }
     }
 
     pub fn clashes(&self) -> Vec<NameClash> {
-        let clash = |(name, hidden): &(String, Key)| {
-            Some(NameClash { name: name.clone(), owner: self.owner(name)?, hidden: *hidden })
+        let clash = |(name, second): &(String, Key)| {
+            Some(NameClash { name: name.clone(), keys: [*self.first.get(name)?, *second] })
         };
-        self.hidden.iter().filter_map(clash).collect()
+        self.further.iter().filter_map(clash).collect()
     }
 }
 
 impl fmt::Display for NameClash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { owner, hidden, .. } = self;
+        let Self { name, keys: [first, second] } = self;
         write!(
             f,
-            "the feeds {owner:.8} and {hidden:.8} both have this name, which now means the first; \
-             stop the daemon, and `feedmesh rename` one of them by those digits"
+            "the feeds {first:.8} and {second:.8} are both named \"{name}\", so the name means \
+             neither; `feedmesh rename` one of them by those digits"
         )
     }
 }

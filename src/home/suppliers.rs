@@ -123,10 +123,11 @@ impl Suppliers {
         }
     }
 
-    /// Call this when the node wakes. The gap may have grown, which it has yet to hear. This counts as
-    /// the wait's one extension.
-    pub fn restart_wait(&mut self, now: Time) {
-        if let Some(wait) = self.wait.as_mut().filter(|wait| !wait.was_extended) {
+    /// Call this when the node wakes. A wait that has too little left for a redial begins again,
+    /// since the gap may have grown. This counts as its one extension.
+    pub fn restart_wait(&mut self, now: Time, limit: Duration) {
+        let Some(wait) = self.wait.as_mut().filter(|wait| !wait.was_extended) else { return };
+        if wait.since < now.minus(limit.saturating_sub(LAST_CHANCE)).0 {
             (wait.since, wait.was_extended) = (now.0, true);
         }
     }
@@ -209,12 +210,13 @@ mod tests {
     }
 
     #[test]
-    fn a_wait_begins_again_after_the_first_sleep_only() {
+    fn a_wait_begins_again_after_the_first_long_sleep_only() {
         let (suppliers, gaps) = (&mut with_a_writer(), &[0..5, 10..20]);
         wait(suppliers, 0, gaps);
-        suppliers.restart_wait(at(3600));
+        suppliers.restart_wait(at(20), LIMIT);
+        suppliers.restart_wait(at(3600), LIMIT);
         assert_eq!(wait(suppliers, 3899, gaps), 0);
-        suppliers.restart_wait(at(7200));
+        suppliers.restart_wait(at(7200), LIMIT);
         assert_eq!(wait(suppliers, 7200, gaps), 20);
     }
 

@@ -14,7 +14,7 @@ pub(super) async fn open_or_create(context: &Context, name: &str, kind: FeedKind
     } else {
         Header::plain(kind, kind.newest_format())
     };
-    let feed = match context.catalog.named(name) {
+    let feed = match context.catalog.named(name)? {
         Some(entry) => Feed::open(context, entry.settings().key().into(), IfMissing::Fail).await?,
         None => {
             // The subscribers would never hear of a second feed.

@@ -134,15 +134,16 @@ impl Worker {
 
     pub fn view(&self, context: &Context) -> JobView {
         let catalog = &context.catalog;
+        let named = |name| catalog.named(name).ok().flatten();
         let (kind, entry, label, path) = match &self.assignment {
             Assignment::Ship(ShipConfig { name, file, .. }) => {
-                (JobKind::Ship, catalog.named(name), Some(name.clone()), Some(file.clone()))
+                (JobKind::Ship, named(name), Some(name.clone()), Some(file.clone()))
             }
             Assignment::Retain(key) => {
                 (JobKind::Retain, catalog.find(&Target::Key(*key)).ok(), None, None)
             }
             Assignment::Publish(PublishConfig { name, dir, .. }) => {
-                (JobKind::Publish, catalog.named(name), Some(name.clone()), Some(dir.clone()))
+                (JobKind::Publish, named(name), Some(name.clone()), Some(dir.clone()))
             }
             Assignment::Mirror(MirrorConfig { feed, dir, .. }) => {
                 let label = match &feed.target {

@@ -96,11 +96,12 @@ impl Node {
         for name in &config.gateway.feeds {
             let problem = match catalog.named(name) {
                 _ if config.gateway.listen.is_none() => "`gateway.listen` is not set",
-                None => "this home has no feed of that name",
-                Some(entry) if catalog.open(&entry).await.is_ok_and(|it| it.is_blind()) => {
+                Err(_) => "two feeds have that name",
+                Ok(None) => "this home has no feed of that name",
+                Ok(Some(entry)) if catalog.open(&entry).await.is_ok_and(|it| it.is_blind()) => {
                     "it is encrypted, and this home has no read key for it"
                 }
-                Some(_) => continue,
+                Ok(Some(_)) => continue,
             };
             findings.push(fault("gateway", format_args!("cannot serve feed {name}: {problem}")));
         }

@@ -93,7 +93,7 @@ impl Node {
         let label = entry.settings().label();
         if let Some(text) = feed.name()
             && text.len() < LEAST_PREFIX_TO_REMOVE
-            && self.context.catalog.named(text).is_none()
+            && self.context.catalog.named(text)?.is_none()
         {
             let message = format!(
                 "this home has no feed named \"{text}\"; to remove feed {label} by its key, \

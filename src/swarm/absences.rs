@@ -59,7 +59,9 @@ impl Absences {
         let now = Time::now();
         match wait.last_look.replace(now) {
             None => replica.suppliers().resume_wait(&awaited.blocks, now, self.limit()),
-            Some(last) if last < now.minus(LAPSE) => replica.suppliers().restart_wait(now),
+            Some(last) if last < now.minus(LAPSE) => {
+                replica.suppliers().restart_wait(now, self.limit())
+            }
             Some(_) => {}
         }
         replica.suppliers().wait_for(&awaited.blocks, &awaited.peers, now, self.limit());

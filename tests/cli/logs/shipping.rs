@@ -74,30 +74,53 @@ fn no_second_feed_is_made_while_the_name_of_a_writer_is_unknown() {
     assert_eq!(writer.text(&format!("cat {key}")), "1\n2");
 }
 
+/// A host with two feeds that are both named `log`, and their keys.
+fn host_with_one_name_twice() -> (Host, [String; 2]) {
+    let ((host, first), (other, second)) = (Host::with_feed(b""), Host::with_feed(b""));
+    fs::rename(other.feed_file(&second, ""), host.feed_file(&second, "")).unwrap();
+    (host, [first, second])
+}
+
 #[test]
-fn a_name_of_two_feeds_is_reported_and_stays_with_the_one_that_is_not_renamed() {
-    for renames_the_owner in [false, true] {
-        let ((host, first), (other, second)) = (Host::with_feed(b""), Host::with_feed(b""));
-        fs::rename(other.feed_file(&second, ""), host.feed_file(&second, "")).unwrap();
+fn a_name_of_two_feeds_means_neither_until_one_is_renamed() {
+    for renames_the_one_listed_first in [false, true] {
+        let (host, mut keys) = host_with_one_name_twice();
         let file = host.path("app.log");
         host.configure(&format!("[[ship]]\nname = 'log'\nfile = {file:?}\nretain.size = '1GiB'"));
+        write(&host, "1\n");
         let daemon = host.daemon();
         let reason = daemon.wait_for_event("name used twice")["reason"].to_string();
-        assert!(reason.contains(&first[..8]) && reason.contains(&second[..8]), "{reason}");
+        keys.sort_by_key(|key| reason.find(&key[..8]).unwrap());
         let report = || String::from_utf8(host.run("doctor --json", b"").stdout).unwrap();
-        assert!(report().contains("both have this name"));
+        assert!(report().contains("are both named"));
+        host.fails("info log", 1, "are both named");
+        let jobs = || host.json("status")["jobs"].as_array().unwrap().clone();
+        eventually(
+            "the job says why it fails, and is the only one",
+            || matches!(&jobs()[..], [job] if job["error"].to_string().contains("are both named")),
+        );
 
-        let first_is_owner = host.json("info log")["key"] == first;
-        let jobs = host.json("status")["jobs"].as_array().unwrap().clone();
-        assert_eq!(jobs.iter().filter(|job| job["kind"] == "retain").count(), 1, "{jobs:?}");
-
-        daemon.stop();
-        let (renamed, kept) =
-            if first_is_owner == renames_the_owner { (first, second) } else { (second, first) };
+        if !renames_the_one_listed_first {
+            keys.reverse();
+        }
+        let [renamed, kept] = keys;
         host.ok(&format!("rename {} other", &renamed[..8]));
-        assert_eq!(host.json("info log")["key"], kept);
-        assert!(!report().contains("both have this name"));
+        host.wait_for(&kept, "length", 1);
+        eventually("the retention applies", || jobs().iter().any(|job| job["kind"] == "retain"));
+        let other = host.json("info other");
+        assert_eq!((&other["length"], &other["retain"]["size"]), (&json!(0), &json!(null)));
+        assert!(!report().contains("are both named"));
     }
+}
+
+#[test]
+fn of_two_feeds_with_one_name_the_one_that_the_config_subscribes_to_keeps_it() {
+    let (host, [own, copied]) = host_with_one_name_twice();
+    fs::remove_file(host.feed_file(&copied, "secret_key")).unwrap();
+    host.configure(&format!("[[subscription]]\nfeed = 'feedmesh://{copied}'\nname = 'log'"));
+    host.fails(&format!("rename {copied} other"), 1, "the config names this feed");
+    host.ok(&format!("rename {own} other"));
+    assert_eq!(host.json("info log")["key"], copied);
 }
 
 #[test]
