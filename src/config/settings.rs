@@ -154,10 +154,9 @@ impl Config {
         }
     }
 
-    /// Whether any table relies on a feed having this local name.
+    /// Whether a job or the gateway looks a feed up by this local name.
     pub(crate) fn uses_name(&self, name: &str) -> bool {
-        self.subscriptions.iter().any(|(_, wanted)| wanted.name.as_deref() == Some(name))
-            || self.gateway.feeds.contains(name)
+        self.gateway.feeds.contains(name)
             || self.ship.iter().any(|ship| ship.name == name)
             || self.publish.iter().any(|publish| publish.name == name)
             || self.mirror.iter().any(|mirror| mirror.feed.target == Target::Name(name.into()))

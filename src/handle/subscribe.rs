@@ -168,12 +168,12 @@ impl Feed {
     /// At the next start, the config would undo a new name, or make a new feed under the old one.
     fn check_config_allows_name(&self, name: &str) -> Result<()> {
         let (config, settings) = (self.swarm().local.config(), self.replica.settings());
-        let needed = match self.catalog().own_name(settings) {
-            Some(old) => Some(old).filter(|old| config.uses_name(old)),
-            // A name that two feeds have can stay with the other.
-            None => settings.name().filter(|old| config.subscribes_as(self.key(), old)),
+        // A name that two feeds have can stay with the other.
+        let is_sole = self.catalog().own_name(settings).is_some();
+        let is_needed = |old: &String| {
+            config.subscribes_as(self.key(), old) || (is_sole && config.uses_name(old))
         };
-        match needed.filter(|old| old != name) {
+        match settings.name().filter(|old| old != name && is_needed(old)) {
             None => Ok(()),
             Some(old) => Err(Error::new(
                 ErrorKind::Refused,

@@ -98,7 +98,7 @@ impl Catalog {
         self.index.lock().contains(entry)
     }
 
-    /// Fails if `name` is that of another feed than `key`.
+    /// Fails if `name` is new to the feed `key`, and another has it.
     pub fn check_name_is_free(&self, key: Key, name: Option<&str>) -> Result<()> {
         self.index.lock().check_name_is_free(key, name)
     }

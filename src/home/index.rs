@@ -208,15 +208,18 @@ impl Index {
         Err(Error::new(ErrorKind::AlreadyExists, message))
     }
 
-    /// Fails if `name` is that of another feed than `key`.
+    /// Fails if `name` is new to the feed `key`, and another has it.
     pub fn check_name_is_free(&self, key: Key, name: Option<&str>) -> Result<()> {
         let Some(name) = name else { return Ok(()) };
+        if self.keys.get(&key).is_some_and(|entry| entry.settings.name().as_deref() == Some(name)) {
+            return Ok(());
+        }
         match self.named(name)? {
-            Some(other) if other.settings.key() != key => Err(Error::new(
+            Some(_) => Err(Error::new(
                 ErrorKind::AlreadyExists,
                 format_args!("a feed named \"{name}\" exists already; choose another name"),
             )),
-            _ => Ok(()),
+            None => Ok(()),
         }
     }
 }

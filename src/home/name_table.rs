@@ -63,7 +63,7 @@ impl fmt::Display for NameClash {
         write!(
             f,
             "the feeds {first:.8} and {second:.8} are both named \"{name}\", so the name means \
-             neither; `feedmesh rename` one of them by those digits"
+             neither; `feedmesh rename` the one that should not have it, by those digits"
         )
     }
 }

@@ -9,7 +9,7 @@ use super::feeds::declare_read_key;
 use crate::config::{Config, Subscription};
 use crate::error::{Error, ErrorKind, Result};
 use crate::handle::{Context, Feed, IfMissing};
-use crate::home::{Declared, FeedObserver, Following};
+use crate::home::{Declared, FeedObserver, Following, Settings};
 use crate::keys::Key;
 use crate::names::{FeedRef, Link, Target};
 
@@ -63,8 +63,15 @@ fn update_known_feeds(context: &Context, config: &Config) {
         settings.read_keys().declare(read_keys.get(&key).copied());
         let of_job = config.retention_of(key, context.catalog.own_name(settings).as_deref());
         let of_subscription = subscription.and_then(|subscription| subscription.retain);
+        let of_subscription = of_subscription.filter(|_| !job_has_retention(config, settings));
         settings.declare_retention(of_job.or(of_subscription));
     }
+}
+
+/// A job's retention overrules a subscription's, also while it is not applied since another feed
+/// has the same name.
+fn job_has_retention(config: &Config, settings: &Settings) -> bool {
+    config.retention_of(settings.key(), settings.name().as_deref()).is_some()
 }
 
 pub(super) async fn declare(
@@ -83,7 +90,7 @@ pub(super) async fn declare(
     declare_read_key(&feed);
     let settings = feed.replica.settings();
     is_new |= settings.declare(declared);
-    if settings.declared_retention().is_none() {
+    if !job_has_retention(&context.config(), settings) {
         is_new |= settings.declare_retention(retain);
     }
     if is_new {

@@ -114,10 +114,18 @@ fn a_name_of_two_feeds_means_neither_until_one_is_renamed() {
 }
 
 #[test]
-fn of_two_feeds_with_one_name_the_one_that_the_config_subscribes_to_keeps_it() {
+fn a_declared_subscription_keeps_a_name_of_two_feeds_and_its_overruled_retention_stays_off() {
     let (host, [own, copied]) = host_with_one_name_twice();
     fs::remove_file(host.feed_file(&copied, "secret_key")).unwrap();
-    host.configure(&format!("[[subscription]]\nfeed = 'feedmesh://{copied}'\nname = 'log'"));
+    let dir = host.path("mirrored");
+    host.configure(&format!(
+        "[[subscription]]\nfeed = '{copied}'\nname = 'log'\nretain.size = '1MiB'\n\
+         [[mirror]]\nfeed = 'log'\ndir = {dir:?}\nretain.versions = 100"
+    ));
+    let _daemon = host.daemon();
+    host.ok("config reload");
+    assert_eq!(host.json(&format!("info {copied}"))["retain"]["size"], json!(null));
+
     host.fails(&format!("rename {copied} other"), 1, "the config names this feed");
     host.ok(&format!("rename {own} other"));
     assert_eq!(host.json("info log")["key"], copied);
