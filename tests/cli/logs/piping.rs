@@ -32,7 +32,9 @@ fn two_pipes_with_the_same_lines_each_store_all_of_theirs_through_kills() {
 #[test]
 fn a_signal_ends_it_only_once_the_pipe_is_drained() {
     for signal in [Signal::TERM, Signal::HUP] {
-        let (host, _) = Host::with_feed(b"");
+        let (mut host, _) = Host::with_feed(b"");
+        // Under `nohup`, the command would inherit an ignored SIGHUP, and leave it so.
+        host.prelude = r#"exec env --default-signal=HUP "$0" "$@""#;
         let daemon = host.daemon();
         let (mut append, mut input) = host.spawn("append log --lines");
         input.write_all(b"first\n").unwrap();
@@ -44,6 +46,7 @@ fn a_signal_ends_it_only_once_the_pipe_is_drained() {
         append.signal(signal);
         daemon.process.signal(Signal::CONT);
         // The input has not ended, so the exit code must not say that all of it is stored.
+        assert_eq!(exit_code(&mut append), None);
         assert_eq!(append.0.wait().unwrap().signal(), Some(signal.as_raw()));
         assert_eq!(host.text("cat log"), format!("first\n{rest}"));
     }
