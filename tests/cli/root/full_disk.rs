@@ -213,7 +213,8 @@ fn a_watch_outlasts_a_disk_that_is_full_for_longer_than_a_read_waits() {
     writer.ok("wait map --replicas 1");
 
     disk.fill();
-    writer.ok(&format!("kv put map large {}", "x".repeat(20_000)));
+    // This is too large to be pushed, so the head comes alone, and needs no new disk block.
+    writer.ok(&format!("kv put map large {}", "x".repeat(100_000)));
     host.wait_for("map", "length", writer.json("info map")["length"].clone());
     daemon.wait_for_event("feed paused");
     host.fails("kv diff map 1 2 --timeout 32s", 1, "the feed is paused");
@@ -250,23 +251,18 @@ fn a_pipe_that_starts_on_a_paused_feed_waits_for_room() {
     let disk = SmallDisk::new(TMPFS);
     let host = &disk.host;
     host.ok("create log");
+    host.feed("append log --lines", numbered(0..1).as_bytes());
     let daemon = host.daemon();
-    // The checkpoint that follows an append must find the disk full.
-    let mut lines = 0;
-    eventually("the feed is paused", || {
-        _ = fs::remove_file(disk.mounts.outside(&host.home().join("filler")));
-        host.feed("append log --lines", numbered(lines..lines + 1).as_bytes());
-        host.feed("append log --lines", numbered(lines + 1..lines + 2).as_bytes());
-        lines += 2;
-        disk.fill();
-        host.run("append log", b"").status.code() == Some(1)
-    });
+    disk.fill();
+    // This fits into the disk blocks that the files have, and its checkpoint does not.
+    host.append("log", numbered(1..2).as_bytes());
     daemon.wait_for_event("feed paused");
+    host.fails("append log", 1, "No space left");
 
     let mut append = Running::piped(host.command("append log --lines"));
-    append.stdin().write_all(numbered(lines..1000).as_bytes()).unwrap();
+    append.stdin().write_all(numbered(2..500).as_bytes()).unwrap();
     append.wait_until_it_says("No space left");
     fs::remove_file(disk.mounts.outside(&host.home().join("filler"))).unwrap();
     append.ends_with(0, "trying again");
-    assert!(host.ok("cat log") == numbered(0..1000).as_bytes());
+    assert!(host.ok("cat log") == numbered(0..500).as_bytes());
 }
