@@ -260,9 +260,9 @@ fn a_pipe_that_starts_on_a_paused_feed_waits_for_room() {
     host.fails("append log", 1, "No space left");
 
     let mut append = Running::piped(host.command("append log --lines"));
-    append.stdin().write_all(numbered(2..500).as_bytes()).unwrap();
+    append.stdin().write_all(numbered(2..1000).as_bytes()).unwrap();
     append.wait_until_it_says("No space left");
     fs::remove_file(disk.mounts.outside(&host.home().join("filler"))).unwrap();
     append.ends_with(0, "trying again");
-    assert!(host.ok("cat log") == numbered(0..500).as_bytes());
+    assert!(host.ok("cat log") == numbered(0..1000).as_bytes());
 }
