@@ -61,8 +61,8 @@ impl Board {
 
     pub async fn retry_unapplied(&mut self) {
         for (key, unapplied) in std::mem::take(&mut self.unapplied) {
-            let outcome = declare(&self.context, &unapplied.link, &unapplied.subscription).await;
-            if let Err(error) = outcome {
+            let Unapplied { config, link, subscription, .. } = &unapplied;
+            if let Err(error) = declare(&self.context, config, link, subscription).await {
                 self.unapplied.insert(key, Unapplied { error, ..unapplied });
             }
             self.to_revisit.insert(key);

@@ -1,15 +1,16 @@
 //! Applies the subscriptions that the config declares.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use tokio::task::JoinSet;
 use tracing::info;
 
-use super::feeds::declare_read_key;
+use super::feeds::{declare_read_key, retention_for};
 use crate::config::{Config, Subscription};
 use crate::error::{Error, ErrorKind, Result};
 use crate::handle::{Context, Feed, IfMissing};
-use crate::home::{Declared, FeedObserver, Following, Settings};
+use crate::home::{Declared, FeedObserver, Following};
 use crate::keys::Key;
 use crate::names::{FeedRef, Link, Target};
 
@@ -17,6 +18,7 @@ const DECLARATIONS_AT_ONCE: usize = 32;
 
 /// A declared subscription whose feed could not be added, opened or named.
 pub(super) struct Unapplied {
+    pub config: Arc<Config>,
     pub link: Link,
     pub subscription: Subscription,
     pub error: Error,
@@ -32,10 +34,10 @@ pub(super) async fn declare_all(context: &Context) -> Result<Vec<Unapplied>> {
         if running.len() >= DECLARATIONS_AT_ONCE {
             outcomes.extend(running.join_next().await.and_then(Result::ok));
         }
-        let context = context.clone();
+        let (context, config) = (context.clone(), config.clone());
         running.spawn(async move {
-            let outcome = declare(&context, &link, &subscription).await;
-            outcome.map_err(|error| Unapplied { link, subscription, error })
+            let outcome = declare(&context, &config, &link, &subscription).await;
+            outcome.map_err(|error| Unapplied { config, link, subscription, error })
         });
     }
     outcomes.extend(running.join_all().await);
@@ -56,30 +58,23 @@ fn update_known_feeds(context: &Context, config: &Config) {
     for entry in context.catalog.entries() {
         let settings = entry.settings();
         let key = settings.key();
-        let subscription = subscriptions.get(&key);
+        let subscription = subscriptions.get(&key).copied();
         if subscription.is_none() {
             settings.declare(None);
         }
         settings.read_keys().declare(read_keys.get(&key).copied());
-        let of_job = config.retention_of(key, context.catalog.own_name(settings).as_deref());
-        let of_subscription = subscription.and_then(|subscription| subscription.retain);
-        let of_subscription = of_subscription.filter(|_| !job_has_retention(config, settings));
-        settings.declare_retention(of_job.or(of_subscription));
+        settings.declare_retention(retention_for(context, config, settings, subscription));
     }
 }
 
-/// A job's retention overrules a subscription's, also while it is not applied since another feed
-/// has the same name.
-fn job_has_retention(config: &Config, settings: &Settings) -> bool {
-    config.retention_of(settings.key(), settings.name().as_deref()).is_some()
-}
-
+/// `subscription` is one of `config`, which a reload may have replaced meanwhile.
 pub(super) async fn declare(
     context: &Context,
+    config: &Config,
     link: &Link,
     subscription: &Subscription,
 ) -> Result<()> {
-    let Subscription { name, blocks, max_size, allow, retain } = subscription.clone();
+    let Subscription { name, blocks, max_size, allow, retain: _ } = subscription.clone();
     let following = Following { blocks, peers: link.peers.clone(), max_size };
     let declared = Some(Declared { following, allow });
     // Before the feed is opened, so that it is never served without its allowlist.
@@ -90,9 +85,8 @@ pub(super) async fn declare(
     declare_read_key(&feed);
     let settings = feed.replica.settings();
     is_new |= settings.declare(declared);
-    if !job_has_retention(&context.config(), settings) {
-        is_new |= settings.declare_retention(retain);
-    }
+    let retention = retention_for(context, config, settings, Some(subscription));
+    is_new |= settings.declare_retention(retention);
     if is_new {
         context.swarm.reconfigured(&feed.replica);
         context.swarm.upkeep.resume(&feed.replica);

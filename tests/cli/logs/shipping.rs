@@ -117,6 +117,7 @@ fn a_name_of_two_feeds_means_neither_until_one_is_renamed() {
 fn a_declared_subscription_keeps_a_name_of_two_feeds_and_its_overruled_retention_stays_off() {
     let (host, [own, copied]) = host_with_one_name_twice();
     fs::remove_file(host.feed_file(&copied, "secret_key")).unwrap();
+    host.ok(&format!("retain {copied} --size 2MiB"));
     let dir = host.path("mirrored");
     host.configure(&format!(
         "[[subscription]]\nfeed = '{copied}'\nname = 'log'\nretain.size = '1MiB'\n\
@@ -129,6 +130,24 @@ fn a_declared_subscription_keeps_a_name_of_two_feeds_and_its_overruled_retention
     host.fails(&format!("rename {copied} other"), 1, "the config names this feed");
     host.ok(&format!("rename {own} other"));
     assert_eq!(host.json("info log")["key"], copied);
+}
+
+#[test]
+fn a_subscription_that_gives_its_name_to_a_job_keeps_its_own_retention() {
+    let ((_, key), host) = (Host::with_feed(b""), Host::new());
+    host.configure(&format!("[[subscription]]\nfeed = '{key}'\nname = 'app'"));
+    let _daemon = host.daemon();
+
+    let file = host.path("app.log");
+    host.configure(&format!(
+        "[[subscription]]\nfeed = '{key}'\nname = 'theirs'\nretain.size = '1GiB'\n\
+         [[ship]]\nname = 'app'\nfile = {file:?}\nretain.size = '1MiB'"
+    ));
+    write(&host, "1\n");
+    host.ok("config reload");
+    host.wait_for("app", "length", 1);
+    assert_eq!(host.json("info app")["retain"]["size"], 1 << 20);
+    assert_eq!(host.json("info theirs")["retain"]["size"], 1 << 30);
 }
 
 #[test]
