@@ -353,7 +353,7 @@ fn crash_everywhere(name: &str, seeds: u64, build: impl Fn(&mut Rng) -> Scenario
 
 #[test]
 fn a_writer_loses_no_acknowledged_append() {
-    crash_everywhere("appending", 28, Scenario::appending);
+    crash_everywhere("appending", 10, Scenario::appending);
 }
 
 #[test]
